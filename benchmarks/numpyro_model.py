@@ -1,0 +1,60 @@
+"""The default binomial shelf model written for NumPyro, as a rival in speed.
+
+It gets every advantage that is not the kernel: the same priors, whitened coordinates and starting points,
+a scaled forward pass, and the binomial coefficients worked out beforehand.
+"""
+
+import numpyro
+
+numpyro.set_host_device_count(2)
+numpyro.enable_x64()
+
+import jax  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
+import numpy as np  # noqa: E402
+from numpyro import distributions as dist  # noqa: E402
+from scipy.special import gammaln, logit  # noqa: E402
+
+
+def model_for(shared):
+    data, where, epsilon = shared.data, shared.problem.layout.slices, shared.problem.layout.structure.epsilon
+    n, tickets, observed = (data[name].T[..., None] for name in ("counts", "exposure", "observed"))
+    ways = (gammaln(tickets + 1) - gammaln(n + 1) - gammaln(tickets - n + 1)) * observed
+    begun = np.arange(len(n))[:, None, None] > data["start"][:, None]
+    sides = np.array([-0.5, 0.5])
+
+    def log_likelihood(theta):
+        alpha = theta[:, where["level"]] + jnp.exp(theta[:, where["log_gap"]]) * sides
+        beta = theta[:, where["effect"], None] + theta[:, where["effect_contrast"], None] * sides
+        eta = alpha + jnp.einsum("jpt,jps->tjs", data["demand_covariates"], beta)
+        eta = jnp.concatenate([jnp.full(n.shape, logit(epsilon)), eta], axis=2)
+        log_emission = (n * eta - tickets * jax.nn.softplus(eta)) * observed
+        peak = jax.lax.stop_gradient(log_emission.max(axis=2, keepdims=True))
+
+        first, second = theta[:, where["stay_out"].start : where["run_out"].stop], theta[:, where["demand_move"]]
+        above = jax.nn.sigmoid(-first) * jax.nn.sigmoid(-second)
+        tau = jnp.stack([first, jnp.log1p(-above) - jnp.log(above)], axis=2)
+        shift = data["transition_covariates"][:, 0].T[..., None] * theta[:, where["transition_effect"]]
+        transition = jnp.diff(jax.nn.sigmoid(tau - shift[..., None]), axis=3, prepend=0.0, append=1.0)
+
+        def step(belief, inputs):
+            matrix, emission, has_begun = inputs
+            joint = jnp.where(has_begun, (belief[:, :, None] * matrix).sum(axis=1), 1 / 3) * emission
+            mass = joint.sum(axis=1, keepdims=True)
+            return joint / mass, mass
+
+        _, masses = jax.lax.scan(step, jnp.ones((len(theta), 3)), (transition, jnp.exp(log_emission - peak), begun))
+        return jnp.log(masses).sum() + peak.sum() + ways.sum()
+
+    def model():
+        mean = numpyro.sample("mean_Normal", dist.Normal(data["mean_Normal_mu"], data["mean_Normal_sigma"]))
+        scale = numpyro.sample("scale_HalfNormal", dist.HalfNormal(data["scale_HalfNormal_sigma"]))
+        flat = dist.ImproperUniform(dist.constraints.real, (), data["store_pull"].shape)
+        shrunk = 1 / (1 + data["store_precision"] * scale**2)
+        sd = scale * jnp.sqrt(shrunk)
+        theta = (mean + data["store_pull"] * scale**2) * shrunk + sd * numpyro.sample("store_parameters", flat)
+        numpyro.deterministic("theta", theta)
+        numpyro.factor("stores", dist.Normal(mean, scale).log_prob(theta).sum() + jnp.log(sd).sum())
+        numpyro.factor("sales", log_likelihood(theta))
+
+    return model

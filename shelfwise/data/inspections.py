@@ -1,0 +1,58 @@
+"""Read what people found at the shelf: inspections on a schedule, and audits after a run of zero sales."""
+
+from typing import Any
+
+from shelfwise.data.options import ReadOptions
+from shelfwise.data.reader import ROW, Parsed, parse
+from shelfwise.data.repeats import settle_repeats
+from shelfwise.data.sources import Source
+from shelfwise.data.tables import KEYS, Audits, Inspections
+
+InspectionSource = Inspections | Source
+
+
+def read_inspections(source: InspectionSource, **options: Any) -> Inspections:
+    """Read `date`, `store`, `product` and `out_of_stock` (or `in_stock`), with the options of `read_sales`."""
+    return source if isinstance(source, Inspections) else inspections_from(parse(source, ReadOptions.of(options)))
+
+
+def read_audits(source: Audits | Source, **options: Any) -> Audits:
+    """Read `zeros` (the run of zero sales before the audit) and `out_of_stock`; the keys are optional."""
+    return source if isinstance(source, Audits) else audits_from(parse(source, ReadOptions.of(options)))
+
+
+def inspections_from(parsed: Parsed) -> Inspections:
+    parsed.require("date")
+    _settle_findings(parsed)
+    settle_repeats(parsed)
+    for name in parsed.frame.columns.difference([*KEYS, "out_of_stock", ROW]):
+        parsed.log.assume(f"Column {parsed.log.columns.pop(name)!r} is not part of an inspection, and is left out.")
+    return Inspections(parsed.frame[[*KEYS, "out_of_stock"]], reading=parsed.log.reading())
+
+
+def audits_from(parsed: Parsed) -> Audits:
+    parsed.require("zeros")
+    _settle_findings(parsed)
+    zeros = parsed.frame["zeros"]
+    parsed.refuse(~((zeros >= 1) & (zeros % 1 == 0)), "zeros", "{zeros:g} is not a run of zero sales. Give 1, 2, 3, ...")
+    if "date" in parsed.frame:
+        settle_repeats(parsed)
+    leading = [name for name in (*KEYS, "zeros", "out_of_stock") if name in parsed.frame]
+    rows = parsed.frame[leading + sorted(parsed.frame.columns.difference([*leading, ROW]))].astype({"zeros": int})
+    order = [name for name in ("product", "store", "date", "zeros", "out_of_stock") if name in rows]
+    return Audits(rows.sort_values(order, ignore_index=True), reading=parsed.log.reading())
+
+
+def _settle_findings(parsed: Parsed) -> None:
+    parsed.require("out_of_stock", "in_stock")
+    parsed.name_missing_keys()
+    frame = parsed.frame
+    if "out_of_stock" not in frame:
+        frame["out_of_stock"] = 1 - frame.pop("in_stock")
+    if "date" in frame:
+        frame["date"] = frame["date"].astype("datetime64[ns]")
+    blank = frame["out_of_stock"].isna()
+    parsed.log.count("rows with no finding, left out", blank.sum())
+    if blank.all():
+        parsed.log.fail("no row says whether the shelf was empty. Fill in the out_of_stock column.")
+    parsed.frame = frame[~blank].astype({"out_of_stock": bool}).reset_index(drop=True)

@@ -1,0 +1,92 @@
+"""Read sales: of one product or a chain, of a category with its stock, or a history of demand."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.absences import carry_prices, fill_absent_rows
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
+from shelfwise.data.options import ReadOptions
+from shelfwise.data.periods import infer_calendar, series_codes, to_period_starts
+from shelfwise.data.quantities import check_counts, in_whole_units, set_returns_aside, take_returns_off
+from shelfwise.data.reader import ROW, Parsed, parse
+from shelfwise.data.receipts import sum_receipts
+from shelfwise.data.repeats import add_up, settle_repeats
+from shelfwise.data.sources import Source
+from shelfwise.data.tables import COUNTS, KEYS, Sales
+
+SalesSource = Sales | Source
+_LEADING = [*KEYS, *COUNTS, "store_tickets", "price"]
+
+
+def read_sales(source: SalesSource, **options: Any) -> Sales:
+    """Read and check sales from a file or a DataFrame, which is never changed.
+
+    The source may have a row per store, product and period, a column per period, or receipt lines.
+    `sales.reading` says how it was understood, and `docs/input.md` has the rules behind these options:
+
+    - the file: `columns` (as in `{"units": "Qty sold"}`), `encoding`, `sheet`, `date_order`, `decimal`,
+      `values`, `period`, `max_gap`
+    - its meaning: `absent`, `start`, `returns`, `duplicates`, `carry_price`, `unit_size`
+
+    >>> frame = pd.DataFrame({"Day": ["1 Mar 2024", "2 Mar 2024"], "Shop": "007", "SKU": "milk", "Qty": [4, 0]})
+    >>> read_sales(frame).to_frame()
+            date store product  units
+    0 2024-03-01   007    milk    4.0
+    1 2024-03-02   007    milk    0.0
+    """
+    if isinstance(source, Sales):
+        if options:
+            raise InputError("These sales have been read already. Give reading options with the file or DataFrame.")
+        return source
+    return sales_from(parse(source, ReadOptions.of(options)))
+
+
+def sales_from(parsed: Parsed) -> Sales:
+    parsed.require("date")
+    parsed.name_missing_keys()
+    in_whole_units(parsed)
+    if "ticket" in parsed.frame:
+        calendar, returned = sum_receipts(parsed), None
+    else:
+        parsed.require(*COUNTS)
+        calendar = infer_calendar(parsed)
+        to_period_starts(parsed, calendar)
+        returned = set_returns_aside(parsed)
+    settle_repeats(parsed)
+    take_returns_off(parsed, returned)
+    check_counts(parsed)
+    for name in parsed.frame.columns.intersection([*COUNTS, "store_tickets"]):
+        parsed.log.count(f"blank {name}, treated as unknown", parsed.frame[name].isna().sum())
+    parsed.frame = parsed.frame.drop(columns=ROW)
+    trading = fill_absent_rows(parsed, calendar)
+    carry_prices(parsed)
+    if calendar.period == "hour" and parsed.options.period == "day":
+        calendar, trading = _by_day(parsed, trading)
+    elif parsed.options.period not in (None, calendar.period):
+        parsed.log.fail(f"sales by {calendar.period} cannot be read by {parsed.options.period}. Add them up first.")
+    frame = parsed.frame
+    from_first_sale = parsed.options.start == "first_sale"
+    if from_first_sale:
+        sold = (frame[frame.columns.intersection(COUNTS)] > 0).any(axis=1)
+        unlisted = ~sold.groupby(series_codes(frame)).cummax()
+        parsed.log.count("periods before a first sale, not taken as stockouts", unlisted.sum())
+    order = [name for name in _LEADING if name in frame] + sorted(frame.columns.difference(_LEADING))
+    return Sales(frame[order], calendar, trading, from_first_sale, reading=parsed.log.reading())
+
+
+def _by_day(parsed: Parsed, trading: pd.DataFrame | None) -> tuple[Calendar, pd.DataFrame | None]:
+    """Flags become the share of the day's hours in which they held."""
+    frame, summed = parsed.frame, (*COUNTS, "store_tickets", "customers")
+    parsed.log.count("hourly rows added up by day", len(frame))
+    if "store_tickets" in frame:  # an hour without tickets sold nothing, and must not make its day unknown
+        frame.loc[frame["store_tickets"] == 0, frame.columns.intersection(COUNTS)] = 0.0
+
+    def daily(rows: pd.DataFrame, owner: np.ndarray) -> pd.DataFrame:
+        rows = rows.assign(date=rows["date"].dt.normalize())
+        return add_up(rows, np.cumsum((np.diff(owner, prepend=-1) != 0) | (rows["date"] != rows["date"].shift())), summed)
+
+    parsed.frame = daily(frame, series_codes(frame))
+    return Calendar("day"), None if trading is None else daily(trading, trading["store"].cat.codes.to_numpy())

@@ -1,0 +1,135 @@
+"""The checked tables that models take."""
+
+import dataclasses
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
+
+KEYS = ["date", "store", "product"]
+COUNTS = ("units", "tickets")
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How a file was understood."""
+
+    source: str = "the table"
+    form: str = ""
+    columns: tuple[tuple[str, str], ...] = ()  # our name, the file's name
+    counts: tuple[tuple[str, int], ...] = ()  # what was dropped, merged or filled in, and how often
+    assumptions: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Table:
+    """Rows sorted by product, store and date. Made by the `read_` functions, and never changed."""
+
+    rows: pd.DataFrame  # for the library's own reading; identifiers are categorical
+    reading: Reading = dataclasses.field(default=Reading(), kw_only=True)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of the cleaned table."""
+        return with_text_keys(self.rows.copy().reset_index(drop=True))
+
+    @property
+    def stores(self) -> list[str]:
+        return sorted(self.rows["store"].unique())
+
+    @property
+    def products(self) -> list[str]:
+        return sorted(self.rows["product"].unique())
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({len(self):,} rows, {len(self.products):,} products, "
+            f"{len(self.stores):,} stores; columns: {', '.join(self.rows.columns)})"
+        )
+
+    def for_product(self, product: str) -> Self:
+        """The rows of one product; none if it is not in the table."""
+        return self._keeping(self._product_rows.get(str(product), []))
+
+    def by_product(self) -> Iterator[tuple[str, Self]]:
+        return ((product, self.for_product(product)) for product in self.products)
+
+    def until(self, date: object) -> Self:
+        """The rows up to and including `date`. A date without a time means that whole day."""
+        return self._keeping(np.flatnonzero(self.rows["date"] <= _end_of(date)))
+
+    def after(self, date: object) -> Self:
+        """The rows that `until(date)` leaves out."""
+        return self._keeping(np.flatnonzero(self.rows["date"] > _end_of(date)))
+
+    @cached_property
+    def _product_rows(self) -> dict[str, np.ndarray]:
+        return dict(self.rows.groupby("product", observed=True).indices)
+
+    def _keeping(self, positions: object) -> Self:
+        rows = self.rows.iloc[positions].reset_index(drop=True)
+        unused = {name: rows[name].cat.remove_unused_categories() for name in ("store", "product")}
+        return dataclasses.replace(self, rows=rows.assign(**unused))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Inspections(Table):
+    """What someone saw at the shelf: `date`, `store`, `product`, `out_of_stock`."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Audits(Table):
+    """Visits after a run of zero sales: `store`, `product`, `zeros`, `out_of_stock`, and `date` if given."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sales(Table):
+    """A row per store, product and period in which the store traded. An unknown count is NaN.
+
+    `trading` lists the periods in which each store was open, if rows left out of the file stand for zero
+    sales; it lets later sales be joined to earlier ones without hiding a product that has stopped selling.
+    """
+
+    calendar: Calendar = dataclasses.field(default_factory=Calendar)
+    trading: pd.DataFrame | None = None
+    from_first_sale: bool = True  # zeros before a series' first sale mean "not listed yet"
+
+    def until(self, date: object) -> Self:
+        return super().until(date)._trading_where(date, later=False)
+
+    def after(self, date: object) -> Self:
+        return super().after(date)._trading_where(date, later=True)
+
+    def _trading_where(self, date: object, later: bool) -> Self:
+        if self.trading is None:
+            return self
+        return dataclasses.replace(self, trading=self.trading[(self.trading["date"] > _end_of(date)) == later])
+
+
+def with_text_keys(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.astype({name: str for name in ("store", "product") if name in frame})
+
+
+def in_order(frame: pd.DataFrame) -> pd.DataFrame:
+    """A frame with text identifiers, in the form that `Table.rows` has."""
+    typed = with_text_keys(frame).astype({"date": "datetime64[ns]", "store": "category", "product": "category"})
+    return typed.sort_values(["product", "store", "date"], ignore_index=True)
+
+
+def _end_of(date: object) -> pd.Timestamp:
+    try:
+        moment = pd.to_datetime(date, format="ISO8601") if isinstance(date, str) else pd.Timestamp(date)
+    except (ValueError, TypeError):
+        moment = pd.NaT
+    if pd.isna(moment):
+        raise InputError(f"{date!r} is not a date. Write it as YYYY-MM-DD.")
+    moment = moment.tz_localize(None)
+    return moment + pd.Timedelta(seconds=86_399) if moment == moment.normalize() else moment

@@ -1,0 +1,1 @@
+"""Sampling, filtering and fits, for any model: nothing here knows a paper."""

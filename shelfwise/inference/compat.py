@@ -1,0 +1,19 @@
+"""Where ArviZ 0.23 (with PyMC 5) and ArviZ 1 (with PyMC 6) differ."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+
+with warnings.catch_warnings():
+    # ArviZ 0.23 announces its successor once a day, which is no concern of our users.
+    warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
+    import arviz as az
+
+USES_DATATREE = int(az.__version__.split(".")[0]) >= 1
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """A DataTree or an InferenceData, whichever the installed ArviZ takes."""
+    return xr.DataTree.from_dict(dict(groups)) if USES_DATATREE else az.InferenceData(**groups)

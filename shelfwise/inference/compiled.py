@@ -1,0 +1,88 @@
+"""A PyMC model compiled once, for data of any size.
+
+nutpie's own compiler fixes the number of parameters and spends about 15 s in every process on a wrapper
+that cannot be cached. Here sizes are arguments, and PyTensor's cache on disk holds nearly all the work.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numba
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import compile as compile_graph
+from pytensor.graph import graph_replace, rewrite_graph
+
+
+class CompiledModel:
+    """Functions of a flat, unconstrained point, the shapes to cut it into, and the model's `pm.Data`."""
+
+    def __init__(self, model: Any) -> None:
+        self.names = [variable.name for variable in model.free_RVs]
+        self.data_dtypes = {variable.name: variable.dtype for variable in model.data_vars}
+        self._model, self._values = model, [model.rvs_to_values[variable] for variable in model.free_RVs]
+        self._data = {variable: variable.type(variable.name) for variable in model.data_vars}
+
+    @cached_property
+    def density(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
+        """The log density with its gradient. It releases the GIL, so chains can run as threads."""
+        log_density = rewrite_graph(self._model.logp(), include=("canonicalize", "stabilize"))
+        gradient = pt.concatenate([part.ravel() for part in pt.grad(log_density, self._values)])
+        function = self._of_flat_point([log_density, gradient]).vm.jit_fn
+        return numba.njit(nogil=True)(lambda *arguments: function(*arguments))  # type: ignore[no-any-return]
+
+    @cached_property
+    def constrain(self) -> Callable[..., list[np.ndarray]]:
+        """Each free variable on its own scale."""
+        return self._of_flat_point(self._model.replace_rvs_by_values(self._model.free_RVs))  # type: ignore[no-any-return]
+
+    def _of_flat_point(self, outputs: list[Any]) -> Any:
+        point, shapes = pt.dvector("point"), pt.lvector("shapes")
+        replacements, axis, start = dict(self._data), 0, 0
+        for value in self._values:
+            shape = [shapes[axis + position] for position in range(value.ndim)]
+            stop = start + pt.mul(1, 1, *shape)
+            replacements[value] = value.type.filter_variable(point[start:stop].reshape(shape))
+            axis, start = axis + value.ndim, stop
+        outputs = graph_replace(outputs, replacements, strict=False)
+        inputs = [point, shapes, *self._data.values()]
+        return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+
+
+class Posterior:
+    """A compiled model bound to one set of data. `example` gives the shape of each unconstrained variable."""
+
+    def __init__(
+        self, compiled: CompiledModel, data: Mapping[str, np.ndarray], example: Mapping[str, np.ndarray]
+    ) -> None:
+        self.compiled = compiled
+        shapes = np.array([n for name in compiled.names for n in np.shape(example[name])], dtype=np.int64)
+        arrays = (np.array(data[name], dtype, order="C") for name, dtype in compiled.data_dtypes.items())
+        self._arguments = (shapes, *arrays)
+        self.size = self.flatten(example).size
+
+    def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.concatenate([np.ravel(values[name]) for name in self.compiled.names])
+
+    def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self.compiled.density(point, *self._arguments)
+        return float(value), gradient
+
+    def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Each variable's values at points of shape (..., size)."""
+        rows = [self.compiled.constrain(point, *self._arguments) for point in points.reshape(-1, self.size)]
+        return {
+            name: np.reshape(values, points.shape[:-1] + values[0].shape)
+            for name, values in zip(self.compiled.names, zip(*rows, strict=True), strict=True)
+        }
+
+
+_compiled: dict[Hashable, CompiledModel] = {}
+
+
+def compile_once(key: Hashable, build: Callable[[], Any]) -> CompiledModel:
+    """The compilation of `build()`. Models with the same `key` may differ only in their `pm.Data`."""
+    if key not in _compiled:
+        _compiled[key] = CompiledModel(build())
+    return _compiled[key]

@@ -1,0 +1,99 @@
+"""Whether chains can be trusted, in plain words."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+MAX_RHAT, MIN_ESS, MAX_DIVERGENT, MIN_BFMI = 1.01, 400, 0.005, 0.3
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """A verdict and its grounds. `problems` holds a sentence for each, with what to try."""
+
+    problems: tuple[str, ...]
+    max_rhat: float = np.nan
+    min_ess_bulk: float = np.nan
+    min_ess_tail: float = np.nan
+    divergent_share: float = np.nan
+    min_bfmi: float = np.nan
+    stray_chains: tuple[int, ...] = ()
+    table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+
+    @property
+    def converged(self) -> bool:
+        return not self.problems
+
+    def __str__(self) -> str:
+        if self.problems:
+            return "Not converged. " + " ".join(self.problems)
+        return (
+            f"Converged: R-hat at most {self.max_rhat:.3f}, at least {self.min_ess_bulk:.0f} effective draws, "
+            f"{self.divergent_share:.1%} divergent."
+        )
+
+
+def flat_draws(posterior: xr.Dataset) -> tuple[np.ndarray, list[str]]:
+    """Every scalar in the posterior, (chain, draw, n), with labels like `effect[price]`."""
+    columns, labels = [], []
+    for name, variable in posterior.data_vars.items():
+        dims = [dim for dim in variable.dims if dim not in ("chain", "draw")]
+        values = variable.transpose("chain", "draw", *dims).values
+        columns.append(values.reshape(*values.shape[:2], -1))
+        cells = pd.MultiIndex.from_product([variable[dim].values for dim in dims]) if dims else [()]
+        labels += [f"{name}[{', '.join(map(str, cell))}]" if cell else str(name) for cell in cells]
+    return np.concatenate(columns, axis=2), labels
+
+
+def assess(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Convergence:
+    table = _parameter_table(posterior)
+    rhat, bulk, tail = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0), table["ess_tail"].fillna(0)
+    divergent = float(sample_stats["diverging"].mean()) if "diverging" in sample_stats else 0.0
+    bfmi = _smallest_bfmi(sample_stats["energy"].values) if "energy" in sample_stats else np.nan
+    stray = _stray_chains(sample_stats["lp"].values) if "lp" in sample_stats else ()
+    problems = []
+    if posterior.sizes["chain"] < 2:
+        problems.append("One chain cannot show whether chains agree: use chains=4.")
+    elif rhat.max() > MAX_RHAT:
+        mend = "a simpler model (fewer states or covariates) or tighter priors" if rhat.max() > 1.1 else "more draws"
+        problems.append(f"The chains disagree on {rhat.idxmax()} (R-hat {rhat.max():.3f}): try {mend}.")
+    if stray:
+        problems.append(
+            f"Chain {', '.join(map(str, stray))} settled in another, worse mode: try another seed, and if it "
+            "recurs, fewer states or tighter priors."
+        )
+    if bulk.min() < MIN_ESS:
+        problems.append(f"{bulk.idxmin()} has only {bulk.min():.0f} effective draws of {MIN_ESS}: try more draws.")
+    if divergent >= MAX_DIVERGENT:
+        problems.append(f"{divergent:.1%} of draws diverged: try target_accept=0.99, or tighter priors on scales.")
+    if bfmi < MIN_BFMI:
+        problems.append(f"The sampler explores energy levels poorly (BFMI {bfmi:.2f}): try tighter priors on scales.")
+    figures = (float(rhat.max()), float(bulk.min()), float(tail.min()), divergent, bfmi)
+    return Convergence(tuple(problems), *figures, stray_chains=stray, table=table)
+
+
+def _parameter_table(posterior: xr.Dataset) -> pd.DataFrame:
+    from shelfwise.inference.compat import az
+
+    values, labels = flat_draws(posterior)
+    draws = xr.Dataset({"x": (("chain", "draw", "parameter"), values)})
+    columns = {
+        "mean": values.mean(axis=(0, 1)),
+        "sd": values.std(axis=(0, 1), ddof=1),
+        "ess_bulk": az.ess(draws, method="bulk")["x"].values,
+        "ess_tail": az.ess(draws, method="tail", prob=(0.05, 0.95))["x"].values,
+        "r_hat": az.rhat(draws)["x"].values if len(values) > 1 else np.nan,
+    }
+    return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
+
+
+def _smallest_bfmi(energy: np.ndarray) -> float:
+    return float(((np.diff(energy, axis=1) ** 2).mean(axis=1) / energy.var(axis=1, ddof=1)).min())
+
+
+def _stray_chains(log_density: np.ndarray) -> tuple[int, ...]:
+    """Chains in one mode share a mean log density to well within its sd; one a whole sd lower is astray."""
+    means, spread = log_density.mean(axis=1), np.median(log_density.std(axis=1))
+    return tuple(np.flatnonzero(means.max() - means > max(spread, 3.0)).tolist())

@@ -1,0 +1,95 @@
+"""A fit as one netCDF file: JSON settings in the root's attributes and a group per array collection."""
+
+import hashlib
+import io
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shelfwise import __version__
+from shelfwise.data.errors import InputError
+from shelfwise.data.output import PathLike, write_bytes
+
+FORMAT_VERSION = 1
+_CHECKSUM = "shelfwise_checksum"
+
+
+def write(path: PathLike, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    text = json.dumps(header)
+    root = {
+        "shelfwise_format": FORMAT_VERSION,
+        "shelfwise_version": __version__,
+        "shelfwise_header": text,
+        _CHECKSUM: _checksum(text, groups),
+    }
+    # Built in memory: HDF5 does not survive a failed write to disk.
+    content = io.BytesIO()
+    xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups}).to_netcdf(content, engine="h5netcdf")
+    write_bytes(path, content.getvalue())
+
+
+def read(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    if not Path(path).is_file():
+        raise InputError(f"{path}: there is no such file. Check the path.")
+    damaged = f"{path}: this is not a shelfwise fit, or it is damaged. Restore it from a copy, or fit again."
+    content = io.BytesIO(Path(path).read_bytes())
+    try:
+        with xr.open_datatree(content, engine="h5netcdf") as tree:
+            root, groups = dict(tree.attrs), {name: node.to_dataset().load() for name, node in tree.children.items()}
+    except Exception as error:  # the HDF5 libraries raise nearly anything on foreign bytes
+        raise InputError(damaged) from error
+    version = root.get("shelfwise_format")
+    if not isinstance(version, int | np.integer):
+        raise InputError(damaged)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: a newer shelfwise ({root.get('shelfwise_version')}) saved this in format {version}; "
+            f"this one reads up to format {FORMAT_VERSION}. Upgrade shelfwise."
+        )
+    text = str(root.get("shelfwise_header"))
+    if root.get(_CHECKSUM) != _checksum(text, groups):
+        raise InputError(damaged)
+    return json.loads(text), groups
+
+
+def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:
+    """HDF5 does not notice a changed byte inside an array."""
+    digest = hashlib.sha256(header.encode())
+    for group in sorted(groups):
+        for name in sorted(map(str, groups[group].variables)):
+            values = groups[group][name].values
+            is_text = values.dtype.kind in "OU"
+            content = json.dumps(values.tolist()).encode() if is_text else values.astype("<f8").tobytes()
+            digest.update(f"{group}/{name}".encode() + content)
+    return digest.hexdigest()
+
+
+def table_to_group(rows: pd.DataFrame) -> xr.Dataset:
+    """Columns are stored by position, since netCDF cannot hold every name that a user may choose."""
+    variables: dict[str, Any] = {"names": ("column", np.array(json.dumps(list(rows.columns)), ndmin=1))}
+    for position, name in enumerate(rows):
+        values = rows[name]
+        if name == "date":
+            values = values.to_numpy("datetime64[s]").astype(np.int64)
+        elif not pd.api.types.is_numeric_dtype(values):
+            values, labels = pd.factorize(values)
+            variables[f"labels_{position}"] = ("column", np.array(json.dumps(list(map(str, labels))), ndmin=1))
+        variables[f"values_{position}"] = ("row", np.asarray(values))
+    return xr.Dataset(variables)
+
+
+def group_to_table(group: xr.Dataset) -> pd.DataFrame:
+    columns = {}
+    for position, name in enumerate(json.loads(group["names"].item())):
+        values = group[f"values_{position}"].values
+        if name == "date":
+            values = values.astype("datetime64[s]").astype("datetime64[ns]")
+        elif f"labels_{position}" in group:
+            values = pd.Categorical.from_codes(values, json.loads(group[f"labels_{position}"].item()))
+        columns[name] = values
+    return pd.DataFrame(columns)

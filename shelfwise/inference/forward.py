@@ -1,0 +1,229 @@
+"""Filtering, smoothing and decoding of one hidden Markov chain, compiled with Numba.
+
+With S states and T steps, time is the last axis so that every loop over it runs on contiguous memory.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from shelfwise.inference import vector_math as vm
+from shelfwise.inference.jit import inner_kernel, kernel
+
+# While every transition is at least this likely, whatever the scaled pass rounds to zero can never
+# matter again. Below it, only logarithms are safe.
+_SCALED_FLOOR = 1e-40
+
+
+class Chain(NamedTuple):
+    """The inputs of a pass. A step without an observation has log emission 0 in every state."""
+
+    initial: np.ndarray  # (S,)
+    transition: np.ndarray  # (S, S, T): from, to, the step arrived at
+    log_emission: np.ndarray  # (S, T)
+
+
+class Beliefs(NamedTuple):
+    """The outputs of a pass, all 0 before the chain's first step.
+
+    `smoothed` and `moves` are also the derivatives of the log likelihood with respect to the log emission
+    and log transition probabilities.
+    """
+
+    filtered: np.ndarray  # (S, T): P(state | steps so far)
+    smoothed: np.ndarray  # (S, T): P(state | all steps)
+    moves: np.ndarray  # (S, S, T): P(previous state, state | all steps)
+    one_step: np.ndarray  # (T,): log p(step | earlier steps)
+    left_out: np.ndarray  # (T,): log p(step | all other steps), when asked for
+    scratch: np.ndarray  # (3, S, T)
+
+
+@kernel
+def new_chain(states: int, steps: int) -> Chain:
+    return Chain(np.empty(states), np.empty((states, states, steps)), np.empty((states, steps)))
+
+
+@kernel
+def new_beliefs(states: int, steps: int) -> Beliefs:
+    return Beliefs(
+        np.empty((states, steps)),
+        np.empty((states, steps)),
+        np.empty((states, states, steps)),
+        np.empty(steps),
+        np.empty(steps),
+        np.empty((3, states, steps)),
+    )
+
+
+@partial(inner_kernel, forceinline=True)
+def _recurse(states: int, chain: Chain, start: int, out: Beliefs) -> None:
+    """The sequential part: fills `filtered`, the backward messages, and `left_out` with the normalisers."""
+    transition, filtered, normaliser = chain.transition, out.filtered, out.left_out
+    emission, backward = out.scratch[0], out.scratch[1]
+    steps = normaliser.size
+    for t in range(max(start, 0), steps):
+        # Unsigned, so that no index is tested for being negative.
+        now, before = np.uint64(t), np.uint64(t - 1)
+        mass = 0.0
+        for k in range(states):
+            predicted = 0.0
+            if t == start:
+                predicted = chain.initial[k]
+            else:
+                for i in range(states):
+                    predicted += filtered[i, before] * transition[i, k, now]
+            filtered[k, now] = predicted * emission[k, now]
+            mass += filtered[k, now]
+        normaliser[now] = mass
+        inverse = 1.0 / mass
+        for k in range(states):
+            filtered[k, now] *= inverse
+            emission[k, now] *= inverse
+    for k in range(states):
+        backward[k, steps - 1] = 1.0
+    for t in range(steps - 1, start, -1):
+        now, before = np.uint64(t), np.uint64(t - 1)
+        for i in range(states):
+            message = 0.0
+            for k in range(states):
+                message += transition[i, k, now] * emission[k, now] * backward[k, now]
+            backward[i, before] = message
+
+
+@inner_kernel
+def _scaled_pass(chain: Chain, start: int, leave_out: bool, out: Beliefs) -> None:
+    states, steps = chain.log_emission.shape
+    emission, backward, peak = out.scratch[0], out.scratch[1], out.scratch[2, 0]
+    vm.fill(peak, -np.inf)
+    for k in range(states):
+        row = chain.log_emission[k]
+        for t in range(steps):
+            peak[t] = row[t] if row[t] > peak[t] else peak[t]
+    for k in range(states):
+        row, scaled = chain.log_emission[k], emission[k]
+        for t in range(steps):
+            scaled[t] = vm.exp(row[t] - peak[t])
+
+    # A literal count lets the compiler unroll the loops over states.
+    if states == 3:
+        _recurse(3, chain, start, out)
+    elif states == 2:
+        _recurse(2, chain, start, out)
+    else:
+        _recurse(states, chain, start, out)
+
+    one_step, normaliser, peak = out.one_step[start:], out.left_out[start:], peak[start:]
+    for t in range(one_step.size):
+        one_step[t] = vm.log(normaliser[t]) + peak[t]
+    for k in range(states):
+        smoothed, filtered, message = out.smoothed[k, start:], out.filtered[k, start:], backward[k, start:]
+        for t in range(smoothed.size):
+            smoothed[t] = filtered[t] * message[t]
+        scaled, message = emission[k, start + 1 :], backward[k, start + 1 :]
+        for i in range(states):
+            moves, chance = out.moves[i, k, start + 1 :], chain.transition[i, k, start + 1 :]
+            previous = out.filtered[i, start:]
+            for t in range(moves.size):
+                moves[t] = previous[t] * chance[t] * scaled[t] * message[t]
+    if leave_out:
+        for t in range(start, steps):
+            others = 0.0
+            for k in range(states):
+                predicted = chain.initial[k] if t == start else 0.0
+                for i in range(states if t > start else 0):
+                    predicted += out.filtered[i, t - 1] * chain.transition[i, k, t]
+                others += predicted * backward[k, t]
+            out.left_out[t] = out.one_step[t] - math.log(others)
+
+
+@inner_kernel
+def _log_pass(chain: Chain, start: int, out: Beliefs) -> None:
+    states, steps = chain.log_emission.shape
+    predicted, backward, filtered = out.scratch[0], out.scratch[1], out.scratch[2]
+    for t in range(start, steps):
+        mass = -np.inf
+        for k in range(states):
+            predicted[k, t] = np.log(chain.initial[k]) if t == start else -np.inf
+            for i in range(states if t > start else 0):
+                arrival = filtered[i, t - 1] + np.log(chain.transition[i, k, t])
+                predicted[k, t] = np.logaddexp(predicted[k, t], arrival)
+            mass = np.logaddexp(mass, predicted[k, t] + chain.log_emission[k, t])
+        out.one_step[t] = mass
+        for k in range(states):
+            # An impossible step leaves the belief as it was, so the total is -inf rather than NaN.
+            filtered[k, t] = predicted[k, t] + (chain.log_emission[k, t] - mass if mass > -np.inf else 0.0)
+    for t in range(steps - 1, start - 1, -1):
+        others = -np.inf
+        for i in range(states):
+            backward[i, t] = 0.0 if t == steps - 1 else -np.inf
+            for k in range(states if t < steps - 1 else 0):
+                onward = np.log(chain.transition[i, k, t + 1]) + chain.log_emission[k, t + 1]
+                onward += backward[k, t + 1] - out.one_step[t + 1]
+                backward[i, t] = np.logaddexp(backward[i, t], onward)
+                out.moves[i, k, t + 1] = np.exp(filtered[i, t] + onward)
+            out.filtered[i, t] = np.exp(filtered[i, t])
+            out.smoothed[i, t] = np.exp(filtered[i, t] + backward[i, t])
+            others = np.logaddexp(others, predicted[i, t] + backward[i, t])
+        out.left_out[t] = out.one_step[t] - others
+
+
+@inner_kernel
+def forward_backward(chain: Chain, start: int, leave_out: bool, out: Beliefs) -> float:
+    """Fill `out` for a chain whose first step is `start`, and return the log likelihood."""
+    states, steps = chain.log_emission.shape
+    vm.fill(out.one_step[:start], 0.0)
+    vm.fill(out.left_out[:start], 0.0)
+    tiny = 0
+    for i in range(states):
+        vm.fill(out.filtered[i, :start], 0.0)
+        vm.fill(out.smoothed[i, :start], 0.0)
+        tiny += chain.initial[i] < _SCALED_FLOOR
+        for k in range(states):
+            vm.fill(out.moves[i, k, : start + 1], 0.0)
+            chance = chain.transition[i, k]
+            for t in range(steps):
+                tiny += chance[t] < _SCALED_FLOOR
+    if start >= steps:
+        return 0.0
+    if tiny:
+        _log_pass(chain, start, out)
+    else:
+        _scaled_pass(chain, start, leave_out, out)
+    return vm.total(out.one_step)
+
+
+@kernel
+def most_likely_path(chain: Chain, start: int) -> np.ndarray:
+    """The Viterbi path, shape (T,), with -1 before `start`."""
+    states, steps = chain.log_emission.shape
+    path = np.full(steps, -1)
+    best = np.full((steps, states), -np.inf)
+    source = np.zeros((steps, states), dtype=np.int64)
+    for t in range(start, steps):
+        for k in range(states):
+            if t == start:
+                best[t, k] = np.log(chain.initial[k])
+            for i in range(states if t > start else 0):
+                score = best[t - 1, i] + np.log(chain.transition[i, k, t])
+                if score > best[t, k]:
+                    best[t, k], source[t, k] = score, i
+            best[t, k] += chain.log_emission[k, t]
+    for t in range(steps - 1, start - 1, -1):
+        path[t] = np.argmax(best[t]) if t == steps - 1 else source[t + 1, path[t + 1]]
+    return path
+
+
+@inner_kernel
+def draw_path(chain: Chain, start: int, uniforms: np.ndarray, path: np.ndarray) -> None:
+    """Fill `path` with states drawn from the chain alone, by inverting one uniform number per step."""
+    states = chain.initial.size
+    for t in range(path.size):
+        state, rest = 0, uniforms[t]
+        while state < states - 1:
+            rest -= chain.initial[state] if t <= start else chain.transition[path[t - 1], state, t]
+            if rest < 0.0:
+                break
+            state += 1
+        path[t] = state

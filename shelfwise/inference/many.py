@@ -1,0 +1,88 @@
+"""Run one function on many products, in this process, on this machine's cores, or on a Dask cluster."""
+
+import hashlib
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from dataclasses import dataclass
+from typing import Any
+
+from shelfwise.data.errors import InputError
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What came of one task: a value or an error, and the warnings on the way."""
+
+    name: str
+    value: Any = None
+    error: str | None = None
+    warned: tuple[tuple[str, type[Warning]], ...] = ()
+
+
+def seed_for(seed: int, name: str) -> int:
+    """A product's own seed, which does not depend on what else is fitted, or where."""
+    return int.from_bytes(hashlib.sha256(f"{seed}:{name}".encode()).digest()[:7])
+
+
+def _attempt(function: Callable[..., Any], name: str, arguments: tuple[Any, ...]) -> Outcome:
+    value = error = None
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            value = function(*arguments)
+        except InputError as problem:
+            error = str(problem)
+        except OSError:
+            raise  # a full disk is not one product's failure
+        except Exception as problem:
+            error = f"{type(problem).__name__}: {problem}"
+    return Outcome(name, value, error, tuple((str(warning.message), warning.category) for warning in caught))
+
+
+def run_each(
+    function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]], *, workers: int, client: Any = None
+) -> Iterator[Outcome]:
+    """Outcomes as they finish. Tasks are drawn only as workers free up, so memory does not grow with them."""
+    if client is not None:
+        outcomes = _on(client.get_executor(pure=False), 2 * max(sum(client.nthreads().values()), 1), function, tasks)
+    elif workers > 1:
+        outcomes = _on_processes(workers, function, tasks)
+    else:
+        outcomes = (_attempt(function, name, arguments) for name, arguments in tasks)
+    for outcome in outcomes:
+        for message, category in outcome.warned:
+            warnings.warn(message, category, stacklevel=2)
+        yield outcome
+
+
+def _on_processes(
+    workers: int, function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]]
+) -> Iterator[Outcome]:
+    # Unlike multiprocessing, loky does not run the user's script again in each worker.
+    from loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
+    try:
+        yield from _on(pool, 2 * workers, function, tasks)
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _on(
+    executor: Executor, width: int, function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]]
+) -> Iterator[Outcome]:
+    running: set[Future[Outcome]] = set()
+    try:
+        for name, arguments in tasks:
+            running.add(executor.submit(_attempt, function, name, arguments))
+            if len(running) >= width:
+                done, running = wait(running, return_when=FIRST_COMPLETED)
+                yield from (future.result() for future in done)
+        while running:
+            done, running = wait(running, return_when=FIRST_COMPLETED)
+            yield from (future.result() for future in done)
+    finally:
+        for future in running:
+            future.cancel()

@@ -1,0 +1,142 @@
+"""The mode of a model whose groups are pooled around a population, and the Gaussian shape around it.
+
+Each of J groups has K parameters theta_j ~ Normal(mean, diag(scale^2)). The joint mode over theta and
+the scales has every scale at zero, so the scales are instead chosen with theta and the mean integrated
+out under the Laplace approximation. Nothing here compiles a graph.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+# theta (J, K) -> each group's log likelihood (J,) and its gradient (J, K)
+GroupLikelihood = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+SCALE_GRID = np.geomspace(1e-3, 10, 240)
+_DIFFERENCE_STEP = 1e-5
+_LONGEST_STEP = 1.0
+_TOLERANCE = 0.02  # in log density
+_MOST_STEPS = 40
+
+
+class PopulationPrior(NamedTuple):
+    centre: np.ndarray  # (K,): a Gaussian stand-in for the prior of the mean
+    spread: np.ndarray  # (K,)
+    scale_log_density: np.ndarray  # (grid, K): of ln scale, on SCALE_GRID
+
+
+@dataclass(frozen=True)
+class PooledMode:
+    theta: np.ndarray  # (J, K)
+    mean: np.ndarray  # (K,)
+    scale: np.ndarray  # (K,)
+    curvature: np.ndarray  # (J, K, K): of each group's likelihood, made positive semi-definite
+    pull: np.ndarray  # (J, K): the likelihood is close to exp(pull'theta - theta'curvature theta / 2)
+    log_density: float
+    converged: bool
+
+    def evidence_per_parameter(self) -> tuple[np.ndarray, np.ndarray]:
+        """Precision and precision-weighted estimate, both (J, K), that each group's data give alone."""
+        precision = self.scale**-2
+        total = 1 / np.einsum("jkk->jk", np.linalg.inv(self.curvature + np.diag(precision)))
+        return np.maximum(total - precision, 0.0), self.theta * total - self.mean * precision
+
+
+class Gaussian(NamedTuple):
+    """The posterior given the scales, when every likelihood is Gaussian."""
+
+    mean: np.ndarray  # (K,)
+    mean_covariance: np.ndarray  # (K, K)
+    theta: np.ndarray  # (J, K)
+    covariance: np.ndarray  # (J, K, K): of theta_j given the mean
+    gain: np.ndarray  # (J, K, K): d theta_j / d mean
+
+
+def condition(curvature: np.ndarray, pull: np.ndarray, scale: np.ndarray, prior: PopulationPrior) -> Gaussian:
+    precision = scale**-2
+    covariance = np.linalg.inv(curvature + np.diag(precision))
+    gain = covariance * precision
+    mean_covariance = np.linalg.inv(np.diag(prior.spread**-2) + (curvature @ gain).sum(axis=0))
+    own = np.einsum("jkl,jl->jk", covariance, pull)
+    mean = mean_covariance @ (prior.centre / prior.spread**2 + precision * own.sum(axis=0))
+    return Gaussian(mean, mean_covariance, own + gain @ mean, covariance, gain)
+
+
+def _best_scale(gaussian: Gaussian, prior: PopulationPrior) -> np.ndarray:
+    """One expectation-maximisation step for the mode of ln scale."""
+    groups, size = gaussian.theta.shape
+    lag = gaussian.gain - np.eye(size)
+    squares = ((gaussian.theta - gaussian.mean) ** 2).sum(axis=0) + np.einsum("jkk->k", gaussian.covariance)
+    squares += ((lag @ gaussian.mean_covariance) * lag).sum(axis=(0, 2))
+    grid = SCALE_GRID[:, None]
+    return SCALE_GRID[(prior.scale_log_density - groups * np.log(grid) - squares / (2 * grid**2)).argmax(axis=0)]
+
+
+def _curvature(likelihood: GroupLikelihood, theta: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    # Groups are independent, so one evaluation moves the same parameter in all of them.
+    steps = _DIFFERENCE_STEP * np.eye(theta.shape[1])
+    hessian = np.stack([likelihood(theta + step)[1] - gradient for step in steps], axis=1) / _DIFFERENCE_STEP
+    values, vectors = np.linalg.eigh(-(hessian + hessian.transpose(0, 2, 1)) / 2)
+    return (vectors * np.maximum(values, 0.0)[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+def climb(
+    likelihood: GroupLikelihood, prior: PopulationPrior, theta: np.ndarray, scale: np.ndarray, *, fit_scale: bool
+) -> PooledMode:
+    """Damped Newton steps from `theta` to the nearest mode."""
+
+    def group_density(value: np.ndarray, theta: np.ndarray) -> np.ndarray:
+        return value - 0.5 * (((theta - mean) / scale) ** 2).sum(axis=1)
+
+    value, gradient = likelihood(theta)
+    converged = False
+    for _ in range(_MOST_STEPS):
+        curvature = _curvature(likelihood, theta, gradient)
+        pull = np.einsum("jkl,jl->jk", curvature, theta) + gradient
+        gaussian, earlier_scale = condition(curvature, pull, scale, prior), scale
+        for _ in range(3 if fit_scale else 0):
+            scale = _best_scale(gaussian, prior)
+            gaussian = condition(curvature, pull, scale, prior)
+        step = gaussian.theta - theta
+        damping = _LONGEST_STEP / np.maximum(np.abs(step).max(axis=1, keepdims=True), _LONGEST_STEP)
+        step *= damping
+        mean = _best_mean(theta + step, scale, prior)
+        before = group_density(value, theta)
+        for _ in range(8):
+            new_value, new_gradient = likelihood(theta + step)
+            worse = ~(group_density(new_value, theta + step) >= before)
+            if not worse.any():
+                break
+            step[worse] /= 3
+        theta = np.where(worse[:, None], theta, theta + step)
+        value = np.where(worse, value, new_value)
+        gradient = np.where(worse[:, None], gradient, new_gradient)
+        gain = (group_density(value, theta) - before).sum()
+        mean = _best_mean(theta, scale, prior)
+        if gain < _TOLERANCE * len(theta) and np.abs(np.log(scale / earlier_scale)).max() < 0.1:
+            converged = True
+            break
+    density = group_density(value, theta).sum() - 0.5 * (((mean - prior.centre) / prior.spread) ** 2).sum()
+    return PooledMode(theta, mean, scale, curvature, pull, float(density), converged)
+
+
+def _best_mean(theta: np.ndarray, scale: np.ndarray, prior: PopulationPrior) -> np.ndarray:
+    weighted = theta.sum(axis=0) / scale**2 + prior.centre / prior.spread**2
+    return np.asarray(weighted / (len(theta) / scale**2 + prior.spread**-2))
+
+
+def find_mode(likelihood: GroupLikelihood, prior: PopulationPrior, starts: Iterable[np.ndarray]) -> PooledMode:
+    """Climb from every start at the prior's scales, then on from the best with the scales set free.
+
+    One group can sit in a poor mode while the rest are well placed, so each takes its own best start.
+    """
+    scale = SCALE_GRID[prior.scale_log_density.argmax(axis=0)]
+    modes = [climb(likelihood, prior, start, scale, fit_scale=False) for start in starts]
+    mean = max(modes, key=lambda mode: mode.log_density).mean
+    candidates = np.stack([mode.theta for mode in modes])
+    densities = np.stack([likelihood(theta)[0] for theta in candidates])
+    densities -= 0.5 * (((candidates - mean) / scale) ** 2).sum(axis=2)
+    best = candidates[densities.argmax(axis=0), np.arange(candidates.shape[1])]
+    return climb(likelihood, prior, best, scale, fit_scale=True)

@@ -1,0 +1,129 @@
+"""NUTS through nutpie."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import xarray as xr
+
+from shelfwise.data.errors import InputError
+
+if TYPE_CHECKING:
+    from shelfwise.inference.compiled import Posterior
+    from shelfwise.inference.convergence import Convergence
+
+# A random generator -> a starting value for each variable, on the sampler's unconstrained scale.
+Starter = Callable[[np.random.Generator], Mapping[str, np.ndarray]]
+
+# nutpie's names, and ArviZ's
+_STATISTICS = {
+    "diverging": "diverging",
+    "energy": "energy",
+    "logp": "lp",
+    "depth": "tree_depth",
+    "maxdepth_reached": "reached_max_treedepth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+}
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How long and how carefully to sample."""
+
+    draws: int = 1000
+    tune: int = 500
+    chains: int = 4
+    target_accept: float = 0.9
+    thin: int = 1  # steps per draw kept
+    extend: bool = True
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> Self:
+        known = [field.name for field in dataclasses.fields(cls)]
+        for name in given.keys() - known:
+            raise InputError(f"There is no sampling option {name!r}. Choose from: {', '.join(known)}.")
+        return cls(**given)
+
+    def extended(self, verdict: "Convergence") -> Self | None:
+        """A longer run, if that is likely to be all that is missing. Thinning keeps the fit's size."""
+        can_suffice = self.chains > 1 and self.chains * self.draws >= 2000
+        if verdict.converged or not self.extend or not can_suffice or verdict.max_rhat > 1.1 or verdict.stray_chains:
+            return None
+        care = max(self.target_accept, 0.97) if verdict.divergent_share >= 0.002 else self.target_accept
+        return dataclasses.replace(self, thin=3 * self.thin, target_accept=care, extend=False)
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 4), ("tune", 1), ("chains", 1), ("thin", 1)):
+            require_whole(name, getattr(self, name), least)
+            object.__setattr__(self, name, int(getattr(self, name)))
+        if not 0 < self.target_accept < 1:
+            raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+def require_whole(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def settle_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one that can be recorded."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**63))
+    require_whole("seed", seed, 0)
+    return int(seed)
+
+
+def settle_cores(cores: int | None) -> int:
+    """The user's number of cores, or all that this process may use."""
+    if cores is not None:
+        require_whole("cores", cores, 1)
+        return int(cores)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def sample_nuts(
+    posterior: "Posterior", starter: Starter, sampling: Sampling, *, seed: int, cores: int | None, progress: bool
+) -> tuple[dict[str, np.ndarray], xr.Dataset]:
+    """Each free variable's draws, shaped (chain, draw, ...), and the sampler's statistics."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    def initial_point(chain_seed: int) -> np.ndarray:
+        return posterior.flatten(starter(np.random.default_rng(chain_seed)))
+
+    posterior.log_density(initial_point(0))  # compiles here, where Ctrl-C works, rather than in a chain
+    model = from_pyfunc(
+        posterior.size,
+        lambda: posterior.log_density,
+        lambda *_: lambda point: {"point": point},
+        [np.dtype(float)],
+        [(posterior.size,)],
+        ["point"],
+        make_initial_point_fn=initial_point,
+    )
+    running = nutpie.sample(
+        model,
+        draws=sampling.draws * sampling.thin,
+        tune=sampling.tune,
+        chains=sampling.chains,
+        target_accept=sampling.target_accept,
+        seed=int(np.random.default_rng(seed).integers(2**63)),
+        cores=min(settle_cores(cores), sampling.chains),
+        progress_bar=progress,
+        save_warmup=False,
+        blocking=False,  # when blocking, nutpie answers Ctrl-C with a partial trace
+    )
+    try:
+        trace = running.wait()
+    except BaseException:
+        running.cancel()
+        raise
+    kept = slice(sampling.thin - 1, None, sampling.thin)
+    statistics = {ours: (("chain", "draw"), trace["sample_stats"][its].values[:, kept]) for its, ours in _STATISTICS.items()}
+    coords = {"chain": np.arange(sampling.chains), "draw": np.arange(sampling.draws)}
+    points = np.ascontiguousarray(trace["posterior"]["point"].values[:, kept])
+    return posterior.constrain(points), xr.Dataset(statistics, coords)

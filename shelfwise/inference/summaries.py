@@ -1,0 +1,30 @@
+"""Posterior means and intervals, as tables."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.errors import InputError
+
+
+def require_share(name: str, value: object) -> None:
+    if not isinstance(value, int | float | np.floating) or not 0 < value < 1:
+        raise InputError(f"{name} must be a number between 0 and 1, not {value!r}.")
+
+
+def bounds(draws: np.ndarray, interval: float, weights: np.ndarray | None = None) -> np.ndarray:
+    """The ends of the equal-tailed interval over the first axis, stacked."""
+    require_share("interval", interval)
+    tails = [(1 - interval) / 2, (1 + interval) / 2]
+    if weights is None:
+        return np.asarray(np.quantile(draws, tails, axis=0))
+    return np.asarray(np.quantile(draws, tails, axis=0, weights=weights, method="inverted_cdf"))
+
+
+def summary_table(draws: np.ndarray, axes: Mapping[str, Sequence[str]], interval: float) -> pd.DataFrame:
+    """A row per cell of `draws`, shaped (draw, *axes), with its mean, lower and upper."""
+    flat = draws.reshape(len(draws), -1)
+    lower, upper = bounds(flat, interval)
+    cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
+    return cells.assign(mean=flat.mean(axis=0), lower=lower, upper=upper)

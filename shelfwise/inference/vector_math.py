@@ -1,0 +1,111 @@
+"""Exponentials, logarithms and sums over whole rows, written so that LLVM turns them into SIMD code.
+
+Numba calls the C library once per element, which took most of the time of a forward pass; the vector
+library it can use instead (SVML) is for Intel builds only. These agree with NumPy to a few units in the
+last place.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from shelfwise.inference.jit import inner_kernel
+
+# ln 2 in two parts; the first has so few bits that a whole number times it is exact.
+_LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
+_LN2_LOW = 1.9082149292705877e-10
+_ROUNDER = 1.5 * 2**52  # adding it rounds to a whole number, left in the low bits
+_EXP_LIMIT = 700.0
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
+_ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+_SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+_scalar_kernel = partial(inner_kernel, forceinline=True)
+_sum_kernel = partial(inner_kernel, fastmath={"contract", "reassoc"})
+
+
+def _reinterpret(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+@intrinsic
+def _to_bits(_: Any, value: Any = None) -> Any:
+    return types.int64(types.float64), _reinterpret
+
+
+@intrinsic
+def _from_bits(_: Any, bits: Any = None) -> Any:
+    return types.float64(types.int64), _reinterpret
+
+
+@_scalar_kernel
+def exp(x: float) -> float:
+    """e^x, flushed to zero below e^-700 and capped at e^700."""
+    bounded = _EXP_LIMIT if x > _EXP_LIMIT else (-_EXP_LIMIT if x < -_EXP_LIMIT else x)
+    rounded = bounded * (1 / math.log(2)) + _ROUNDER
+    power = rounded - _ROUNDER
+    rest = bounded - power * _LN2_HIGH - power * _LN2_LOW
+    series = 0.0
+    for position in range(len(_EXP_SERIES)):
+        series = series * rest + _EXP_SERIES[position]
+    value = series * _from_bits((_to_bits(rounded) + 1023) << 52)
+    return 0.0 if x < -_EXP_LIMIT else value
+
+
+@_scalar_kernel
+def _twice_atanh(ratio: float) -> float:
+    square = ratio * ratio
+    series = 0.0
+    for position in range(len(_ATANH_SERIES)):
+        series = series * square + _ATANH_SERIES[position]
+    return series * ratio
+
+
+@_scalar_kernel
+def log(x: float) -> float:
+    """ln x, for a positive, finite, normal x."""
+    bits = _to_bits(x)
+    power = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = _from_bits(bits - (power << 52))
+    return power * math.log(2) + _twice_atanh((mantissa - 1.0) / (mantissa + 1.0))
+
+
+@_scalar_kernel
+def log1p_unit(x: float) -> float:
+    """ln(1 + x), for x in [0, 1]."""
+    high = x > math.sqrt(2) - 1
+    series = _twice_atanh((x - 1.0 if high else x) / (x + 3.0 if high else x + 2.0))
+    return series + math.log(2) if high else series
+
+
+@_sum_kernel
+def total(row: np.ndarray) -> float:
+    result = 0.0
+    for t in range(row.size):
+        result += row[t]
+    return result
+
+
+@_sum_kernel
+def dot(left: np.ndarray, right: np.ndarray) -> float:
+    result = 0.0
+    for t in range(left.size):
+        result += left[t] * right[t]
+    return result
+
+
+@inner_kernel
+def fill(row: np.ndarray, value: float) -> None:
+    for t in range(row.size):
+        row[t] = value
+
+
+@inner_kernel
+def add_scaled(row: np.ndarray, factor: float, other: np.ndarray) -> None:
+    """row += factor * other."""
+    for t in range(row.size):
+        row[t] += factor * other[t]

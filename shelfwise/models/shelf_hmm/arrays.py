@@ -1,0 +1,54 @@
+"""What the compiled code is given: the model's structure and one product's data, as plain arrays.
+
+Shapes use J stores, T periods, S states, P demand covariates and R transition covariates.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from shelfwise.inference.jit import inner_kernel
+
+BINOMIAL, NEGATIVE_BINOMIAL, POISSON = 0, 1, 2
+FAMILIES = {"binomial": BINOMIAL, "negative_binomial": NEGATIVE_BINOMIAL, "poisson": POISSON}
+NOT_INSPECTED, FOUND_IN_STOCK, FOUND_EMPTY = -1, 0, 1
+
+
+class Structure(NamedTuple):
+    states: int
+    oos_states: int  # 1 when state 0 is the fixed out-of-stock state, else 0
+    family: int
+    stationary: bool
+    epsilon: float
+
+
+class Panel(NamedTuple):
+    counts: np.ndarray  # (J, T): n in the paper; 0 where not observed
+    exposure: np.ndarray  # (J, T): N in the paper, or relative traffic; 1 where not observed
+    observed: np.ndarray  # (J, T): 1.0 or 0.0
+    inspected: np.ndarray  # (J, T) of int8
+    demand_covariates: np.ndarray  # (J, P, T): z in the paper
+    transition_covariates: np.ndarray  # (J, R, T)
+    start: np.ndarray  # (J,) of int64: each store's first period, T if it has none
+
+
+class Offsets(NamedTuple):
+    """Where each block starts in a store's parameter vector, whose first entry is the level."""
+
+    gap: int
+    effect: int
+    contrast: int
+    stick: int
+    shift: int
+    dispersion: int
+
+
+@inner_kernel
+def offsets(structure: Structure, effects: int, shifts: int) -> Offsets:
+    states = structure.states
+    gaps = states - structure.oos_states - 1
+    effect = 1 + gaps
+    contrast = effect + effects
+    stick = contrast + gaps * effects
+    shift = stick + states * (states - 1)
+    return Offsets(1, effect, contrast, stick, shift, shift + states * shifts)

@@ -1,0 +1,104 @@
+"""The fits of several products, used as one."""
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import pandas as pd
+import xarray as xr
+
+from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
+from shelfwise.data.joining import concerns
+from shelfwise.data.output import PathLike
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.inference import fit_file
+from shelfwise.models.shelf_hmm.fit import ShelfFit
+
+
+def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
+    def stacked(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
+        if sales is None:
+            return pd.concat([method(fit, **options) for fit in self.values()], ignore_index=True)
+        later = read_sales(sales)
+        tables = [method(fit, later, **options) for fit in self.values() if concerns(later, fit.sales)]
+        if not tables:
+            raise InputError(f"{later.reading.source}: none of its products was fitted. Check their names.")
+        if unknown := [name for name in later.products if name not in self]:
+            message = f"{len(unknown)} products have no fit and are left out, such as {unknown[0]!r}."
+            warnings.warn(f"{later.reading.source}: {message}", DataWarning, stacklevel=2)
+        return pd.concat(tables, ignore_index=True)
+
+    stacked.__doc__ = method.__doc__
+    return stacked
+
+
+def _over_stores(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
+    def stacked(self: "ShelfFits", *values: Any, **options: Any) -> pd.DataFrame:
+        return pd.concat([method(fit, *values, **options) for fit in self.values()], ignore_index=True)
+
+    stacked.__doc__ = method.__doc__
+    return stacked
+
+
+class ShelfFits(Mapping[str, ShelfFit]):
+    """A `ShelfFit` by product name, with the same tables stacked. `failures` says why any is missing."""
+
+    def __init__(self, fits: Mapping[str, ShelfFit], failures: Mapping[str, str]) -> None:
+        self._fits, self.failures = fits, dict(failures)
+
+    def __getitem__(self, product: str) -> ShelfFit:
+        return self._fits[product]
+
+    def __contains__(self, product: object) -> bool:
+        return product in self._fits
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"ShelfFits of {len(self)} products ({len(self.failures)} more failed)\n{self.summary()}"
+
+    oos_probability = _over_periods(ShelfFit.oos_probability)
+    state_probabilities = _over_periods(ShelfFit.state_probabilities)
+    detect = _over_periods(ShelfFit.detect)
+    alerts = _over_periods(ShelfFit.alerts)
+    most_likely_path = _over_periods(ShelfFit.most_likely_path)
+    demand = _over_periods(ShelfFit.demand)
+    transition_probabilities = _over_stores(ShelfFit.transition_probabilities)
+    purchase_probabilities = _over_stores(ShelfFit.purchase_probabilities)
+    steady_state = _over_stores(ShelfFit.steady_state)
+    store_scores = _over_stores(ShelfFit.store_scores)
+
+    @property
+    def converged(self) -> bool:
+        return all(fit.converged for fit in self.values())
+
+    def summary(self) -> pd.DataFrame:
+        """A row per product: how it was fitted, and whether the fit can be trusted."""
+        return pd.DataFrame([fit.summary_row() for fit in self.values()])
+
+    def warn_if_unconverged(self) -> Self:
+        if doubtful := [fit for fit in self.values() if not fit.converged]:
+            first = f"For {doubtful[0].name}: {doubtful[0].convergence}"
+            message = f"{len(doubtful)} of {len(self)} fits did not converge; summary() lists them. {first}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return self
+
+    def save(self, path: PathLike) -> None:
+        """Write all the fits to one netCDF file that `sw.load` opens."""
+        contents = [fit.file_contents() for fit in self.values()]
+        header = {"family": ShelfFit.family, "products": [header for header, _ in contents], "failures": self.failures}
+        groups = {f"{at}_{name}": group for at, (_, parts) in enumerate(contents) for name, group in parts.items()}
+        fit_file.write(path, header, groups)
+
+    @classmethod
+    def from_saved(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:
+        parts: dict[str, dict[str, xr.Dataset]] = {}
+        for name, group in groups.items():
+            position, part = name.split("_", 1)
+            parts.setdefault(position, {})[part] = group
+        fits = [ShelfFit.from_saved(saved, parts[str(at)]) for at, saved in enumerate(header["products"])]
+        return cls({fit.product: fit for fit in fits}, header["failures"])

@@ -1,0 +1,229 @@
+"""One product's fitted shelf model."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.joining import check_same_calendar, continued
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import KEYS, Reading, Sales, with_text_keys
+from shelfwise.inference.fit import Fit
+from shelfwise.inference.fit_file import group_to_table, table_to_group
+from shelfwise.inference.sampling import settle_seed
+from shelfwise.inference.summaries import summary_table
+from shelfwise.models.shelf_hmm import kernel
+from shelfwise.models.shelf_hmm.arrays import BINOMIAL, NOT_INSPECTED
+from shelfwise.models.shelf_hmm.beliefs import Parameters
+from shelfwise.models.shelf_hmm.decisions import Periods, rate
+from shelfwise.models.shelf_hmm.dynamics import Dynamics, at_covariates, code_settings
+from shelfwise.models.shelf_hmm.problem import Problem
+
+if TYPE_CHECKING:
+    from shelfwise.models.shelf_hmm.model import ShelfHMM
+
+Kind = Literal["filtered", "smoothed"]
+
+
+class ShelfFit(Fit):
+    """The posterior for one product in all its stores.
+
+    Methods that take `sales` report on the fitting periods without it. With it they report on its rows,
+    carrying on from the fitting periods that come before them.
+    """
+
+    family = "shelf_hmm"
+
+    def __init__(
+        self, model: "ShelfHMM", sales: Sales, inspections: pd.DataFrame | None, problem: Problem, **common: Any
+    ) -> None:
+        super().__init__(**common)
+        self.model, self.sales, self.inspections, self.problem = model, sales, inspections, problem
+        self.product, self.stores, self.states = sales.products[0], problem.coded.stores, problem.layout.states
+
+    @property
+    def name(self) -> str:
+        return f"product {self.product!r}"
+
+    @property
+    def emission(self) -> str:
+        return self.problem.layout.emission
+
+    def describe(self) -> dict[str, str]:
+        encoding, dates = self.problem.encoding, self.problem.coded.dates
+        calendar = encoding.calendar
+        return {
+            "data": f"{len(self.stores)} stores by {calendar.period}, {calendar.label(dates[0])} to {calendar.label(dates[-1])}",
+            "emission": self.problem.emission_in_words,
+            "states": ", ".join(self.states),
+            "covariates": ", ".join(dict.fromkeys(term.source for term in encoding.demand_terms)) or "none",
+            "transition covariates": ", ".join(dict.fromkeys(t.source for t in encoding.transition_terms)) or "none",
+            "inspections": str(int((self.problem.coded.panel.inspected != NOT_INSPECTED).sum())),
+        }
+
+    def summary_row(self) -> dict[str, Any]:
+        verdict = self.convergence
+        return {
+            "product": self.product,
+            "stores": len(self.stores),
+            "emission": self.emission,
+            "method": self.run.method,
+            "converged": verdict.converged,
+            "max_rhat": verdict.max_rhat,
+            "min_ess": verdict.min_ess_bulk,
+            "advice": " ".join(verdict.problems),
+        }
+
+    def oos_probability(
+        self, sales: SalesSource | None = None, *, kind: Kind = "filtered", interval: float | None = None
+    ) -> pd.DataFrame:
+        """P(out of stock), averaged over the posterior: `date`, `store`, `product`, `p_oos`.
+
+        Filtered (equation 7) uses no later period; smoothed uses them all. `interval=0.9` adds `lower`
+        and `upper`.
+        """
+        self._require_oos_state()
+        return self.periods(sales).oos_probability(kind, interval)
+
+    def state_probabilities(self, sales: SalesSource | None = None, *, kind: Kind = "filtered") -> pd.DataFrame:
+        """A column per state. All are 0 before a store's first sale."""
+        return self.periods(sales).state_probabilities(kind)
+
+    def detect(
+        self, sales: SalesSource | None = None, *, threshold: float | str = 0.5, delisted_after: int | None = None
+    ) -> pd.DataFrame:
+        """Every period's filtered `p_oos`, `alert`, `expected_lost` sales and `possibly_delisted`.
+
+        An alert needs `p_oos` above `threshold`, or with "most_likely", the paper's rule, above the
+        probability of each other state. A period with no count raises none. Nor does a final run of
+        `delisted_after` or more zeros (by default 28 days, 26 weeks or 12 months), which is marked instead.
+        """
+        self._require_oos_state()
+        return self.periods(sales).detect(threshold, delisted_after)
+
+    def alerts(self, sales: SalesSource | None = None, **rule: Any) -> pd.DataFrame:
+        """The periods in which `detect`, whose options this takes, raises an alert."""
+        raised = self.detect(sales, **rule).query("alert")
+        return raised.drop(columns=["alert", "possibly_delisted"]).reset_index(drop=True)
+
+    def most_likely_path(self, sales: SalesSource | None = None) -> pd.DataFrame:
+        """The Viterbi path at the posterior mean, in a `state` column."""
+        return self.periods(sales).most_likely_path()
+
+    def demand(
+        self, sales: SalesSource | None = None, *, interval: float = 0.95, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Sales with stockouts filled in: `sold`, expected `lost` and `demand`, and bounds on the demand."""
+        self._require_oos_state()
+        return self.periods(sales).demand(interval, np.random.default_rng(settle_seed(seed)))
+
+    def transition_probabilities(
+        self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """Each store's q (equation 2) at `price`, by default its mean; `at` sets other covariates."""
+        axes = {"from_state": self.states, "to_state": self.states}
+        return self._by_store(lambda found: found.transition, axes, interval, price, at)
+
+    def purchase_probabilities(
+        self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """Each state's p (equation 4); for count emissions, its mean sales per period at average traffic."""
+        structure = self.problem.layout.structure
+        return self._by_store(lambda found: rate(structure, found.predictor), {"state": self.states}, interval, price, at)
+
+    def steady_state(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """The long-run share of periods in each state, at the mean price."""
+        return self._by_store(lambda found: found.steady, {"state": self.states}, interval)
+
+    def store_scores(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Section 5.5's `demand_planning` and `replenishment` scores, from 0 (poor) to 1."""
+        self._require_oos_state()
+        return self._by_store(lambda found: found.scores, {"score": ["demand_planning", "replenishment"]}, interval)
+
+    @cached_property
+    def observations(self) -> pd.DataFrame:
+        panel, cells = self.problem.coded.panel, self.problem.coded.cells
+        table = with_text_keys(self.sales.rows[KEYS]).assign(value=panel.counts[cells])
+        return table[self._informative[cells]].reset_index(drop=True)
+
+    def pointwise_log_likelihood(self, given: Literal["earlier", "others"]) -> np.ndarray:
+        theta, problem = self.posterior["store_parameters"].values, self.problem
+        edges = np.cumsum([0, *self._informative.sum(axis=1)])
+        terms = np.empty((*theta.shape[:2], edges[-1]))
+        for chain, store in np.ndindex(len(theta), len(self.stores)):
+            draws = np.ascontiguousarray(theta[chain, :, store])
+            beliefs = kernel.store_beliefs(draws, problem.layout.structure, problem.coded.panel, store)
+            values = beliefs.one_step if given == "earlier" else beliefs.left_out
+            terms[chain, :, edges[store] : edges[store + 1]] = values[:, self._informative[store]]
+        return terms
+
+    def saved_parts(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        header = {"model": self.model.to_json(), "problem": self.problem.to_json(), "source": self.sales.reading.source}
+        tables = {"sales": self.sales.rows, "inspections": self.inspections}
+        return header, {name: table_to_group(rows) for name, rows in tables.items() if rows is not None}
+
+    @classmethod
+    def restore(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], **common: Any) -> Self:
+        from shelfwise.models.shelf_hmm.model import ShelfHMM
+
+        rows = group_to_table(groups["sales"])
+        inspections = group_to_table(groups["inspections"]) if "inspections" in groups else None
+        problem = Problem.from_json(header["problem"], rows, inspections)
+        encoding = problem.encoding
+        sales = Sales(rows, encoding.calendar, None, encoding.from_first_sale, reading=Reading(header["source"]))
+        return cls(ShelfHMM.from_json(header["model"]), sales, inspections, problem, **common)
+
+    def periods(self, sales: SalesSource | None) -> Periods:
+        encoding, rows = self.problem.encoding, self.sales.rows
+        if sales is None:
+            return Periods(self._parameters, rows, np.ones(len(rows), bool), self.problem.coded, encoding)
+        later = read_sales(sales)
+        source = later.reading.source
+        for column in encoding.columns:
+            if column not in later.rows:
+                raise InputError(f"{source}: the fit used column {column!r}, which is missing here. Add it.")
+        check_same_calendar(self.sales, later)
+        rows, wanted = continued(self.sales, later, self.product)
+        if not wanted.any():
+            raise InputError(f"{source}: there is no row of {self.name}. Give sales of that product.")
+        return Periods(self._parameters, rows, wanted, encoding.encode(rows, self.inspections), encoding)
+
+    @cached_property
+    def _informative(self) -> np.ndarray:
+        panel = self.problem.coded.panel
+        return np.asarray((panel.observed > 0) | (panel.inspected != NOT_INSPECTED))
+
+    @cached_property
+    def _parameters(self) -> Parameters:
+        sold = self.problem.coded.panel.start < len(self.problem.coded.dates)
+        fitted = frozenset(store for store, has_sold in zip(self.stores, sold, strict=True) if has_sold)
+        return Parameters(self.posterior, self.problem.layout, fitted, self.run.seed)
+
+    def _by_store(
+        self,
+        pick: Callable[[Dynamics], np.ndarray],
+        axes: Mapping[str, Sequence[str]],
+        interval: float,
+        price: float | None = None,
+        at: Mapping[str, object] | None = None,
+    ) -> pd.DataFrame:
+        settings, tables = {**(at or {}), **({} if price is None else {"price": price})}, []
+        for store in self.stores:
+            covariates = code_settings(self.problem.encoding, store, settings)
+            found = at_covariates(self.problem.layout, self._parameters.of_store(store, most=10_000), *covariates)
+            tables.append(summary_table(pick(found), {"store": [store], "product": [self.product], **axes}, interval))
+        return pd.concat(tables, ignore_index=True)
+
+    def _require_oos_state(self) -> None:
+        if len(self.states) == 1:
+            raise InputError("A model with one state cannot tell an empty shelf. Use states=2 or more.")
+        if not self.problem.layout.structure.oos_states:
+            message = "This model has no out-of-stock state, so its lowest demand state stands in for one."
+            warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,0 +1,151 @@
+"""The named blocks of a store's parameter vector, and their default priors.
+
+`docs/shelf-hmm.md` sets the names against the paper's symbols.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Self
+
+import numpy as np
+from scipy.special import logit
+
+from shelfwise.data.errors import InputError
+from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior
+from shelfwise.inference.priors import Prior
+from shelfwise.models.shelf_hmm.arrays import FAMILIES, NEGATIVE_BINOMIAL, Structure
+from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
+from shelfwise.models.shelf_hmm.encoding import Encoding
+
+_STAY = 0.7  # the prior's guess at how often demand stays in its state
+
+
+@dataclass(frozen=True)
+class Layout:
+    structure: Structure
+    demand_covariates: tuple[str, ...]
+    transition_covariates: tuple[str, ...]
+
+    @classmethod
+    def of(cls, structure: Structure, encoding: Encoding) -> Self:
+        demand, moving = encoding.demand_terms, encoding.transition_terms
+        return cls(structure, tuple(term.label for term in demand), tuple(term.label for term in moving))
+
+    @property
+    def emission(self) -> str:
+        return list(FAMILIES)[self.structure.family]
+
+    @cached_property
+    def demand_states(self) -> list[str]:
+        count = self.structure.states - self.structure.oos_states
+        named = {1: ["in_stock"], 2: ["low", "high"], 3: ["low", "medium", "high"]}
+        return named.get(count, [f"demand_{rank + 1}" for rank in range(count)])
+
+    @cached_property
+    def states(self) -> list[str]:
+        return ["out_of_stock"] * self.structure.oos_states + self.demand_states
+
+    @cached_property
+    def blocks(self) -> dict[str, list[str] | None]:
+        """Each block's element labels, in the order of `arrays.offsets`; None for a single number."""
+        steps = [f"{lower} to {upper}" for lower, upper in pairwise(self.demand_states)]
+        has_oos = self.structure.oos_states
+        blocks: dict[str, list[str] | None] = {
+            "level": None,
+            "log_gap": steps,
+            "effect": list(self.demand_covariates),
+            "effect_contrast": [f"{name}: {step}" for step in steps for name in self.demand_covariates],
+            "stay_out": None if has_oos else [],
+            "run_out": self.demand_states if has_oos else [],
+            "demand_move": [f"{old} to {new}" for new in self.demand_states[:-1] for old in self.states],
+            "transition_effect": [f"{x}: from {old}" for old in self.states for x in self.transition_covariates],
+            "log_dispersion": None if self.structure.family == NEGATIVE_BINOMIAL else [],
+        }
+        return {name: labels for name, labels in blocks.items() if labels != []}
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        edges = np.cumsum([0, *(len(labels or [""]) for labels in self.blocks.values())]).tolist()
+        return {name: slice(*pair) for name, pair in zip(self.blocks, pairwise(edges), strict=True)}
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [
+            name if labels is None else f"{name}({label})"
+            for name, labels in self.blocks.items()
+            for label in labels or [""]
+        ]
+
+    @property
+    def size(self) -> int:
+        return len(self.labels)
+
+    @property
+    def pairs(self) -> list[str]:
+        return [f"{self.labels[i]} & {self.labels[k]}" for i, k in zip(*np.tril_indices(self.size, -1), strict=True)]
+
+    @property
+    def coords(self) -> dict[str, list[str]]:
+        terms = {f"{name}_term": labels for name, labels in self.blocks.items() if labels}
+        return {"parameter": self.labels, **terms}
+
+    @property
+    def dims(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each posterior variable that has any."""
+        blocks = [block for block, labels in self.blocks.items() if labels]
+        return {
+            **{block + suffix: (f"{block}_term",) for block in blocks for suffix in ("", "_scale")},
+            "partial_correlation": ("parameter_pair",),
+            "store_parameters": ("store", "parameter"),
+        }
+
+    def split(self, values: np.ndarray, suffix: str = "") -> dict[str, np.ndarray]:
+        """Cut the last axis of `values` into blocks."""
+        return {
+            name + suffix: values[..., where] if self.blocks[name] else values[..., where.start]
+            for name, where in self.slices.items()
+        }
+
+    def priors(self, level: float, replaced: Mapping[str, Prior]) -> dict[str, Prior]:
+        """The prior of each block's population mean, and of its `_scale` across stores."""
+        centres = {"level": level, "demand_move": self.sticky_moves()}
+        priors = {}
+        for block, labels in self.blocks.items():
+            centre, spread, scale = DEFAULTS[block]
+            defaults = {
+                block: Prior("Normal", mu=centres.get(block, centre), sigma=spread),
+                f"{block}_scale": Prior("HalfNormal", sigma=scale),
+            }
+            for name, default in defaults.items():
+                priors[name] = replaced.get(name, default)
+                if priors[name].size not in (1, len(labels or [""])):
+                    raise InputError(
+                        f"The prior for {name!r} has {priors[name].size} values. Give one, or one for each of: "
+                        f"{', '.join(labels or [block])}."
+                    )
+        return priors
+
+    def population_prior(self, priors: Mapping[str, Prior]) -> PopulationPrior:
+        centre, spread = np.empty(self.size), np.empty(self.size)
+        density = np.empty((SCALE_GRID.size, self.size))
+        for block, where in self.slices.items():
+            low, high = priors[block].to_scipy().ppf([[0.158655], [0.841345]])
+            centre[where], spread[where] = (low + high) / 2, (high - low) / 2
+            grid = SCALE_GRID[:, None]
+            density[:, where] = priors[f"{block}_scale"].to_scipy().logpdf(grid) + np.log(grid)
+        return PopulationPrior(centre, spread, density)
+
+    def sticky_moves(self) -> np.ndarray:
+        count = len(self.demand_states)
+        rows = np.full((self.structure.states, count), 1.0 / count)
+        if count > 1:
+            rows[self.structure.oos_states :] = np.where(np.eye(count), _STAY, (1 - _STAY) / (count - 1))
+        return np.asarray(sticks_of(rows).T.ravel())
+
+
+def sticks_of(rows: np.ndarray) -> np.ndarray:
+    """The stick logits, (..., S - 1), of rows of probabilities."""
+    at_or_above = np.cumsum(rows[..., ::-1], axis=-1)[..., ::-1]
+    return np.asarray(logit(rows / at_or_above)[..., :-1])

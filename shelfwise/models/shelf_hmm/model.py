@@ -1,0 +1,168 @@
+"""The settings of the shelf model, and the calls that start from them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+from shelfwise.data.errors import InputError
+from shelfwise.data.inspections import InspectionSource
+from shelfwise.data.options import require_choice
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.inference.priors import Prior, Support, checked_priors
+from shelfwise.inference.sampling import Sampling, require_whole, settle_seed
+from shelfwise.inference.summaries import require_share
+from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
+
+if TYPE_CHECKING:
+    from shelfwise.models.shelf_hmm.collection import ShelfFits
+    from shelfwise.models.shelf_hmm.simulator import ShelfSimulation
+
+_PRIOR_SUPPORTS: dict[str, Support] = {
+    **dict.fromkeys(DEFAULTS, "real"),
+    **dict.fromkeys((f"{block}_scale" for block in DEFAULTS), "positive"),
+}
+_CHOICES = {
+    "emission": ("auto", "binomial", "negative_binomial", "poisson"),
+    "initial": ("equal", "stationary"),
+    "covariance": ("diagonal", "full"),
+    "oos_state": (None, True, False),
+    "exposure": (None, True, False),
+}
+_COVARIATE_LISTS = ("covariates", "transition_covariates")
+
+
+@dataclass(frozen=True, repr=False)
+class ShelfHMM:
+    """A shelf that moves between empty and stocked, with demand that moves between levels.
+
+    Each product is fitted alone, with its stores pooled. A setting left at None is chosen from the data,
+    and the fit shows the choice. `docs/shelf-hmm.md` has the equations.
+
+    Args:
+        states: S, counting the out-of-stock state.
+        oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1.
+        epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), for
+            counts a share of the store's usual sales (0.01).
+        emission: "auto" is binomial if there are `tickets` and `store_tickets`, else negative binomial.
+        exposure: Whether counts scale with `store_tickets`. On if that column is there.
+        covariates: z of equation 4: columns, "weekday", "month" or "hour". By default price, holiday,
+            weekday and hour, where they apply.
+        transition_covariates: What shifts the transitions of equation 2. By default price; [] for none.
+        initial: The first period's state probabilities: "equal", or "stationary" at the mean price.
+        covariance: Whether a store's parameters are independent ("diagonal") or correlated ("full").
+        priors: Replacements by name, as in `{"level": sw.Prior("Normal", mu=-5, sigma=1)}`.
+
+    >>> ShelfHMM(2, covariates=["price", "month"])
+    ShelfHMM(states=2, covariates=('price', 'month'))
+    """
+
+    states: int = 3
+    _: KW_ONLY
+    oos_state: bool | None = None
+    epsilon: float | None = None
+    emission: Literal["auto", "binomial", "negative_binomial", "poisson"] = "auto"
+    exposure: bool | None = None
+    covariates: Sequence[str] | None = None
+    transition_covariates: Sequence[str] | None = None
+    initial: Literal["equal", "stationary"] = "equal"
+    covariance: Literal["diagonal", "full"] = "diagonal"
+    priors: Mapping[str, Prior] | tuple[tuple[str, Prior], ...] = ()
+
+    def __post_init__(self) -> None:
+        require_whole("states", self.states, 1)
+        for name, choices in _CHOICES.items():
+            require_choice(name, getattr(self, name), choices)
+        settled: dict[str, Any] = {"states": int(self.states), "priors": checked_priors(self.priors, _PRIOR_SUPPORTS)}
+        if self.epsilon is not None:
+            require_share("epsilon", self.epsilon)
+            settled["epsilon"] = float(self.epsilon)
+        for name in _COVARIATE_LISTS:
+            if (names := getattr(self, name)) is not None:
+                settled[name] = (names,) if isinstance(names, str) else tuple(map(str, names))
+        for name, value in settled.items():
+            object.__setattr__(self, name, value)
+        if self.states == 1 and (self.oos_state or self.transition_covariates):
+            raise InputError("One state leaves no room for an out-of-stock state or transitions. Use states=2 or more.")
+
+    def __repr__(self) -> str:
+        changed = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
+        defaults = ShelfHMM()
+        shown = {name: value for name, value in changed.items() if value != getattr(defaults, name)}
+        shown = {"states": self.states, **shown, **({"priors": dict(self.priors)} if self.priors else {})}
+        return f"ShelfHMM({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
+
+    def build(
+        self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba"
+    ) -> Any:
+        """One product's `pm.Model`. `forward="scan"` is slower, but works with PyMC's JAX samplers."""
+        from shelfwise.models.shelf_hmm.fitting import inspections_for
+        from shelfwise.models.shelf_hmm.graph import build_model
+        from shelfwise.models.shelf_hmm.posing import pose
+
+        require_choice("forward", forward, ("numba", "scan"))
+        sales = read_sales(sales)
+        if len(sales.products) > 1:
+            raise InputError(
+                f"{sales.reading.source} has {len(sales.products)} products, and a model is of one. "
+                f"Choose it with sales.for_product({sales.products[0]!r})."
+            )
+        seen = inspections_for(sales, inspections)
+        return build_model(pose(self, sales, None if seen is None else seen.rows), forward)
+
+    def fit(
+        self,
+        sales: SalesSource,
+        *,
+        inspections: InspectionSource | None = None,
+        seed: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+        **sampling: Any,
+    ) -> Any:
+        """Sample the posterior, and warn if it has not converged.
+
+        Gives a `ShelfFit` for one product. For several it gives what `fit_each` does, which has the same
+        tables. `inspections` enter as known states (equation 9). `sampling` may set `draws` (1000), `tune`
+        (500), `chains` (4), `target_accept` (0.9) and `extend` (True: a run that nearly converges is done
+        again, three times as long).
+        """
+        from shelfwise.models.shelf_hmm.fitting import fit_product, inspections_for
+
+        sales = read_sales(sales)
+        if len(sales.products) > 1:
+            return self.fit_each(sales, inspections=inspections, seed=seed, cores=cores, progress=progress, **sampling)
+        plan, seen = Sampling.of(sampling), inspections_for(sales, inspections)
+        return fit_product(self, sales, seen, plan, settle_seed(seed), cores, progress).warn_if_unconverged()
+
+    def fit_each(
+        self,
+        sales: SalesSource,
+        *,
+        inspections: InspectionSource | None = None,
+        seed: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+        **sampling: Any,
+    ) -> "ShelfFits":
+        """Fit every product, on all cores, into a mapping by name. One failure does not stop the rest."""
+        from shelfwise.models.shelf_hmm.fitting import fit_products, inspections_for
+
+        sales, plan = read_sales(sales), Sampling.of(sampling)
+        seen = inspections_for(sales, inspections)
+        return fit_products(self, sales, seen, plan, settle_seed(seed), cores, progress).warn_if_unconverged()
+
+    def simulate(
+        self, *, stores: int = 10, periods: int = 469, products: int = 1, seed: int | None = None
+    ) -> "ShelfSimulation":
+        """Simulated daily sales from this model, by default of the paper's size, with the truth behind them."""
+        from shelfwise.models.shelf_hmm.simulator import simulate
+
+        return simulate(self, stores, periods, products, seed)
+
+    def to_json(self) -> dict[str, Any]:
+        return {**vars(self), "priors": {name: prior.to_json() for name, prior in dict(self.priors).items()}}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        return cls(**{**saved, "priors": {name: Prior(**prior) for name, prior in saved["priors"].items()}})

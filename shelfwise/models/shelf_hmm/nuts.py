@@ -1,0 +1,62 @@
+"""Sample the model with NUTS, in a form that many products can share one compilation of."""
+
+from functools import cached_property
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from shelfwise.inference.compiled import Posterior, compile_once
+from shelfwise.inference.merged_priors import MergedPriors
+from shelfwise.inference.sampling import Sampling, sample_nuts
+from shelfwise.models.shelf_hmm.graph import add_stores, store_data
+from shelfwise.models.shelf_hmm.problem import Problem
+
+
+class SharedModel:
+    """`graph.build_model` with its priors merged and no labels, so that only its data says what it is for."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, layout = problem, problem.layout
+        sizes = [where.stop - where.start for where in layout.slices.values()]
+        self.mean = MergedPriors("mean", [problem.priors[block] for block in layout.blocks], sizes)
+        self.scale = MergedPriors("scale", [problem.priors[f"{block}_scale"] for block in layout.blocks], sizes)
+        self.data = {**store_data(problem), **self.mean.data, **self.scale.data}
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        correlated = self.problem.correlated and self.problem.layout.size
+        compiled = compile_once(("shelf_hmm", self.mean.key, self.scale.key, correlated), self.build)
+        return Posterior(compiled, self.data, self.start(np.random.default_rng(0)))
+
+    def build(self) -> pm.Model:
+        with pm.Model() as model:
+            data = {name: pm.Data(name, value) for name, value in self.data.items()}
+            add_stores(self.problem, self.mean.to_variable(data), self.scale.to_variable(data), data, "numba", {})
+        return model
+
+    def start(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """A point about half a posterior sd from the mode in every coordinate."""
+        mode, size, precision = self.problem.mode, self.problem.layout.size, self.data["store_precision"]
+        mean_precision = (precision / (1 + precision * mode.scale**2)).sum(axis=0)
+        mean_sd = (mean_precision + self.problem.population_prior.spread**-2) ** -0.5
+        return {
+            **self.mean.scatter(rng.normal(mode.mean, mean_sd / 2)),
+            **self.scale.scatter(rng.normal(np.log(mode.scale), 0.2)),
+            "store_parameters": rng.normal(0, 0.5, mode.theta.shape),
+            "partial_correlation": rng.normal(0, 0.1, size * (size - 1) // 2),
+        }
+
+    def sample(
+        self, sampling: Sampling, *, seed: int, cores: int | None, progress: bool
+    ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
+        """Draws under the names that `graph.build_model` uses, and the sampler's statistics."""
+        draws, statistics = sample_nuts(
+            self.posterior, self.start, sampling, seed=seed, cores=cores, progress=progress
+        )
+        layout = self.problem.layout
+        named = {**layout.split(self.mean.gather(draws)), **layout.split(self.scale.gather(draws), "_scale")}
+        if self.problem.correlated:
+            named["partial_correlation"] = draws["partial_correlation"]
+        named["store_parameters"] = draws["store_parameters"]
+        return named, statistics
