@@ -15,6 +15,7 @@ from shelfwise.inference.jit import inner_kernel, kernel
 # While every transition is at least this likely, whatever the scaled pass rounds to zero can never
 # matter again. Below it, only logarithms are safe.
 _SCALED_FLOOR = 1e-40
+_BOOST = 2.0**200  # more than a step can lose
 
 
 class Chain(NamedTuple):
@@ -59,37 +60,69 @@ def new_beliefs(states: int, steps: int) -> Beliefs:
 
 @partial(inner_kernel, forceinline=True)
 def _recurse(states: int, chain: Chain, start: int, out: Beliefs) -> None:
-    """The sequential part: fills `filtered`, the backward messages, and `left_out` with the normalisers."""
-    transition, filtered, normaliser = chain.transition, out.filtered, out.left_out
+    """The sequential part: forward and backward messages, each up to a factor that varies with the step.
+
+    Each step waits on the last, so the two directions share a loop for the processor to overlap, and
+    dividing is left to `_normalise`. A forward message about to underflow is boosted, noted in `one_step`.
+    """
+    transition, forward, boost = chain.transition, out.filtered, out.one_step
     emission, backward = out.scratch[0], out.scratch[1]
-    steps = normaliser.size
-    for t in range(max(start, 0), steps):
-        # Unsigned, so that no index is tested for being negative.
-        now, before = np.uint64(t), np.uint64(t - 1)
-        mass = 0.0
-        for k in range(states):
-            predicted = 0.0
-            if t == start:
-                predicted = chain.initial[k]
-            else:
-                for i in range(states):
-                    predicted += filtered[i, before] * transition[i, k, now]
-            filtered[k, now] = predicted * emission[k, now]
-            mass += filtered[k, now]
-        normaliser[now] = mass
-        inverse = 1.0 / mass
-        for k in range(states):
-            filtered[k, now] *= inverse
-            emission[k, now] *= inverse
+    last = boost.size - 1
     for k in range(states):
-        backward[k, steps - 1] = 1.0
-    for t in range(steps - 1, start, -1):
-        now, before = np.uint64(t), np.uint64(t - 1)
-        for i in range(states):
-            message = 0.0
+        forward[k, start], backward[k, last] = chain.initial[k] * emission[k, start], 1.0
+    for step in range(last - start):
+        # Unsigned, so that no index is tested for being negative.
+        before, now = np.uint64(start + step), np.uint64(start + step + 1)
+        earlier, later = np.uint64(last - step - 1), np.uint64(last - step)
+        forward_mass = backward_mass = 0.0
+        for k in range(states):
+            predicted = transition[0, k, now] * forward[0, before]
+            message = transition[k, 0, later] * emission[0, later] * backward[0, later]
+            for i in range(1, states):
+                predicted += transition[i, k, now] * forward[i, before]
+                message += transition[k, i, later] * emission[i, later] * backward[i, later]
+            joint = predicted * emission[k, now]
+            forward[k, now], backward[k, earlier] = joint, message
+            forward_mass, backward_mass = forward_mass + joint, backward_mass + message
+        if forward_mass * _BOOST < 1.0:
+            boost[now] = _BOOST
             for k in range(states):
-                message += transition[i, k, now] * emission[k, now] * backward[k, now]
-            backward[i, before] = message
+                forward[k, now] *= _BOOST
+        if backward_mass * _BOOST < 1.0:
+            for k in range(states):
+                backward[k, earlier] *= _BOOST
+
+
+@inner_kernel
+def _normalise(start: int, out: Beliefs) -> None:
+    """Scale the messages and emissions as the textbook does, leaving its normalisers in `one_step`."""
+    states, mass, normaliser = out.filtered.shape[0], out.left_out[start:], out.one_step[start:]
+    vm.fill(mass, 0.0)
+    for k in range(states):
+        vm.add_scaled(mass, 1.0, out.filtered[k, start:])
+    normaliser[0], following, next_mass = mass[0], normaliser[1:], mass[1:]
+    for t in range(following.size):
+        following[t] = next_mass[t] / (mass[t] * following[t])
+    _divide_rows(out.filtered, start, mass)
+    for k in range(states):
+        filtered, message = out.filtered[k, start:], out.scratch[1, k, start:]
+        for t in range(mass.size):
+            mass[t] = filtered[t] * message[t] + (mass[t] if k else 0.0)
+    _divide_rows(out.scratch[1], start, mass)
+    vm.fill(mass, 0.0)
+    vm.add_scaled(mass, 1.0, normaliser)
+    _divide_rows(out.scratch[0], start, mass)
+
+
+@inner_kernel
+def _divide_rows(rows: np.ndarray, start: int, divisor: np.ndarray) -> None:
+    """Overwrites `divisor`."""
+    for t in range(divisor.size):
+        divisor[t] = 1.0 / divisor[t]
+    for k in range(rows.shape[0]):
+        row = rows[k, start:]
+        for t in range(divisor.size):
+            row[t] *= divisor[t]
 
 
 @inner_kernel
@@ -106,6 +139,7 @@ def _scaled_pass(chain: Chain, start: int, leave_out: bool, out: Beliefs) -> Non
         for t in range(steps):
             scaled[t] = vm.exp(row[t] - peak[t])
 
+    vm.fill(out.one_step[start:], 1.0)
     # A literal count lets the compiler unroll the loops over states.
     if states == 3:
         _recurse(3, chain, start, out)
@@ -114,9 +148,10 @@ def _scaled_pass(chain: Chain, start: int, leave_out: bool, out: Beliefs) -> Non
     else:
         _recurse(states, chain, start, out)
 
-    one_step, normaliser, peak = out.one_step[start:], out.left_out[start:], peak[start:]
+    _normalise(start, out)
+    one_step, peak = out.one_step[start:], peak[start:]
     for t in range(one_step.size):
-        one_step[t] = vm.log(normaliser[t]) + peak[t]
+        one_step[t] = vm.log(one_step[t]) + peak[t]
     for k in range(states):
         smoothed, filtered, message = out.smoothed[k, start:], out.filtered[k, start:], backward[k, start:]
         for t in range(smoothed.size):

@@ -1,6 +1,7 @@
 """How likely each count is in each state (equations 3 to 5), and the derivatives of that."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -68,7 +69,7 @@ def fill_predictors(
             vm.add_scaled(row, slope, covariates[p])
 
 
-@inner_kernel
+@partial(inner_kernel, forceinline=True)
 def _log_factorial(count: float) -> float:
     return _LOG_FACTORIAL[np.uint64(count)] if 0 <= count < _LOG_FACTORIAL.size else math.lgamma(count + 1.0)
 
@@ -151,6 +152,12 @@ def fill_emissions(
                 mean[t] = vm.exp(out[t])
             for t in range(counts.size):
                 out[t] = observed[t] * (shared[t] + counts[t] * out[t] - mean[t])
+        elif structure.family == BINOMIAL and state < structure.oos_states:
+            miss = math.log1p(-structure.epsilon)  # the same in every period, and free of parameters
+            for t in range(counts.size):
+                out[t] = observed[t] * (shared[t] + counts[t] * out[t] + trials[t] * miss)
+            vm.fill(slope, 0.0)
+            continue
         else:
             for t in range(counts.size):
                 mean[t] = vm.exp(-abs(out[t]))
@@ -188,8 +195,7 @@ def add_emission_gradient(
         for t in range(weighted.size):
             weighted[t] = belief[t] * slope[t]
         pull, rank = vm.total(weighted), state - structure.oos_states
-        if rank >= 0 or structure.family != BINOMIAL:
-            gradient[0] += pull
+        gradient[0] += pull
         if rank >= 0:
             for step in range(ranks - 1):
                 gap = math.exp(theta[at.gap + step])
