@@ -48,7 +48,10 @@ def numpyro_call(shared, start):
 if __name__ == "__main__":
     announce()
     paper = shared_model(10, 469)
-    calls = {"kernel, as fit runs it": kernel_call(*paper), "kernel, in the built model": built_call(*paper, "numba", "NUMBA")}
+    calls = {
+        "kernel, as fit runs it": kernel_call(*paper),
+        "kernel, in the built model": built_call(*paper, "numba", "NUMBA"),
+    }
     calls |= {f"scan, {name} back end": built_call(*paper, "scan", name) for name in ("NUMBA", "JAX", "CVM")}
     calls["NumPyro"] = numpyro_call(*paper)
     values = [float(call()[0]) for call in calls.values()]

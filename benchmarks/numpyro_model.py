@@ -31,7 +31,7 @@ def model_for(shared):
         log_emission = (n * eta - tickets * jax.nn.softplus(eta)) * observed
         peak = jax.lax.stop_gradient(log_emission.max(axis=2, keepdims=True))
 
-        first, second = theta[:, where["stay_out"].start : where["run_out"].stop], theta[:, where["demand_move"]]
+        first, second = (theta[:, where["stay_out"].start : where["run_out"].stop], theta[:, where["demand_move"]])
         above = jax.nn.sigmoid(-first) * jax.nn.sigmoid(-second)
         tau = jnp.stack([first, jnp.log1p(-above) - jnp.log(above)], axis=2)
         shift = data["transition_covariates"][:, 0].T[..., None] * theta[:, where["transition_effect"]]

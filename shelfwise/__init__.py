@@ -14,6 +14,15 @@ _HOMES = {
     "InputError": "data.errors",
     "Prior": "inference.priors",
     "ShelfHMM": "models.shelf_hmm",
+    "compare": "diagnostics.comparison",
+    "compare_detectors": "diagnostics.paper_tables",
+    "compare_variants": "diagnostics.paper_tables",
+    "diagnose": "diagnostics.convergence",
+    "posterior_check": "diagnostics.predictive",
+    "prior_check": "diagnostics.predictive",
+    "validate": "diagnostics.validation",
+    "plots": "diagnostics",
+    "rivals": "models.shelf_hmm",
     "load": "models.loading",
     "load_freshretail": "data.freshretail",
     "read_audits": "data.inspections",
@@ -30,15 +39,25 @@ if TYPE_CHECKING:
     from shelfwise.data.inspections import read_audits as read_audits
     from shelfwise.data.inspections import read_inspections as read_inspections
     from shelfwise.data.sales import read_sales as read_sales
+    from shelfwise.diagnostics import plots as plots
+    from shelfwise.diagnostics.comparison import compare as compare
+    from shelfwise.diagnostics.convergence import diagnose as diagnose
+    from shelfwise.diagnostics.paper_tables import compare_detectors as compare_detectors
+    from shelfwise.diagnostics.paper_tables import compare_variants as compare_variants
+    from shelfwise.diagnostics.predictive import posterior_check as posterior_check
+    from shelfwise.diagnostics.predictive import prior_check as prior_check
+    from shelfwise.diagnostics.validation import validate as validate
     from shelfwise.inference.priors import Prior as Prior
     from shelfwise.models.loading import load as load
     from shelfwise.models.shelf_hmm import ShelfHMM as ShelfHMM
+    from shelfwise.models.shelf_hmm import rivals as rivals
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'shelfwise' has no attribute {name!r}")
-    return getattr(import_module(f"shelfwise.{_HOMES[name]}"), name)
+    home = f"shelfwise.{_HOMES[name]}"
+    return import_module(f"{home}.{name}") if name in ("plots", "rivals") else getattr(import_module(home), name)
 
 
 def __dir__() -> list[str]:

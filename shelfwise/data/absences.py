@@ -43,7 +43,7 @@ def fill_absent_rows(parsed: Parsed, calendar: Calendar) -> pd.DataFrame | None:
     if policy == "missing":
         return None
 
-    begin, end = np.searchsorted(traded, slot[firsts]), np.searchsorted(traded, (slot[firsts] // span + 1) * span)
+    begin, end = (np.searchsorted(traded, slot[firsts]), np.searchsorted(traded, (slot[firsts] // span + 1) * span))
     _refuse_too_many(parsed, int((end - begin).sum()))
     owner = np.repeat(np.arange(len(firsts)), end - begin)
     wanted_slot = traded[np.arange(len(owner)) + np.repeat(end - np.cumsum(end - begin), end - begin)]
@@ -113,7 +113,9 @@ def _shared_value(values: pd.Series, slot: np.ndarray, span: int, asked: np.ndar
     return None
 
 
-def _insert_zeros(frame: pd.DataFrame, slot: np.ndarray, span: int, place: np.ndarray, new_slot: np.ndarray) -> pd.DataFrame:
+def _insert_zeros(
+    frame: pd.DataFrame, slot: np.ndarray, span: int, place: np.ndarray, new_slot: np.ndarray
+) -> pd.DataFrame:
     """Each new row starts as a copy of the one before it, which is always of its own series."""
     filled = frame.take(np.insert(np.arange(len(frame)), place, place - 1)).reset_index(drop=True)
     new = place + np.arange(len(place))

@@ -20,7 +20,7 @@ def read_any(source: Source, kind: str | None = None, **options: Any) -> Table:
     if kind is None:
         has_findings = bool(columns & {"out_of_stock", "in_stock"}) and not columns & {*COUNTS, "ticket"}
         kind = ("audits" if "zeros" in columns else "inspections") if has_findings else "sales"
-    return _READERS[kind](parsed)  # type: ignore[operator, no-any-return]
+    return _READERS[kind](parsed)
 
 
 def describe(table: Table) -> str:

@@ -59,7 +59,7 @@ class Numbers:
             others = pd.to_numeric(others.astype(object), errors="coerce")
         self.readings = {mark: np.empty(size) for mark in _OTHER_MARK}
         for mark, values in self.readings.items():
-            values[~is_text], values[is_text] = others.to_numpy(dtype=float, na_value=np.nan), _read_with(text, mark)
+            values[~is_text], values[is_text] = (others.to_numpy(dtype=float, na_value=np.nan), _read_with(text, mark))
             values[is_text] = np.where(_among(text, _TRUE), 1, np.where(_among(text, _FALSE), 0, values[is_text]))
             values[np.isinf(values)] = np.nan
         self.is_word = np.zeros(size, dtype=bool)
@@ -85,9 +85,13 @@ class Numbers:
         mark = self.settled_mark(given, usual, whole)
         if mark is None and len(self.marks) == 2:
             mend = f"Say which is the decimal mark with {option('decimal', '.')} or {option('decimal', ',')}."
-            raw.refuse(self.column, self.ambiguous, f"is ambiguous: its separator may mark thousands or decimals. {mend}")
+            raw.refuse(
+                self.column, self.ambiguous, f"is ambiguous: its separator may mark thousands or decimals. {mend}"
+            )
         if mark is None:
-            raw.refuse(self.column, self._bad["."] & self._bad[","], "is not a number. Mend it, or leave the cell blank.")
+            raw.refuse(
+                self.column, self._bad["."] & self._bad[","], "is not a number. Mend it, or leave the cell blank."
+            )
             mark = given or min(self._bad, key=lambda mark: self.column.expand(self._bad[mark], False).sum())
             problem = f"is not a number with {mark!r} as the decimal mark. Use one decimal mark throughout."
             raw.refuse(self.column, self._bad[mark], problem)
@@ -95,7 +99,9 @@ class Numbers:
 
     def flags(self, raw: Raw) -> np.ndarray:
         values = np.where(np.isin(self.readings["."], (0, 1)), self.readings["."], self.readings[","])
-        raw.refuse(self.column, ~np.isin(values, (0, 1)) & ~self.missing, "is not a flag. Use 1/0, yes/no or true/false.")
+        raw.refuse(
+            self.column, ~np.isin(values, (0, 1)) & ~self.missing, "is not a flag. Use 1/0, yes/no or true/false."
+        )
         return self.column.expand(values, np.nan)
 
 
@@ -122,7 +128,7 @@ def parse_labels(column: Column) -> pd.Categorical:
     """Each cell as text, with sorted categories. Only an empty cell is missing."""
     is_text, text, others = column.split()
     labels = np.empty(len(is_text), dtype=object)
-    labels[is_text], labels[~is_text] = [_label(x) or None for x in text.to_pylist()], [_label(x) for x in others]
+    labels[is_text], labels[~is_text] = ([_label(x) or None for x in text.to_pylist()], [_label(x) for x in others])
     codes, categories = pd.factorize(labels, sort=True)
     return pd.Categorical.from_codes(column.expand(codes.astype(np.int32), -1), pd.Index(categories, dtype=str))
 

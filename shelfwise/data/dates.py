@@ -17,7 +17,20 @@ _YEARS = range(1700, 2262)  # what pandas can hold in nanoseconds
 _CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s*[ap]\.?m\.?)?|\d{1,2}\s*[ap]m"
 _MOMENT = rf"(?i)^(?P<day>.*?)(?:(?:[\s,]+|T)(?P<clock>{_CLOCK})\s*(?P<zone>Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?)?$"
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\b[.,]?\s*")
-_MONTHS = "january february march april may june july august september october november december".split()
+_MONTHS = (
+    "january",
+    "february",
+    "march",
+    "april",
+    "may",
+    "june",
+    "july",
+    "august",
+    "september",
+    "october",
+    "november",
+    "december",
+)
 _EXCEL_EPOCH = dt.date(1899, 12, 30)
 _NOT_A_DATE = "is not a date. Write dates as YYYY-MM-DD."
 
@@ -128,7 +141,9 @@ def _settle_order(raw: Raw, column: Column, days: list[str], day_of: np.ndarray,
     for other in likely[1:]:
         differs = (whole[likely[0]] != whole[other])[day_of]
         mend = f"Say which with {option('date_order', likely[0])} or {option('date_order', other)}."
-        raw.refuse(column, differs, f"is ambiguous: nothing in the column shows the order of day, month and year. {mend}")
+        raw.refuse(
+            column, differs, f"is ambiguous: nothing in the column shows the order of day, month and year. {mend}"
+        )
     return whole[likely[0]]
 
 

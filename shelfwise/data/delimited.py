@@ -102,8 +102,12 @@ def read_delimited(content: bytes, options: ReadOptions, log: Log) -> Raw:
         columns.append(Column(heading.strip(), cells.indices.to_numpy(), values))
     raw = Raw(columns, numbers, log, delimiter)
     for column in columns:
-        swallowed = column.values.str.contains(rf"[\r\n](?:[^\r\n]*{re.escape(delimiter)}){{{min(len(columns) - 1, 9)}}}")
-        raw.refuse(column, swallowed.to_numpy(bool), "opens a quotation mark that runs over later rows. Close or remove it.")
+        swallowed = column.values.str.contains(
+            rf"[\r\n](?:[^\r\n]*{re.escape(delimiter)}){{{min(len(columns) - 1, 9)}}}"
+        )
+        raw.refuse(
+            column, swallowed.to_numpy(bool), "opens a quotation mark that runs over later rows. Close or remove it."
+        )
     return raw
 
 
@@ -144,6 +148,10 @@ def _mend(text: str, row: int, headings: list[str], delimiter: str, log: Log) ->
     is_blank = not "".join(cells).strip(" \t\x1a")
     too_short = len(cells) < named and not is_blank and len(date_headings(headings[-2:])) < 2
     if too_short or "".join(cells[width:]).strip():
-        mend = "Add the missing cells, or remove the row" if too_short else "Put quotes around cells that hold the delimiter"
+        mend = (
+            "Add the missing cells, or remove the row"
+            if too_short
+            else "Put quotes around cells that hold the delimiter"
+        )
         log.fail(f"{text[:60]!r} has {len(cells)} cells, but the header has {width}. {mend}.", row)
     return (cells + [""] * width)[:width]

@@ -38,7 +38,9 @@ def load_freshretail(
         chosen = None if products is None else [("product_id", "in", [int(product) for product in products])]
         published = pd.read_parquet(path, columns=columns, filters=chosen)
     except (pa.ArrowException, ValueError, OSError) as error:
-        raise InputError(f"{path}: give FreshRetailNet's Parquet file, with {', '.join(columns)}, and product numbers.") from error
+        raise InputError(
+            f"{path}: give FreshRetailNet's Parquet file, with {', '.join(columns)}, and product numbers."
+        ) from error
     if published.empty:
         raise InputError(f"{path}: none of the products {products} is in it. Choose others.")
     sold, empty = (np.stack(published[name].to_list())[:, _OPEN_HOURS] for name in _HOURLY)

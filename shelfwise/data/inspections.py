@@ -1,6 +1,6 @@
 """Read what people found at the shelf: inspections on a schedule, and audits after a run of zero sales."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.reader import ROW, Parsed, parse
@@ -8,7 +8,7 @@ from shelfwise.data.repeats import settle_repeats
 from shelfwise.data.sources import Source
 from shelfwise.data.tables import KEYS, Audits, Inspections
 
-InspectionSource = Inspections | Source
+InspectionSource: TypeAlias = Inspections | Source
 
 
 def read_inspections(source: InspectionSource, **options: Any) -> Inspections:
@@ -34,7 +34,9 @@ def audits_from(parsed: Parsed) -> Audits:
     parsed.require("zeros")
     _settle_findings(parsed)
     zeros = parsed.frame["zeros"]
-    parsed.refuse(~((zeros >= 1) & (zeros % 1 == 0)), "zeros", "{zeros:g} is not a run of zero sales. Give 1, 2, 3, ...")
+    parsed.refuse(
+        ~((zeros >= 1) & (zeros % 1 == 0)), "zeros", "{zeros:g} is not a run of zero sales. Give 1, 2, 3, ..."
+    )
     if "date" in parsed.frame:
         settle_repeats(parsed)
     leading = [name for name in (*KEYS, "zeros", "out_of_stock") if name in parsed.frame]

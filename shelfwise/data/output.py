@@ -31,6 +31,8 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         partial.replace(target)
     except OSError as error:
+        if error.filename not in (None, str(partial)):
+            raise  # from the caller's own work, on another file
         raise OSError(error.errno, f"could not be written ({error.strerror or error})", str(target)) from error
     finally:
         partial.unlink(missing_ok=True)
@@ -46,12 +48,19 @@ def write_csv(path: PathLike, frame: pd.DataFrame, date_format: str | None = Non
         print_csv(file, frame, date_format)
 
 
-def print_csv(file: IO[bytes] | IO[str], frame: pd.DataFrame, date_format: str | None = None) -> None:
+def print_csv(
+    file: IO[bytes] | IO[str],
+    frame: pd.DataFrame,
+    date_format: str | None = None,
+    *,
+    header: bool = True,
+    digits: int = 12,
+) -> None:
     """Write UTF-8 CSV in which no text can be taken for a formula."""
     text = [name for name in frame if frame[name].dtype.kind not in "biufM"]
     safe = frame.assign(**{name: frame[name].astype("category").cat.rename_categories(_as_text) for name in text})
     safe.rename(columns=_as_text).to_csv(
-        file, index=False, date_format=date_format, float_format="%.12g", lineterminator="\n"
+        file, index=False, date_format=date_format, header=header, float_format=f"%.{digits}g", lineterminator="\n"
     )
 
 

@@ -116,7 +116,9 @@ class Raw:
 
     def refuse_blanks(self, column: Column, blank: np.ndarray, what: str) -> None:
         if blank.any():
-            self.log.fail(f"the {what} is blank. Fill it in, or remove the row.", self.row_numbers[blank].min(), column.name)
+            self.log.fail(
+                f"the {what} is blank. Fill it in, or remove the row.", self.row_numbers[blank].min(), column.name
+            )
 
 
 def _arrow_text(text: pd.Series) -> pa.Array:

@@ -131,12 +131,18 @@ def _melt(
     span = f"{columns[0].name} to {columns[-1].name}"
     values = Column(span, np.concatenate(codes), pool.values)
     if options.values is None and (Numbers(values).is_word.any() or all(isinstance(x, bool) for x in pool.values)):
-        raw.log.fail(f"the cells are flags. Say what a true one means: {' or '.join(option('values', x) for x in _FLAGS)}.")
+        raw.log.fail(
+            f"the cells are flags. Say what a true one means: {' or '.join(option('values', x) for x in _FLAGS)}."
+        )
 
     def repeat(column: Column) -> Column:
         return column._replace(codes=np.tile(column.codes, len(columns)))
 
     dates = Column("the headings", np.repeat(np.arange(len(columns)), rows), pd.Series([x.name for x in columns]))
-    named = {**{role: repeat(column) for role, column in named.items()}, "date": dates, options.values or "units": values}
+    named = {
+        **{role: repeat(column) for role, column in named.items()},
+        "date": dates,
+        options.values or "units": values,
+    }
     melted = Raw([], np.tile(raw.row_numbers, len(columns)), raw.log, raw.delimiter)
     return melted, named, [repeat(column) for column in others]

@@ -1,6 +1,6 @@
 """Read sales: of one product or a chain, of a category with its stock, or a history of demand."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from shelfwise.data.repeats import add_up, settle_repeats
 from shelfwise.data.sources import Source
 from shelfwise.data.tables import COUNTS, KEYS, Sales
 
-SalesSource = Sales | Source
+SalesSource: TypeAlias = Sales | Source
 _LEADING = [*KEYS, *COUNTS, "store_tickets", "price"]
 
 
@@ -86,7 +86,9 @@ def _by_day(parsed: Parsed, trading: pd.DataFrame | None) -> tuple[Calendar, pd.
 
     def daily(rows: pd.DataFrame, owner: np.ndarray) -> pd.DataFrame:
         rows = rows.assign(date=rows["date"].dt.normalize())
-        return add_up(rows, np.cumsum((np.diff(owner, prepend=-1) != 0) | (rows["date"] != rows["date"].shift())), summed)
+        return add_up(
+            rows, np.cumsum((np.diff(owner, prepend=-1) != 0) | (rows["date"] != rows["date"].shift())), summed
+        )
 
     parsed.frame = daily(frame, series_codes(frame))
     return Calendar("day"), None if trading is None else daily(trading, trading["store"].cat.codes.to_numpy())

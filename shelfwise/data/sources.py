@@ -7,7 +7,7 @@ import re
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from shelfwise.data.options import ReadOptions, option
 from shelfwise.data.output import PathLike
 from shelfwise.data.raw import Column, Log, Raw
 
-Source = PathLike | pd.DataFrame
+Source: TypeAlias = PathLike | pd.DataFrame
 _TOTAL = r"(?i)\s*(grand |sub)?(totals?|sum|summe|gesamt)\s*:?\s*"
 
 
@@ -72,19 +72,21 @@ def _from_bytes(content: bytes, options: ReadOptions, log: Log) -> Raw:
 
 def _choose(names: list[str], what: str, options: ReadOptions, log: Log) -> str:
     if options.sheet in names or (len(names) == 1 and (options.sheet is None or what == "files")):
-        return options.sheet if options.sheet in names else names[0]  # type: ignore[return-value]
-    log.fail(f"the {what} in it are: {', '.join(map(repr, names)) or 'none'}. Choose one with {option('sheet', 'NAME')}.")
+        return str(options.sheet) if options.sheet in names else names[0]
+    log.fail(
+        f"the {what} in it are: {', '.join(map(repr, names)) or 'none'}. Choose one with {option('sheet', 'NAME')}."
+    )
 
 
 def _from_parquet(where: Any, log: Log) -> Raw:
-    import pyarrow.dataset
-    import pyarrow.parquet
 
     log.form.append("Parquet")
     try:
         partitioning = None
         if isinstance(where, Path):  # folder names such as product=007 are text
-            keys = [part.split("=")[0] for part in next(where.rglob("*.parquet")).relative_to(where).parts if "=" in part]
+            keys = [
+                part.split("=")[0] for part in next(where.rglob("*.parquet")).relative_to(where).parts if "=" in part
+            ]
             partitioning = pa.dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
         frame = pa.parquet.read_table(where, partitioning=partitioning).to_pandas(date_as_object=False)
     except (pa.ArrowException, OSError):

@@ -64,11 +64,11 @@ class Table:
 
     def until(self, date: object) -> Self:
         """The rows up to and including `date`. A date without a time means that whole day."""
-        return self._keeping(np.flatnonzero(self.rows["date"] <= _end_of(date)))
+        return self._keeping(np.flatnonzero(self.rows["date"] <= end_of(date)))
 
     def after(self, date: object) -> Self:
         """The rows that `until(date)` leaves out."""
-        return self._keeping(np.flatnonzero(self.rows["date"] > _end_of(date)))
+        return self._keeping(np.flatnonzero(self.rows["date"] > end_of(date)))
 
     @cached_property
     def _product_rows(self) -> dict[str, np.ndarray]:
@@ -111,7 +111,7 @@ class Sales(Table):
     def _trading_where(self, date: object, later: bool) -> Self:
         if self.trading is None:
             return self
-        return dataclasses.replace(self, trading=self.trading[(self.trading["date"] > _end_of(date)) == later])
+        return dataclasses.replace(self, trading=self.trading[(self.trading["date"] > end_of(date)) == later])
 
 
 def with_text_keys(frame: pd.DataFrame) -> pd.DataFrame:
@@ -124,7 +124,7 @@ def in_order(frame: pd.DataFrame) -> pd.DataFrame:
     return typed.sort_values(["product", "store", "date"], ignore_index=True)
 
 
-def _end_of(date: object) -> pd.Timestamp:
+def end_of(date: object) -> pd.Timestamp:
     try:
         moment = pd.to_datetime(date, format="ISO8601") if isinstance(date, str) else pd.Timestamp(date)
     except (ValueError, TypeError):

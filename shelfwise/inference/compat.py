@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 with warnings.catch_warnings():
@@ -17,3 +18,13 @@ USES_DATATREE = int(az.__version__.split(".")[0]) >= 1
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """A DataTree or an InferenceData, whichever the installed ArviZ takes."""
     return xr.DataTree.from_dict(dict(groups)) if USES_DATATREE else az.InferenceData(**groups)
+
+
+def psis_loo(idata: Any) -> tuple[np.ndarray, float, int]:
+    """Pointwise leave-one-out terms, the effective number of parameters, and how many terms are unreliable."""
+    with warnings.catch_warnings():
+        # The caller reports the count itself, beside the fit that it concerns.
+        warnings.filterwarnings("ignore", "Estimated shape parameter of Pareto", UserWarning)
+        found = az.loo(idata, pointwise=True)
+    pointwise, parameters = (found.elpd_i, found.p) if USES_DATATREE else (found.loo_i, found.p_loo)
+    return pointwise.values, float(parameters), int((found.pareto_k > found.good_k).sum())

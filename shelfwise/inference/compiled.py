@@ -14,6 +14,8 @@ import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import graph_replace, rewrite_graph
 
+from shelfwise.inference.jit import compiling
+
 
 class CompiledModel:
     """Functions of a flat, unconstrained point, the shapes to cut it into, and the model's `pm.Data`."""
@@ -30,12 +32,25 @@ class CompiledModel:
         log_density = rewrite_graph(self._model.logp(), include=("canonicalize", "stabilize"))
         gradient = pt.concatenate([part.ravel() for part in pt.grad(log_density, self._values)])
         function = self._of_flat_point([log_density, gradient]).vm.jit_fn
-        return numba.njit(nogil=True)(lambda *arguments: function(*arguments))  # type: ignore[no-any-return]
+        return numba.njit(nogil=True)(lambda *arguments: function(*arguments))
 
     @cached_property
     def constrain(self) -> Callable[..., list[np.ndarray]]:
         """Each free variable on its own scale."""
-        return self._of_flat_point(self._model.replace_rvs_by_values(self._model.free_RVs))  # type: ignore[no-any-return]
+        return self._of_flat_point(self._model.replace_rvs_by_values(self._model.free_RVs))
+
+    @cached_property
+    def unconstrain(self) -> Callable[..., np.ndarray]:
+        """The flat point, from each free variable and the data."""
+        model, parts = self._model, []
+        inputs = {variable: variable.type() for variable in model.free_RVs} | self._data
+        for variable in model.free_RVs:
+            transform = model.rvs_to_transforms[variable]
+            parts.append(
+                (variable if transform is None else transform.forward(variable, *variable.owner.inputs)).ravel()
+            )
+        point = graph_replace(pt.concatenate(parts), inputs, strict=False)
+        return compile_graph(list(inputs.values()), point, mode="NUMBA", on_unused_input="ignore")
 
     def _of_flat_point(self, outputs: list[Any]) -> Any:
         point, shapes = pt.dvector("point"), pt.lvector("shapes")
@@ -64,6 +79,23 @@ class Posterior:
 
     def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.concatenate([np.ravel(values[name]) for name in self.compiled.names])
+
+    def compile(self, point: np.ndarray) -> None:
+        """Numba compiles on the first call, so make that call."""
+        with compiling():
+            self.log_density(point)
+            self.constrain(point)
+
+    def unconstrain(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `constrain`, for values shaped (chain, draw, ...)."""
+        ordered = [values[name] for name in self.compiled.names]
+        chains, draws = ordered[0].shape[:2]
+        with compiling():
+            rows = [
+                self.compiled.unconstrain(*(x[at] for x in ordered), *self._arguments[1:])
+                for at in np.ndindex(chains, draws)
+            ]
+        return np.reshape(rows, (chains, draws, -1))
 
     def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = self.compiled.density(point, *self._arguments)

@@ -1,6 +1,7 @@
 """Whether chains can be trusted, in plain words."""
 
 from dataclasses import dataclass, field
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,7 @@ class Convergence:
     divergent_share: float = np.nan
     min_bfmi: float = np.nan
     stray_chains: tuple[int, ...] = ()
+    approximate: bool = False
     table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
 
     @property
@@ -29,10 +31,26 @@ class Convergence:
     def __str__(self) -> str:
         if self.problems:
             return "Not converged. " + " ".join(self.problems)
+        if self.approximate:
+            return "Approximate: the search for the mode converged, but no chains were run to check its shape."
         return (
             f"Converged: R-hat at most {self.max_rhat:.3f}, at least {self.min_ess_bulk:.0f} effective draws, "
             f"{self.divergent_share:.1%} divergent."
         )
+
+    def _repr_html_(self) -> str:
+        worst = (
+            ""
+            if self.table is None
+            else self.table.sort_values(list(self.table)[-1], ascending=False).head(8).round(3).to_html()
+        )
+        return f"<p>{escape(str(self))}</p>{worst}"
+
+
+def of_approximation(found_mode: bool) -> Convergence:
+    """Draws from an approximation are independent, so R-hat would pass whatever they were."""
+    problems = () if found_mode else ("The search for the approximation's mode did not settle: try method='nuts'.",)
+    return Convergence(problems, approximate=True)
 
 
 def flat_draws(posterior: xr.Dataset) -> tuple[np.ndarray, list[str]]:

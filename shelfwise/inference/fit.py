@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
@@ -12,10 +12,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shelfwise.data.errors import ConvergenceWarning
+from shelfwise.data.errors import ConvergenceWarning, InputError
 from shelfwise.data.output import PathLike
 from shelfwise.inference import fit_file
 from shelfwise.inference.convergence import Convergence, assess
+from shelfwise.inference.display import facts_html
+
+# An unconstrained point -> the log of likelihood x prior x Jacobian, with all its constants, and its gradient
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,23 @@ class Fit(ABC):
         The first sums to the likelihood and is for WAIC; the second is for leave-one-out.
         """
 
+    @property
+    @abstractmethod
+    def observed_quantity(self) -> str:
+        """What the likelihood is of. Only fits of the same quantity can be compared."""
+
+    @abstractmethod
+    def heldout_log_likelihood(self, data: Any) -> tuple[pd.DataFrame, np.ndarray]:
+        """The observations in data that the fit has not seen, and the log predictive density of each."""
+
+    @abstractmethod
+    def replicate(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """Values simulated from the posterior, shaped (draw, observation)."""
+
+    @abstractmethod
+    def unconstrained(self) -> tuple[LogDensity, np.ndarray]:
+        """The joint log density on the sampler's scale, and the draws there, shaped (chain, draw, size)."""
+
     @abstractmethod
     def saved_parts(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         """The JSON and arrays that `restore` needs besides the posterior."""
@@ -75,6 +96,10 @@ class Fit(ABC):
     @cached_property
     def idata(self) -> Any:
         """The fit as the installed ArviZ takes it. Its `log_likelihood` holds the leave-one-out terms."""
+        return self.to_idata()
+
+    def to_idata(self) -> Any:
+        """`idata`, made anew and not kept: its pointwise terms can be far larger than the posterior."""
         from shelfwise.inference.compat import inference_data
 
         keys = self.observations.drop(columns="value")
@@ -83,10 +108,14 @@ class Fit(ABC):
         draws = {dim: self.posterior[dim].values for dim in ("chain", "draw")}
         return inference_data(
             {
-                "posterior": self.posterior,
-                "sample_stats": self.sample_stats,
+                "posterior": self.posterior.assign_attrs(
+                    method=self.run.method, approximate=int(self.convergence.approximate)
+                ),
+                **({"sample_stats": self.sample_stats} if self.sample_stats else {}),
                 "log_likelihood": xr.Dataset({"observed": terms}, {**draws, **labels}),
-                "observed_data": xr.Dataset({"observed": ("observation", self.observations["value"].to_numpy())}, labels),
+                "observed_data": xr.Dataset(
+                    {"observed": ("observation", self.observations["value"].to_numpy())}, labels
+                ),
             }
         )
 
@@ -107,7 +136,9 @@ class Fit(ABC):
 
     @classmethod
     def from_saved(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:
-        verdict = {key: tuple(x) if isinstance(x, list) else x for key, x in header["convergence"].items()}
+        verdict: dict[str, Any] = {
+            key: tuple(x) if isinstance(x, list) else x for key, x in header["convergence"].items()
+        }
         return cls.restore(
             header,
             groups,
@@ -125,6 +156,16 @@ class Fit(ABC):
     def __repr__(self) -> str:
         lines = (f"  {key}: {value}" for key, value in self._facts().items())
         return "\n".join([f"{type(self).__name__} of {self.name}", *lines])
+
+    def _repr_html_(self) -> str:
+        return facts_html(f"{type(self).__name__} of {self.name}", self._facts())
+
+
+def require_one_fit(fit: object) -> Fit:
+    if not isinstance(fit, Fit):
+        hint = " Choose one product's, as in fits['milk']." if isinstance(fit, Mapping) else ""
+        raise InputError(f"This needs a fit, not a {type(fit).__name__}.{hint}")
+    return fit
 
 
 def labelled(

@@ -20,6 +20,10 @@ _CHECKSUM = "shelfwise_checksum"
 
 
 def write(path: PathLike, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    write_bytes(path, encode(header, groups))
+
+
+def encode(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> bytes:
     text = json.dumps(header)
     root = {
         "shelfwise_format": FORMAT_VERSION,
@@ -30,17 +34,20 @@ def write(path: PathLike, header: Mapping[str, Any], groups: Mapping[str, xr.Dat
     # Built in memory: HDF5 does not survive a failed write to disk.
     content = io.BytesIO()
     xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups}).to_netcdf(content, engine="h5netcdf")
-    write_bytes(path, content.getvalue())
+    return content.getvalue()
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
+    return decode(Path(path).read_bytes(), str(path))
+
+
+def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
     damaged = f"{path}: this is not a shelfwise fit, or it is damaged. Restore it from a copy, or fit again."
-    content = io.BytesIO(Path(path).read_bytes())
     try:
-        with xr.open_datatree(content, engine="h5netcdf") as tree:
-            root, groups = dict(tree.attrs), {name: node.to_dataset().load() for name, node in tree.children.items()}
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
+            root, groups = (dict(tree.attrs), {name: node.to_dataset().load() for name, node in tree.children.items()})
     except Exception as error:  # the HDF5 libraries raise nearly anything on foreign bytes
         raise InputError(damaged) from error
     version = root.get("shelfwise_format")

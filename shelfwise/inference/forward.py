@@ -103,30 +103,19 @@ def _normalise(start: int, out: Beliefs) -> None:
     normaliser[0], following, next_mass = mass[0], normaliser[1:], mass[1:]
     for t in range(following.size):
         following[t] = next_mass[t] / (mass[t] * following[t])
-    _divide_rows(out.filtered, start, mass)
+    vm.divide_rows(out.filtered, start, mass)
     for k in range(states):
         filtered, message = out.filtered[k, start:], out.scratch[1, k, start:]
         for t in range(mass.size):
             mass[t] = filtered[t] * message[t] + (mass[t] if k else 0.0)
-    _divide_rows(out.scratch[1], start, mass)
+    vm.divide_rows(out.scratch[1], start, mass)
     vm.fill(mass, 0.0)
     vm.add_scaled(mass, 1.0, normaliser)
-    _divide_rows(out.scratch[0], start, mass)
+    vm.divide_rows(out.scratch[0], start, mass)
 
 
 @inner_kernel
-def _divide_rows(rows: np.ndarray, start: int, divisor: np.ndarray) -> None:
-    """Overwrites `divisor`."""
-    for t in range(divisor.size):
-        divisor[t] = 1.0 / divisor[t]
-    for k in range(rows.shape[0]):
-        row = rows[k, start:]
-        for t in range(divisor.size):
-            row[t] *= divisor[t]
-
-
-@inner_kernel
-def _scaled_pass(chain: Chain, start: int, leave_out: bool, out: Beliefs) -> None:
+def _scaled_pass(chain: Chain, start: int, leave_out: np.bool_, out: Beliefs) -> None:
     states, steps = chain.log_emission.shape
     emission, backward, peak = out.scratch[0], out.scratch[1], out.scratch[2, 0]
     vm.fill(peak, -np.inf)
@@ -205,8 +194,11 @@ def _log_pass(chain: Chain, start: int, out: Beliefs) -> None:
 
 
 @inner_kernel
-def forward_backward(chain: Chain, start: int, leave_out: bool, out: Beliefs) -> float:
-    """Fill `out` for a chain whose first step is `start`, and return the log likelihood."""
+def forward_backward(chain: Chain, start: int, leave_out: np.bool_, out: Beliefs) -> float:
+    """Fill `out` for a chain whose first step is `start`, and return the log likelihood.
+
+    `leave_out` is a NumPy boolean because Numba would compile everything again for each literal one.
+    """
     states, steps = chain.log_emission.shape
     vm.fill(out.one_step[:start], 0.0)
     vm.fill(out.left_out[:start], 0.0)
@@ -252,13 +244,17 @@ def most_likely_path(chain: Chain, start: int) -> np.ndarray:
 
 @inner_kernel
 def draw_path(chain: Chain, start: int, uniforms: np.ndarray, path: np.ndarray) -> None:
-    """Fill `path` with states drawn from the chain alone, by inverting one uniform number per step."""
-    states = chain.initial.size
+    """Fill `path` with states drawn from the chain alone, by inverting one uniform number per step.
+
+    The rows need not sum to one, so a pass's `moves` can stand in for the transitions.
+    """
     for t in range(path.size):
-        state, rest = 0, uniforms[t]
-        while state < states - 1:
-            rest -= chain.initial[state] if t <= start else chain.transition[path[t - 1], state, t]
-            if rest < 0.0:
-                break
+        weights = chain.initial if t <= start else chain.transition[path[t - 1], :, t]
+        mass = 0.0
+        for state in range(weights.size):
+            mass += weights[state]
+        state, rest = 0, uniforms[t] * mass - weights[0]
+        while rest >= 0.0 and state < weights.size - 1:
             state += 1
+            rest -= weights[state]
         path[t] = state

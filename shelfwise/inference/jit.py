@@ -1,9 +1,14 @@
 """The two ways this package compiles a function with Numba."""
 
-from collections.abc import Callable
+import os
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
+from filelock import FileLock
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -13,7 +18,9 @@ _OPTIONS = {"cache": True, "nogil": True, "error_model": "numpy", "fastmath": {"
 
 def kernel(function: Function) -> Function:
     """Compile a function that may allocate arrays."""
-    return cast(Function, numba.njit(**_OPTIONS)(function))
+    dispatcher = numba.njit(**_OPTIONS)(function)
+    dispatcher.compile = compiling()(dispatcher.compile)
+    return cast(Function, dispatcher)
 
 
 def inner_kernel(function: Function, **options: object) -> Function:
@@ -23,3 +30,12 @@ def inner_kernel(function: Function, **options: object) -> Function:
     would cost more than the arithmetic on a short series.
     """
     return cast(Function, numba.njit(**{**_OPTIONS, "_nrt": False, **options})(function))
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Take turns with the user's other processes: the first compiles, and the rest read its cache."""
+    with FileLock(
+        Path(tempfile.gettempdir()) / f"shelfwise-compile-{getattr(os, 'getuid', str)()}.lock", is_singleton=True
+    ):
+        yield

@@ -2,13 +2,15 @@
 
 import hashlib
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
 from shelfwise.data.errors import InputError
 
+_TASKS_PER_WORKER = 4  # enough that a slow task at the head of the line leaves no worker idle
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -44,9 +46,14 @@ def _attempt(function: Callable[..., Any], name: str, arguments: tuple[Any, ...]
 def run_each(
     function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]], *, workers: int, client: Any = None
 ) -> Iterator[Outcome]:
-    """Outcomes as they finish. Tasks are drawn only as workers free up, so memory does not grow with them."""
+    """Outcomes in order. Tasks are drawn only as workers free up, so memory does not grow with them."""
     if client is not None:
-        outcomes = _on(client.get_executor(pure=False), 2 * max(sum(client.nthreads().values()), 1), function, tasks)
+        outcomes = _on(
+            client.get_executor(pure=False),
+            _TASKS_PER_WORKER * max(sum(client.nthreads().values()), 1),
+            function,
+            tasks,
+        )
     elif workers > 1:
         outcomes = _on_processes(workers, function, tasks)
     else:
@@ -65,7 +72,7 @@ def _on_processes(
 
     pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
     try:
-        yield from _on(pool, 2 * workers, function, tasks)
+        yield from _on(pool, _TASKS_PER_WORKER * workers, function, tasks)
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -73,16 +80,14 @@ def _on_processes(
 def _on(
     executor: Executor, width: int, function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]]
 ) -> Iterator[Outcome]:
-    running: set[Future[Outcome]] = set()
+    running: deque[Future[Outcome]] = deque()
     try:
         for name, arguments in tasks:
-            running.add(executor.submit(_attempt, function, name, arguments))
-            if len(running) >= width:
-                done, running = wait(running, return_when=FIRST_COMPLETED)
-                yield from (future.result() for future in done)
+            running.append(executor.submit(_attempt, function, name, arguments))
+            while running and (len(running) >= width or running[0].done()):
+                yield running.popleft().result()
         while running:
-            done, running = wait(running, return_when=FIRST_COMPLETED)
-            yield from (future.result() for future in done)
+            yield running.popleft().result()
     finally:
         for future in running:
             future.cancel()

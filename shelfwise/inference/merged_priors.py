@@ -19,9 +19,7 @@ class MergedPriors:
 
     def __init__(self, name: str, priors: Sequence[Prior], sizes: Sequence[int]) -> None:
         self.name, families = name, np.repeat([prior.family for prior in priors], sizes).tolist()
-        self._positions = {
-            family: np.flatnonzero(np.array(families) == family) for family in dict.fromkeys(families)
-        }
+        self._positions = {family: np.flatnonzero(np.array(families) == family) for family in dict.fromkeys(families)}
         self._order = np.argsort(np.concatenate(list(self._positions.values())))
         # What the graph depends on: with one family, not even the length.
         self.key = tuple(families if len(self._positions) > 1 else self._positions)

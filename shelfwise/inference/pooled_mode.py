@@ -64,7 +64,7 @@ def condition(curvature: np.ndarray, pull: np.ndarray, scale: np.ndarray, prior:
     return Gaussian(mean, mean_covariance, own + gain @ mean, covariance, gain)
 
 
-def _best_scale(gaussian: Gaussian, prior: PopulationPrior) -> np.ndarray:
+def best_scale(gaussian: Gaussian, prior: PopulationPrior) -> np.ndarray:
     """One expectation-maximisation step for the mode of ln scale."""
     groups, size = gaussian.theta.shape
     lag = gaussian.gain - np.eye(size)
@@ -78,6 +78,11 @@ def _curvature(likelihood: GroupLikelihood, theta: np.ndarray, gradient: np.ndar
     # Groups are independent, so one evaluation moves the same parameter in all of them.
     steps = _DIFFERENCE_STEP * np.eye(theta.shape[1])
     hessian = np.stack([likelihood(theta + step)[1] - gradient for step in steps], axis=1) / _DIFFERENCE_STEP
+    return concave_part(hessian)
+
+
+def concave_part(hessian: np.ndarray) -> np.ndarray:
+    """Minus each Hessian, made symmetric and positive semi-definite."""
     values, vectors = np.linalg.eigh(-(hessian + hessian.transpose(0, 2, 1)) / 2)
     return (vectors * np.maximum(values, 0.0)[:, None, :]) @ vectors.transpose(0, 2, 1)
 
@@ -97,7 +102,7 @@ def climb(
         pull = np.einsum("jkl,jl->jk", curvature, theta) + gradient
         gaussian, earlier_scale = condition(curvature, pull, scale, prior), scale
         for _ in range(3 if fit_scale else 0):
-            scale = _best_scale(gaussian, prior)
+            scale = best_scale(gaussian, prior)
             gaussian = condition(curvature, pull, scale, prior)
         step = gaussian.theta - theta
         damping = _LONGEST_STEP / np.maximum(np.abs(step).max(axis=1, keepdims=True), _LONGEST_STEP)

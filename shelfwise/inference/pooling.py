@@ -38,9 +38,7 @@ class Whitening(Transform):
         return pt.log(self._centre_and_sd(inputs)[1]).sum(axis=-1)
 
 
-def pooled_normal(
-    name: str, mean: Any, scale: Any, *, precision: Any, pull: Any, dims: Any, factor: Any = None
-) -> Any:
+def pooled_normal(name: str, mean: Any, scale: Any, *, precision: Any, pull: Any, dims: Any, factor: Any = None) -> Any:
     """A (group, parameter) variable around `mean`, correlated if a correlation `factor` is given."""
     correlation = () if factor is None else (factor,)
     # The transform can reach only the variable's own inputs, so precision and pull are among them.

@@ -71,6 +71,13 @@ class Prior:
         values = (np.asarray(value) for _, value in self.parameters)
         return getattr(stats, family.scipy_name)(*family.scipy_arguments(*values))
 
+    def centre_and_spread(self) -> tuple[Any, Any]:
+        """The mean and sd of the Normal that has the same central 68%."""
+        if self.family == "Normal":
+            return self.parameters[0][1], self.parameters[1][1]
+        low, high = self.to_scipy().ppf([[0.158655], [0.841345]])
+        return (low + high) / 2, (high - low) / 2
+
     def to_variable(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
         """Add this prior to the PyMC model in context."""
         import pymc as pm

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from shelfwise.data.errors import InputError
+from shelfwise.data.options import require_choice
 
 if TYPE_CHECKING:
     from shelfwise.inference.compiled import Posterior
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 # A random generator -> a starting value for each variable, on the sampler's unconstrained scale.
 Starter = Callable[[np.random.Generator], Mapping[str, np.ndarray]]
+
+_FAST_DRAWS = 100  # independent and balanced, and few enough to keep for a whole chain
 
 # nutpie's names, and ArviZ's
 _STATISTICS = {
@@ -34,6 +37,7 @@ _STATISTICS = {
 class Sampling:
     """How long and how carefully to sample."""
 
+    method: str = "nuts"
     draws: int = 1000
     tune: int = 500
     chains: int = 4
@@ -46,7 +50,7 @@ class Sampling:
         known = [field.name for field in dataclasses.fields(cls)]
         for name in given.keys() - known:
             raise InputError(f"There is no sampling option {name!r}. Choose from: {', '.join(known)}.")
-        return cls(**given)
+        return cls(**{**({"draws": _FAST_DRAWS} if given.get("method") == "fast" else {}), **given})
 
     def extended(self, verdict: "Convergence") -> Self | None:
         """A longer run, if that is likely to be all that is missing. Thinning keeps the fit's size."""
@@ -57,6 +61,7 @@ class Sampling:
         return dataclasses.replace(self, thin=3 * self.thin, target_accept=care, extend=False)
 
     def __post_init__(self) -> None:
+        require_choice("method", self.method, ("nuts", "fast"))
         for name, least in (("draws", 4), ("tune", 1), ("chains", 1), ("thin", 1)):
             require_whole(name, getattr(self, name), least)
             object.__setattr__(self, name, int(getattr(self, name)))
@@ -95,7 +100,7 @@ def sample_nuts(
     def initial_point(chain_seed: int) -> np.ndarray:
         return posterior.flatten(starter(np.random.default_rng(chain_seed)))
 
-    posterior.log_density(initial_point(0))  # compiles here, where Ctrl-C works, rather than in a chain
+    posterior.compile(initial_point(0))  # here, where Ctrl-C works, rather than in a chain
     model = from_pyfunc(
         posterior.size,
         lambda: posterior.log_density,
@@ -123,7 +128,9 @@ def sample_nuts(
         running.cancel()
         raise
     kept = slice(sampling.thin - 1, None, sampling.thin)
-    statistics = {ours: (("chain", "draw"), trace["sample_stats"][its].values[:, kept]) for its, ours in _STATISTICS.items()}
+    statistics = {
+        ours: (("chain", "draw"), trace["sample_stats"][its].values[:, kept]) for its, ours in _STATISTICS.items()
+    }
     coords = {"chain": np.arange(sampling.chains), "draw": np.arange(sampling.draws)}
     points = np.ascontiguousarray(trace["posterior"]["point"].values[:, kept])
     return posterior.constrain(points), xr.Dataset(statistics, coords)

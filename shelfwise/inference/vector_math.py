@@ -109,3 +109,14 @@ def add_scaled(row: np.ndarray, factor: float, other: np.ndarray) -> None:
     """row += factor * other."""
     for t in range(row.size):
         row[t] += factor * other[t]
+
+
+@inner_kernel
+def divide_rows(rows: np.ndarray, start: int | np.int64, divisor: np.ndarray) -> None:
+    """rows[:, start:] /= divisor, which is overwritten."""
+    for t in range(divisor.size):
+        divisor[t] = 1.0 / divisor[t]
+    for k in range(rows.shape[0]):
+        row = rows[k, start:]
+        for t in range(divisor.size):
+            row[t] *= divisor[t]

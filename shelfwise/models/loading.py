@@ -13,9 +13,9 @@ from shelfwise.inference import fit_file
 def load(path: PathLike) -> Any:
     """Open what `fit.save` wrote, or the `fits` folder of `shelfwise detect`. No code in the file is run."""
     if Path(path).is_dir():
-        from shelfwise.models.shelf_hmm.folder import open_folder
+        from shelfwise.models.shelf_hmm.chain.folder import FitsFolder
 
-        return open_folder(Path(path))
+        return FitsFolder.open(Path(path)).as_fits().warn_if_unconverged()
     header, groups = fit_file.read(path)
     families = [module.name for module in pkgutil.iter_modules([str(Path(__file__).parent)]) if module.ispkg]
     if header["family"] not in families:

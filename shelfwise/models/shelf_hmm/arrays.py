@@ -29,18 +29,22 @@ class Panel(NamedTuple):
     inspected: np.ndarray  # (J, T) of int8
     demand_covariates: np.ndarray  # (J, P, T): z in the paper
     transition_covariates: np.ndarray  # (J, R, T)
+    clock: np.ndarray  # (J, C, T): C is 0 unless the periods are hours
     start: np.ndarray  # (J,) of int64: each store's first period, T if it has none
 
 
 class Offsets(NamedTuple):
-    """Where each block starts in a store's parameter vector, whose first entry is the level."""
+    """Where each block starts in a store's parameter vector, which begins with the level.
+
+    The dispersion, if there is one, comes last.
+    """
 
     gap: int
     effect: int
     contrast: int
     stick: int
     shift: int
-    dispersion: int
+    clock: int
 
 
 @inner_kernel

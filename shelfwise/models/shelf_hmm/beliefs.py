@@ -1,23 +1,22 @@
 """What a posterior says about the states of each store's shelf, period by period."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from shelfwise.data.errors import InputError
-from shelfwise.inference.fit import thinned
 from shelfwise.inference.correlation import correlation_factor
+from shelfwise.inference.fit import thinned
 from shelfwise.models.shelf_hmm import kernel
 from shelfwise.models.shelf_hmm.encoding import Coded
 from shelfwise.models.shelf_hmm.layout import Layout
 
 _DRAWS = 1000
-_POPULATION_DRAWS = 4000  # more, because weighting them by a new store's sales wastes most
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,24 +25,36 @@ class Parameters:
 
     posterior: xr.Dataset
     layout: Layout
-    fitted: frozenset[str]  # the stores that had sales in fitting
+    fitted: Mapping[str, int]  # the position of each store that had sales in fitting
     seed: int
 
     def of_store(self, store: str, most: int = _DRAWS) -> np.ndarray:
+        """(D, K), rounded as the nightly scorer keeps them, so that the two agree."""
+        return self._draws(store, most).astype(np.float32).astype(float)
+
+    def _draws(self, store: str, most: int) -> np.ndarray:
         if store in self.fitted:
-            return thinned(self.posterior["store_parameters"].sel(store=store).values, most)
+            return thinned(self.posterior["store_parameters"].values[:, :, self.fitted[store]], most)
         rng = np.random.default_rng([self.seed, zlib.crc32(store.encode())])
         mean, scale = self._population(""), self._population("_scale")
-        chosen = np.arange(_POPULATION_DRAWS) % len(mean)
+        chosen = np.arange(_DRAWS) % len(mean)
         noise = rng.standard_normal((chosen.size, self.layout.size))
         if "partial_correlation" in self.posterior:
-            partial = thinned(self.posterior["partial_correlation"].values, _POPULATION_DRAWS)
+            partial = thinned(self.posterior["partial_correlation"].values, _DRAWS)
             noise = np.einsum("dkl,dl->dk", correlation_factor(partial, self.layout.size, np)[chosen], noise)
         return np.asarray(mean[chosen] + scale[chosen] * noise)
 
+    def predictive_log_density(self, coded: Coded) -> np.ndarray:
+        """(J, T): ln p(count | the store's earlier counts), averaged over the posterior."""
+        density = np.zeros(coded.panel.counts.shape)
+        for view in store_views(self, coded, np.ones(len(coded.cells[0]), dtype=bool)):
+            terms = view.beliefs.one_step
+            earlier = (np.cumsum(terms, axis=1) - terms) * view.is_new
+            density[view.position] = logsumexp(terms + earlier, axis=0) - logsumexp(earlier, axis=0)
+        return density
+
     def _population(self, suffix: str) -> np.ndarray:
-        blocks = [np.atleast_3d(self.posterior[block + suffix].values) for block in self.layout.blocks]
-        return thinned(np.concatenate(blocks, axis=2), _POPULATION_DRAWS)
+        return thinned(self.layout.join(self.posterior, suffix), _DRAWS)
 
 
 class StoreView(NamedTuple):

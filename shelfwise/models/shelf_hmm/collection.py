@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -12,6 +13,8 @@ from shelfwise.data.joining import concerns
 from shelfwise.data.output import PathLike
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.inference import fit_file
+from shelfwise.inference.many import seed_for
+from shelfwise.inference.sampling import settle_seed
 from shelfwise.models.shelf_hmm.fit import ShelfFit
 
 
@@ -43,8 +46,11 @@ def _over_stores(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFr
 class ShelfFits(Mapping[str, ShelfFit]):
     """A `ShelfFit` by product name, with the same tables stacked. `failures` says why any is missing."""
 
-    def __init__(self, fits: Mapping[str, ShelfFit], failures: Mapping[str, str]) -> None:
+    def __init__(
+        self, fits: Mapping[str, ShelfFit], failures: Mapping[str, str], summaries: list[dict[str, Any]] | None = None
+    ) -> None:
         self._fits, self.failures = fits, dict(failures)
+        self._summaries = summaries or [fit.summary_row() for fit in fits.values()]
 
     def __getitem__(self, product: str) -> ShelfFit:
         return self._fits[product]
@@ -59,7 +65,7 @@ class ShelfFits(Mapping[str, ShelfFit]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        return f"ShelfFits of {len(self)} products ({len(self.failures)} more failed)\n{self.summary()}"
+        return f"{self._title}\n{self.summary()}"
 
     oos_probability = _over_periods(ShelfFit.oos_probability)
     state_probabilities = _over_periods(ShelfFit.state_probabilities)
@@ -72,17 +78,35 @@ class ShelfFits(Mapping[str, ShelfFit]):
     steady_state = _over_stores(ShelfFit.steady_state)
     store_scores = _over_stores(ShelfFit.store_scores)
 
+    def count_empty(
+        self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
+    ) -> np.ndarray:
+        """`ShelfFit.count_empty`, summed over products."""
+        seed, later = settle_seed(seed), None if sales is None else read_sales(sales)
+        parts = shelves.groupby("product")
+        return np.sum(
+            [self[name].count_empty(later, part, draws=draws, seed=seed_for(seed, name)) for name, part in parts],
+            axis=0,
+        )
+
+    def _repr_html_(self) -> str:
+        return f"<b>{self._title}</b>{self.summary().to_html(max_rows=20)}"
+
+    @property
+    def _title(self) -> str:
+        return f"ShelfFits of {len(self)} products" + (f"; {len(self.failures)} more failed" if self.failures else "")
+
     @property
     def converged(self) -> bool:
-        return all(fit.converged for fit in self.values())
+        return all(row["converged"] for row in self._summaries)
 
     def summary(self) -> pd.DataFrame:
         """A row per product: how it was fitted, and whether the fit can be trusted."""
-        return pd.DataFrame([fit.summary_row() for fit in self.values()])
+        return pd.DataFrame(self._summaries)
 
     def warn_if_unconverged(self) -> Self:
-        if doubtful := [fit for fit in self.values() if not fit.converged]:
-            first = f"For {doubtful[0].name}: {doubtful[0].convergence}"
+        if doubtful := [row for row in self._summaries if not row["converged"]]:
+            first = f"For product {doubtful[0]['product']!r}: {doubtful[0]['advice']}"
             message = f"{len(doubtful)} of {len(self)} fits did not converge; summary() lists them. {first}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return self

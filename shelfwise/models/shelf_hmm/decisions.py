@@ -12,9 +12,8 @@ from shelfwise.data.delisting import in_final_run, shortest_run
 from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.summaries import bounds, require_share
 from shelfwise.models.shelf_hmm import kernel
-from shelfwise.models.shelf_hmm.arrays import BINOMIAL, FOUND_EMPTY, Structure
+from shelfwise.models.shelf_hmm.arrays import BINOMIAL, FOUND_EMPTY, NOT_INSPECTED, Panel, Structure
 from shelfwise.models.shelf_hmm.beliefs import Parameters, StoreView, check_kind, store_views
-from shelfwise.models.shelf_hmm.dynamics import at_covariates
 from shelfwise.models.shelf_hmm.encoding import Coded, Encoding
 from shelfwise.models.shelf_hmm.simulator import draw_counts
 
@@ -31,6 +30,32 @@ def rate(structure: Structure, predictor: np.ndarray) -> np.ndarray:
     return np.asarray(expit(predictor) if structure.family == BINOMIAL else np.exp(predictor))
 
 
+def not_begun(draws: np.ndarray, structure: Structure, *, is_new: bool) -> kernel.Carried:
+    """The filter's state before any period, for draws shaped (J, D, K)."""
+    stores, count = draws.shape[:2]
+    return kernel.Carried(np.zeros((stores, count, structure.states)), np.zeros((stores, count * is_new)))
+
+
+def one_store(panel: Panel, position: int) -> Panel:
+    return Panel(*(values[position : position + 1] for values in panel))
+
+
+def detections(
+    panel: Panel, states: np.ndarray, lost: np.ndarray, cells: Any, threshold: float | str, delisted: np.ndarray
+) -> dict[str, np.ndarray]:
+    """The columns of `ShelfFit.detect` at `cells`, from what `kernel.filter_on` gave."""
+    mean = states[cells[0], :, cells[1]].clip(0, 1)
+    raised = mean.argmax(axis=1) == 0 if isinstance(threshold, str) else mean[:, 0] > threshold
+    has_evidence = (panel.observed[cells] > 0) | (panel.inspected[cells] == FOUND_EMPTY)
+    return {
+        "p_oos": mean[:, 0],
+        "alert": raised & has_evidence & ~delisted,
+        "expected_lost": lost[cells] * has_evidence,
+        "possibly_delisted": delisted,
+        "inspected": panel.inspected[cells] != NOT_INSPECTED,
+    }
+
+
 @dataclass(frozen=True, eq=False)
 class Periods:
     """Rows to report on (`wanted`), in a table that also holds the history before them."""
@@ -41,10 +66,13 @@ class Periods:
     coded: Coded
     encoding: Encoding
 
+    @property
+    def keys(self) -> pd.DataFrame:
+        return with_text_keys(self.table.loc[self.wanted, KEYS].reset_index(drop=True))
+
     def tabulate(self, columns_of: Callable[[StoreView], Mapping[str, Any]], names: list[str]) -> pd.DataFrame:
         parts = [columns_of(view) for view in store_views(self.parameters, self.coded, self.wanted)]
-        keys = with_text_keys(self.table.loc[self.wanted, KEYS].reset_index(drop=True))
-        return keys.assign(**{name: np.concatenate([part[name] for part in parts]) for name in names})
+        return self.keys.assign(**{name: np.concatenate([part[name] for part in parts]) for name in names})
 
     def oos_probability(self, kind: str, interval: float | None) -> pd.DataFrame:
         check_kind(kind)
@@ -65,16 +93,31 @@ class Periods:
         check_threshold(threshold)
         delisted = in_final_run(self.table, shortest_run(self.encoding.calendar, delisted_after))[self.wanted]
 
-        def columns(view: StoreView) -> dict[str, np.ndarray]:
-            states, panel, cells = view.states("filtered"), self.coded.panel, (view.position, view.periods)
-            mean = view.average(states, "filtered").clip(0, 1)
-            raised = mean.argmax(axis=0) == 0 if isinstance(threshold, str) else mean[0] > threshold
-            has_evidence = (panel.observed[cells] > 0) | (panel.inspected[cells] == FOUND_EMPTY)
-            lost = view.average(states[:, 0] * self._shortfall(view), "filtered")
-            return {"p_oos": mean[0], "alert": raised & has_evidence, "expected_lost": lost}
+        panel, filtered, lost = self.coded.panel, [], []
+        for position, store in enumerate(self.coded.stores):
+            draws = self.parameters.of_store(store).astype(np.float32)[None]
+            fresh = not_begun(draws, self.parameters.layout.structure, is_new=store not in self.parameters.fitted)
+            states, shortfall = kernel.filter_on(
+                draws, self.parameters.layout.structure, one_store(panel, position), fresh, 0
+            )
+            filtered.append(states)
+            lost.append(shortfall)
+        cells = tuple(axis[self.wanted] for axis in self.coded.cells)
+        found = detections(panel, np.concatenate(filtered), np.concatenate(lost), cells, threshold, delisted)
+        return self.keys.assign(**found)
 
-        table = self.tabulate(columns, ["p_oos", "alert", "expected_lost"])
-        return table.assign(alert=table["alert"] & ~delisted, possibly_delisted=delisted)
+    def count_empty(self, shelves: pd.DataFrame, draws: int, rng: np.random.Generator) -> np.ndarray:
+        asked = self.wanted.copy()
+        asked[asked] = pd.MultiIndex.from_frame(self.keys).isin(pd.MultiIndex.from_frame(shelves[KEYS]))
+        panel, total = self.coded.panel, np.zeros(draws, dtype=int)
+        for view in store_views(self.parameters, self.coded, asked):
+            weights = view.weights("smoothed")
+            # A store's draws are picked alone, which gives up the stores' slight dependence through the population.
+            theta = rng.choice(view.draws, draws, p=None if weights is None else weights[:, 0])
+            uniforms = rng.random((draws, panel.counts.shape[1]))
+            paths = kernel.draw_given_sales(theta, self.parameters.layout.structure, panel, view.position, uniforms)
+            total += (paths[:, view.periods] == 0).sum(axis=1)
+        return total
 
     def most_likely_path(self) -> pd.DataFrame:
         names = np.array([*self.parameters.layout.states, "not_yet_sold"])
@@ -92,9 +135,9 @@ class Periods:
 
         def columns(view: StoreView) -> dict[str, np.ndarray]:
             sold = self.table[self.encoding.count_column].to_numpy(dtype=float)[view.rows]
-            empty, exposure = view.states("smoothed")[:, 0], self.coded.panel.exposure[view.position, view.periods]
-            lost = view.average(empty * self._shortfall(view), "smoothed")
-            below = np.cumsum(self._demand_mix(view), axis=1)[:, :-1, None]
+            empty, exposure = (view.states("smoothed")[:, 0], self.coded.panel.exposure[view.position, view.periods])
+            lost = view.average(empty * view.beliefs.shortfall[:, view.periods], "smoothed")
+            below = np.cumsum(view.beliefs.demand_mix, axis=1)[:, 1:-1, None]
             state = 1 + (rng.random(empty.shape)[:, None] > below).sum(axis=1, keepdims=True)
             predictor = np.take_along_axis(view.beliefs.predictor[:, :, view.periods], state, axis=1)[:, 0]
             would_sell = np.maximum(draw_counts(rng, structure, view.draws, predictor, exposure), sold)
@@ -103,15 +146,3 @@ class Periods:
             return {"sold": sold, "lost": lost + 0 * sold, "demand": sold + lost, "lower": lower, "upper": upper}
 
         return self.tabulate(columns, ["sold", "lost", "demand", "lower", "upper"])
-
-    def _demand_mix(self, view: StoreView) -> np.ndarray:
-        """(D, S - 1): an empty shelf hides the state of demand, so each counts by its long-run share."""
-        steady = at_covariates(self.parameters.layout, view.draws).steady[:, 1:]
-        return np.asarray(steady / steady.sum(axis=1, keepdims=True))
-
-    def _shortfall(self, view: StoreView) -> np.ndarray:
-        """(D, rows): what a stocked shelf would be expected to sell beyond what was sold."""
-        panel, cells = self.coded.panel, (view.position, view.periods)
-        rates = rate(self.parameters.layout.structure, view.beliefs.predictor[:, 1:, view.periods])
-        stocked = np.einsum("ds,dst->dt", self._demand_mix(view), rates) * panel.exposure[cells]
-        return np.asarray(np.maximum(stocked - panel.counts[cells], 0.0))

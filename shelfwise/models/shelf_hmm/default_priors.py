@@ -3,18 +3,35 @@
 import math
 
 # block: (centre and sd of the population mean's Normal, sd of the HalfNormal scale across stores)
-DEFAULTS = {
+DEFAULTS: dict[str, tuple[float | tuple[float, ...], float, float]] = {
     "level": (math.nan, 1.5, 1.0),  # centred on the data's average rate
     "log_gap": (math.log(0.6), 0.5, 0.3),  # away from zero, where two demand states become one
     "effect": (0.0, 0.5, 0.15),
     "effect_contrast": (0.0, 0.05, 0.03),  # narrow, or low and high demand swap places in a promotion
     "stay_out": (0.0, 1.0, 0.5),
     "run_out": (-3.5, 1.0, 0.7),
-    "demand_move": (math.nan, 1.0, 0.5),  # centred on demand that tends to stay in its state
+    "demand_move": (math.nan, 1.0, 0.5),  # centred on demand that stays in its state as STAY says
     "transition_effect": (0.0, 0.5, 0.2),
+    "night_stay_out": (-5.0, 0.2, 0.3),
+    "night_run_out": (0.0, 1.0, 0.5),
+    "night_demand_move": (math.nan, 0.5, 0.3),  # centred on the difference between STAY's day and hour
+    "stay_out_by_hour": (0.0, 0.1, 0.05),
+    "run_out_by_hour": ((1.0, -0.5), 0.2, 0.3),
     "log_dispersion": (3.0, 1.0, 0.5),
 }
 
+# Hours come in bursts, and with loose priors thousands of them turn the empty state into "a quiet hour".
+# These, and the clock's blocks above, hold it to a shelf that runs out and stays empty until a delivery,
+# mostly overnight. Shelf labels informed them: docs/shelf-hmm.md says which.
+HOURLY = {
+    "log_gap": (-0.5, 0.1, 0.1),
+    "stay_out": (3.5, 0.1, 0.05),
+    "run_out": (-3.5, 0.3, 0.7),
+    "demand_move": (math.nan, 0.3, 0.5),
+    "log_dispersion": (2.0, 1.0, 0.5),
+}
+
+STAY = {"day": 0.7, "hour": 0.98}  # how often demand is expected to stay in its state
 BINOMIAL_EPSILON = 1e-5  # the paper's
-COUNT_EPSILON = 0.01
+COUNT_EPSILON, HOURLY_COUNT_EPSILON = 0.01, 0.03
 CORRELATION_CONCENTRATION = 4.0  # eta of the LKJ prior

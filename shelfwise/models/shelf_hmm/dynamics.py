@@ -1,56 +1,80 @@
 """Tables with a row per store: transitions, purchase probabilities, steady states and section 5.5's scores."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from shelfwise.data.errors import InputError
 from shelfwise.models.shelf_hmm import kernel
+from shelfwise.models.shelf_hmm.arrays import Structure
+from shelfwise.models.shelf_hmm.clock import clock_terms
 from shelfwise.models.shelf_hmm.encoding import Encoding, Term
-from shelfwise.models.shelf_hmm.layout import Layout
+from shelfwise.models.shelf_hmm.transitions import MIXING
 
 
 class Dynamics(NamedTuple):
-    transition: np.ndarray  # (D, S, S)
-    steady: np.ndarray  # (D, S), at the mean price
+    """Under D draws, over a cycle of H periods: a day's hours, or else just one period."""
+
+    transition: np.ndarray  # (D, H, S, S), into each period
     predictor: np.ndarray  # (D, S)
+
+    @property
+    def flows(self) -> np.ndarray:
+        """(D, S, S): the long-run share of all moves that go from each state to each."""
+        states, cycle = self.transition.shape[-1], list(self.transition.transpose(1, 0, 2, 3))
+        balance = np.eye(states) + 1 - (1 - MIXING) * reduce(np.matmul, cycle) - MIXING / states
+        shares = np.linalg.solve(balance.transpose(0, 2, 1), np.ones((states, 1)))[..., 0]
+        total = np.zeros_like(balance)
+        for matrix in cycle:
+            total += shares[:, :, None] * matrix
+            shares = np.einsum("di,dik->dk", shares, matrix)
+        return total / len(cycle)
+
+    @property
+    def steady(self) -> np.ndarray:
+        return np.asarray(self.flows.sum(axis=2))
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """(D, S, S). Over a cycle, each period counts by how often it starts in the row's state."""
+        return self.transition[:, 0] if self.transition.shape[1] == 1 else self.flows / self.steady[:, :, None]
 
     @property
     def scores(self) -> np.ndarray:
         """(D, 2): demand planning, 1 - sum of pi_s q_s0 over stocked states, and replenishment, 1 - q_00."""
-        planning = 1 - (self.steady[:, 1:] * self.transition[:, 1:, 0]).sum(axis=1)
-        return np.stack([planning, 1 - self.transition[:, 0, 0]], axis=1)
+        return np.stack([1 - self.flows[:, 1:, 0].sum(axis=1), 1 - self.matrix[:, 0, 0]], axis=1)
 
 
-def at_covariates(
-    layout: Layout, draws: np.ndarray, demand: np.ndarray | None = None, shift: np.ndarray | None = None
+def dynamics_at(
+    encoding: Encoding, structure: Structure, store: str, draws: np.ndarray, settings: Mapping[str, object]
 ) -> Dynamics:
-    """The dynamics at coded covariates, which are zero unless given."""
-    demand = np.zeros(len(layout.demand_covariates)) if demand is None else demand
-    shift = np.zeros(len(layout.transition_covariates)) if shift is None else shift
-    return Dynamics(*kernel.dynamics(draws, layout.structure, demand.reshape(-1, 1), shift.reshape(-1, 1)))
-
-
-def code_settings(encoding: Encoding, store: str, settings: Mapping[str, object]) -> tuple[np.ndarray, np.ndarray]:
-    """The demand and transition covariates for values in the user's own units."""
+    """The dynamics at covariates given in the user's own units; the rest are at their centres."""
     sources = {term.source for term in encoding.demand_terms + encoding.transition_terms}
     for name in settings.keys() - sources:
         raise InputError(f"The fit has no covariate {name!r}. It has: {', '.join(sorted(sources)) or 'none'}.")
-
-    def code(terms: Sequence[Term]) -> np.ndarray:
-        return np.array([_code(encoding, store, term, settings.get(term.source)) for term in terms], dtype=float)
-
-    return code(encoding.demand_terms), code(encoding.transition_terms)
+    demand, shift = (
+        np.array([_code(encoding, store, term, settings.get(term.source)) for term in terms], dtype=float)
+        for terms in (encoding.demand_terms, encoding.transition_terms)
+    )
+    calendar, clock = encoding.calendar, np.empty((0, 1))
+    if encoding.has_clock:
+        hours = [settings["hour"]] if "hour" in settings else range(calendar.first_hour, calendar.last_hour + 1)
+        clock = clock_terms(calendar, np.array(hours, dtype=int))
+    cycle = np.ones(clock.shape[1])
+    transition, predictor = kernel.dynamics(draws, structure, np.outer(demand, cycle), np.outer(shift, cycle), clock)
+    return Dynamics(transition.transpose(0, 3, 1, 2), predictor[..., 0])
 
 
 def _code(encoding: Encoding, store: str, term: Term, value: object) -> float:
     if value is None:
         return 0.0
     if term.category is not None:
+        value = f"{value:02d}" if term.source == "hour" and isinstance(value, int) else value
         if value not in term.categories:
             raise InputError(f"{term.source} must be one of {', '.join(term.categories)}, not {value!r}.")
-        value = float(value == term.category)
+        value = float(term.contrast(value))
     if not isinstance(value, int | float | np.number) or not np.isfinite(value):
         raise InputError(f"{term.source} must be a number, not {value!r}.")
     if term.source == "price" and value <= 0:

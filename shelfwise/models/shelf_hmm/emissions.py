@@ -138,7 +138,7 @@ def fill_emissions(
     latter x is the log of mean / r and trials is count + r.
     """
     counts, observed = panel.counts[store], panel.observed[store]
-    log_dispersion = theta[at.dispersion] if structure.family == NEGATIVE_BINOMIAL else 0.0
+    log_dispersion = theta[-1] if structure.family == NEGATIVE_BINOMIAL else 0.0
     fill_predictors(theta, structure, at, panel.demand_covariates[store], work.predictor)
     _fill_shared_rows(counts, panel.exposure[store], structure.family, log_dispersion, work)
     shared, offset, trials, mean = work.rows[0], work.rows[1], work.rows[2], work.rows[4]
@@ -209,4 +209,4 @@ def add_emission_gradient(
             derivative, softplus = work.rows[3], work.softplus[state]
             for t in range(weighted.size):
                 weighted[t] = observed[t] * (derivative[t] - softplus[t])
-            gradient[at.dispersion] += math.exp(theta[at.dispersion]) * vm.dot(weighted, belief) - pull
+            gradient[-1] += math.exp(theta[-1]) * vm.dot(weighted, belief) - pull

@@ -1,6 +1,7 @@
 """One product's sales as arrays, coded the same way in fitting and in all later scoring."""
 
 import calendar as calendar_names
+import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -11,7 +12,9 @@ import pandas as pd
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.models.shelf_hmm.arrays import FOUND_EMPTY, NOT_INSPECTED, Panel
+from shelfwise.models.shelf_hmm.clock import clock_terms
 
+FINDING = "_finding"
 PRICE_STEP = 0.1  # price enters in steps of 10% of the store's mean price
 CALENDAR_TERMS = {
     "weekday": ("day_of_week", dict(enumerate(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]))),
@@ -22,7 +25,7 @@ CALENDAR_TERMS = {
 
 @dataclass(frozen=True)
 class Term:
-    """One column of covariates: (value - centre) / scale, where value is `source == category` if given."""
+    """One column of covariates: (value - centre) / scale."""
 
     label: str
     source: str
@@ -30,6 +33,23 @@ class Term:
     centre: float = 0.0
     scale: float = 1.0
     categories: Sequence[str] = ()  # all that the source has
+
+    def contrast(self, labels: Any) -> np.ndarray:
+        """The value for a category: its indicator, less a little of the first category's.
+
+        That makes the contrasts orthonormal, so the prior treats all categories alike. With plain
+        indicators it would tie the first, such as a quiet opening hour, to the average of the rest.
+        """
+        first = np.asarray(labels == self.categories[0]) / (1 + np.sqrt(len(self.categories)))
+        return np.asarray(labels == self.category) - first
+
+
+class Scaling(NamedTuple):
+    """Per series, in the table's own units; the terms are those of demand and then of transitions."""
+
+    centre: np.ndarray  # (J, terms)
+    scale: np.ndarray  # (J, terms)
+    mean_exposure: np.ndarray  # (J,)
 
 
 class Coded(NamedTuple):
@@ -48,6 +68,7 @@ class Encoding:
     exposure_column: str | None
     mean_exposure: float | None  # None for the binomial, whose exposure is the number of trials
     from_first_sale: bool
+    has_clock: bool
     mean_price: Mapping[str, float]  # by store
     demand_terms: tuple[Term, ...]
     transition_terms: tuple[Term, ...]
@@ -67,72 +88,78 @@ class Encoding:
     def usual_price(self, store: str) -> float:
         return self.mean_price.get(store) or float(np.mean(list(self.mean_price.values())))
 
+    def unscaled(self) -> Self:
+        """Without what differs from one product to the next."""
+        terms = {
+            name: tuple(dataclasses.replace(term, centre=0.0, scale=1.0) for term in getattr(self, name))
+            for name in ("demand_terms", "transition_terms")
+        }
+        return dataclasses.replace(self, mean_price={}, mean_exposure=self.mean_exposure and 1.0, **terms)  # type: ignore[arg-type]
+
+    def scaling(self, stores: Sequence[str]) -> Scaling:
+        terms = self.demand_terms + self.transition_terms
+        unit = np.array([[self.usual_price(x) if term.source == "price" else 1.0 for term in terms] for x in stores])
+        centre, scale = unit * [term.centre for term in terms], unit * [term.scale for term in terms]
+        return Scaling(centre, scale, np.full(len(stores), self.mean_exposure or 1.0))
+
     def encode(self, rows: pd.DataFrame, inspections: pd.DataFrame | None = None) -> Coded:
+        """One product's rows, and the inspections that `joining.matched` gives for them."""
         numbers = self.calendar.number(rows["date"])
         store_of_row, names = pd.factorize(rows["store"].astype(str), sort=True)
         stores, cells = list(names), (store_of_row, numbers - numbers.min())
         dates = self.calendar.dates(np.arange(numbers.min(), numbers.max() + 1))
-        grid = _Grid(rows, stores, dates, cells)
+        grid = Grid(with_findings(rows, inspections), len(stores), dates, cells)
+        return Coded(self.panel(grid, self.scaling(stores)), stores, dates, cells)
 
+    def panel(self, grid: "Grid", scaling: Scaling) -> Panel:
+        """The arrays for any series that are coded alike but for `scaling`."""
         counts = grid.numbers(self.count_column)
         exposure = grid.numbers(self.exposure_column) if self.exposure_column else np.ones_like(counts)
         known = np.isfinite(counts) & (exposure > 0)
         # Zeros before a store's first sale say that the product was not listed yet, not that it ran out.
         begun = np.logical_or.accumulate(known & ((counts > 0) | (not self.from_first_sale)), axis=1)
-        inspected = np.where(begun & (grid.spread(rows["date"].notna()) == 1), self._inspected(inspections, grid), NOT_INSPECTED).astype(np.int8)
-        observed = known & begun
-        if self.mean_exposure is not None:
-            # A shelf found empty may have sold well until then. For the paper's fixed state that is a
-            # constant factor; here it would bend the level and the dispersion, so the count is left out.
-            observed &= inspected != FOUND_EMPTY
-        panel = Panel(
-            counts=np.where(known & begun, counts, 0.0),
-            exposure=np.where(known & begun, exposure / (self.mean_exposure or 1.0), 1.0),
+        known &= begun
+        inspected = np.where(begun, np.nan_to_num(grid.numbers(FINDING), nan=NOT_INSPECTED), NOT_INSPECTED)
+        # A shelf found empty may have sold well until then. For the paper's fixed state that is a constant
+        # factor; with count emissions it would bend the level and the dispersion, so the count is left out.
+        observed = known if self.mean_exposure is None else known & (inspected != FOUND_EMPTY)
+        terms = self.demand_terms + self.transition_terms
+        coded = np.empty((grid.series, len(terms), len(grid.dates)))
+        for position, term in enumerate(terms):
+            coded[:, position] = grid.covariate(term)
+        coded = np.nan_to_num((coded - scaling.centre[:, :, None]) / scaling.scale[:, :, None])
+        clock = clock_terms(self.calendar, pd.DatetimeIndex(grid.dates).hour.to_numpy())
+        return Panel(
+            counts=np.where(known, counts, 0.0),
+            exposure=np.where(known, exposure / scaling.mean_exposure[:, None], 1.0),
             observed=observed.astype(float),
-            inspected=inspected,
-            demand_covariates=self._covariates(self.demand_terms, grid),
-            transition_covariates=self._covariates(self.transition_terms, grid),
+            inspected=inspected.astype(np.int8),
+            demand_covariates=coded[:, : len(self.demand_terms)].copy(),
+            transition_covariates=coded[:, len(self.demand_terms) :].copy(),
+            clock=np.tile(clock if self.has_clock else clock[:0], (grid.series, 1, 1)),
             start=(~begun).sum(axis=1).astype(np.int64),
         )
-        return Coded(panel, stores, dates, cells)
-
-    def _inspected(self, inspections: pd.DataFrame | None, grid: "_Grid") -> np.ndarray:
-        found = np.full(grid.shape, NOT_INSPECTED)
-        if inspections is not None and len(inspections):
-            store = pd.Index(grid.stores).get_indexer(inspections["store"].astype(str))
-            period = self.calendar.number(inspections["date"]) - self.calendar.number(grid.dates[:1])
-            inside = (store >= 0) & (period >= 0) & (period < grid.shape[1])
-            found[store[inside], period[inside]] = inspections["out_of_stock"].to_numpy()[inside]
-        return found
-
-    def _covariates(self, terms: Sequence[Term], grid: "_Grid") -> np.ndarray:
-        coded = np.empty((grid.shape[0], len(terms), grid.shape[1]))
-        for position, term in enumerate(terms):
-            if term.source in CALENDAR_TERMS:
-                values = _calendar_labels(term.source, grid.dates) == term.category
-            elif term.category is not None:
-                values = grid.spread(grid.rows[term.source].astype(str) == term.category)
-            elif term.source == "price":
-                usual = np.array([self.usual_price(store) for store in grid.stores])
-                values = pd.DataFrame(grid.numbers("price").T).ffill().to_numpy().T / usual[:, None]
-            else:
-                values = grid.numbers(term.source)
-            coded[:, position] = np.nan_to_num((values - term.centre) / term.scale)
-        return coded
 
 
-class _Grid(NamedTuple):
+def with_findings(rows: pd.DataFrame, inspections: pd.DataFrame | None) -> pd.DataFrame:
+    """One product's rows, with what an inspection found in each, or NaN."""
+    if inspections is None:
+        return rows.assign(**{FINDING: np.nan})
+    found, asked = (pd.MultiIndex.from_arrays([x["store"].astype(str), x["date"]]) for x in (inspections, rows))
+    values = np.append(inspections["out_of_stock"].to_numpy(dtype=float), np.nan)
+    return rows.assign(**{FINDING: values[found.get_indexer(asked)]})
+
+
+class Grid(NamedTuple):
+    """Rows, and where each lies among `series` by `dates`."""
+
     rows: pd.DataFrame
-    stores: list[str]
+    series: int
     dates: np.ndarray
     cells: tuple[np.ndarray, np.ndarray]
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return len(self.stores), len(self.dates)
-
     def spread(self, values: pd.Series) -> np.ndarray:
-        grid = np.full(self.shape, np.nan)
+        grid = np.full((self.series, len(self.dates)), np.nan)
         grid[self.cells] = values.to_numpy(dtype=float, na_value=np.nan)
         return grid
 
@@ -141,8 +168,23 @@ class _Grid(NamedTuple):
             raise InputError(f"Column {column!r} held numbers in fitting but holds text now. Give numbers.")
         return self.spread(self.rows[column])
 
+    def covariate(self, term: Term) -> np.ndarray:
+        if term.source in CALENDAR_TERMS:
+            return term.contrast(calendar_labels(term.source, self.dates))
+        if term.category is not None:
+            values = self.rows[term.source]
+            return self.spread(
+                pd.Series(term.contrast(values.astype(str))).where(values.isin(term.categories).to_numpy())
+            )
+        return carried_forward(self.numbers("price")) if term.source == "price" else self.numbers(term.source)
 
-def _calendar_labels(source: str, dates: Any) -> np.ndarray:
+
+def carried_forward(values: np.ndarray) -> np.ndarray:
+    latest = np.maximum.accumulate(np.where(np.isnan(values), 0, np.arange(values.shape[1])), axis=1)
+    return np.take_along_axis(values, latest, axis=1)
+
+
+def calendar_labels(source: str, dates: Any) -> np.ndarray:
     attribute, names = CALENDAR_TERMS[source]
     lookup = np.array([names.get(number, "") for number in range(max(names) + 1)])
     return lookup[getattr(pd.DatetimeIndex(dates), attribute)]

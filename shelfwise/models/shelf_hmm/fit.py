@@ -1,6 +1,5 @@
 """One product's fitted shelf model."""
 
-import dataclasses
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
@@ -10,20 +9,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.joining import check_same_calendar, continued
+from shelfwise.data.joining import check_continues, continued
 from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.data.tables import KEYS, Reading, Sales, with_text_keys
-from shelfwise.inference.fit import Fit
+from shelfwise.data.tables import KEYS, Reading, Sales
+from shelfwise.inference.fit import Fit, LogDensity
 from shelfwise.inference.fit_file import group_to_table, table_to_group
 from shelfwise.inference.sampling import settle_seed
 from shelfwise.inference.summaries import summary_table
-from shelfwise.models.shelf_hmm import kernel
-from shelfwise.models.shelf_hmm.arrays import BINOMIAL, NOT_INSPECTED
+from shelfwise.models.shelf_hmm import kernel, replicas
+from shelfwise.models.shelf_hmm.arrays import NOT_INSPECTED
 from shelfwise.models.shelf_hmm.beliefs import Parameters
 from shelfwise.models.shelf_hmm.decisions import Periods, rate
-from shelfwise.models.shelf_hmm.dynamics import Dynamics, at_covariates, code_settings
+from shelfwise.models.shelf_hmm.dynamics import Dynamics, dynamics_at
 from shelfwise.models.shelf_hmm.problem import Problem
 
 if TYPE_CHECKING:
@@ -46,7 +44,7 @@ class ShelfFit(Fit):
     ) -> None:
         super().__init__(**common)
         self.model, self.sales, self.inspections, self.problem = model, sales, inspections, problem
-        self.product, self.stores, self.states = sales.products[0], problem.coded.stores, problem.layout.states
+        self.product, self.stores, self.states = (sales.products[0], problem.coded.stores, problem.layout.states)
 
     @property
     def name(self) -> str:
@@ -59,8 +57,9 @@ class ShelfFit(Fit):
     def describe(self) -> dict[str, str]:
         encoding, dates = self.problem.encoding, self.problem.coded.dates
         calendar = encoding.calendar
+        first, last = calendar.label(dates[0]), calendar.label(dates[-1])
         return {
-            "data": f"{len(self.stores)} stores by {calendar.period}, {calendar.label(dates[0])} to {calendar.label(dates[-1])}",
+            "data": f"{len(self.stores)} stores by {calendar.period}, {first} to {last}",
             "emission": self.problem.emission_in_words,
             "states": ", ".join(self.states),
             "covariates": ", ".join(dict.fromkeys(term.source for term in encoding.demand_terms)) or "none",
@@ -74,6 +73,7 @@ class ShelfFit(Fit):
             "product": self.product,
             "stores": len(self.stores),
             "emission": self.emission,
+            "quantity": self.observed_quantity,
             "method": self.run.method,
             "converged": verdict.converged,
             "max_rhat": verdict.max_rhat,
@@ -99,11 +99,12 @@ class ShelfFit(Fit):
     def detect(
         self, sales: SalesSource | None = None, *, threshold: float | str = 0.5, delisted_after: int | None = None
     ) -> pd.DataFrame:
-        """Every period's filtered `p_oos`, `alert`, `expected_lost` sales and `possibly_delisted`.
+        """Every period's filtered `p_oos`, `alert`, `expected_lost` sales, `possibly_delisted` and `inspected`.
 
         An alert needs `p_oos` above `threshold`, or with "most_likely", the paper's rule, above the
         probability of each other state. A period with no count raises none. Nor does a final run of
         `delisted_after` or more zeros (by default 28 days, 26 weeks or 12 months), which is marked instead.
+        `inspected` marks the periods whose state the fit was told.
         """
         self._require_oos_state()
         return self.periods(sales).detect(threshold, delisted_after)
@@ -111,7 +112,7 @@ class ShelfFit(Fit):
     def alerts(self, sales: SalesSource | None = None, **rule: Any) -> pd.DataFrame:
         """The periods in which `detect`, whose options this takes, raises an alert."""
         raised = self.detect(sales, **rule).query("alert")
-        return raised.drop(columns=["alert", "possibly_delisted"]).reset_index(drop=True)
+        return raised.drop(columns=["alert", "possibly_delisted", "inspected"]).reset_index(drop=True)
 
     def most_likely_path(self, sales: SalesSource | None = None) -> pd.DataFrame:
         """The Viterbi path at the posterior mean, in a `state` column."""
@@ -129,14 +130,16 @@ class ShelfFit(Fit):
     ) -> pd.DataFrame:
         """Each store's q (equation 2) at `price`, by default its mean; `at` sets other covariates."""
         axes = {"from_state": self.states, "to_state": self.states}
-        return self._by_store(lambda found: found.transition, axes, interval, price, at)
+        return self._by_store(lambda found: found.matrix, axes, interval, price, at)
 
     def purchase_probabilities(
         self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
     ) -> pd.DataFrame:
         """Each state's p (equation 4); for count emissions, its mean sales per period at average traffic."""
         structure = self.problem.layout.structure
-        return self._by_store(lambda found: rate(structure, found.predictor), {"state": self.states}, interval, price, at)
+        return self._by_store(
+            lambda found: rate(structure, found.predictor), {"state": self.states}, interval, price, at
+        )
 
     def steady_state(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The long-run share of periods in each state, at the mean price."""
@@ -149,19 +152,49 @@ class ShelfFit(Fit):
 
     @cached_property
     def observations(self) -> pd.DataFrame:
-        panel, cells = self.problem.coded.panel, self.problem.coded.cells
-        table = with_text_keys(self.sales.rows[KEYS]).assign(value=panel.counts[cells])
-        return table[self._informative[cells]].reset_index(drop=True)
+        return replicas.observations(self.sales.rows, self.problem.coded)
+
+    @property
+    def observed_quantity(self) -> str:
+        return self.problem.encoding.count_column
+
+    def heldout_log_likelihood(self, data: SalesSource) -> tuple[pd.DataFrame, np.ndarray]:
+        periods = self.periods(data)
+        table, coded = replicas.observations(periods.table, periods.coded, periods.wanted), periods.coded
+        if len(table[KEYS].merge(self.observations[KEYS])):
+            raise InputError(
+                f"Some of these sales were used to fit {self.name}. Give later ones, as from sales.after(date)."
+            )
+        scored = periods.wanted & replicas.informative(coded.panel)[coded.cells]
+        return table, self.parameters.predictive_log_density(coded)[coded.cells][scored]
+
+    def replicate(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        theta = self.posterior["store_parameters"].values
+        chosen = rng.integers(theta.shape[:2], size=(draws, 2))
+        return replicas.replicate(self.problem, theta[chosen[:, 0], chosen[:, 1]], rng)
+
+    def unconstrained(self) -> tuple[LogDensity, np.ndarray]:
+        from shelfwise.models.shelf_hmm.nuts import SharedModel
+
+        return SharedModel(self.problem).unconstrained(self.posterior)
+
+    def count_empty(
+        self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
+    ) -> np.ndarray:
+        """How many of `shelves` (date, store, product) were empty, in each of `draws` paths given the sales."""
+        self._require_oos_state()
+        return self.periods(sales).count_empty(shelves, draws, np.random.default_rng(settle_seed(seed)))
 
     def pointwise_log_likelihood(self, given: Literal["earlier", "others"]) -> np.ndarray:
         theta, problem = self.posterior["store_parameters"].values, self.problem
-        edges = np.cumsum([0, *self._informative.sum(axis=1)])
+        counted = replicas.informative(problem.coded.panel)
+        edges = np.cumsum([0, *counted.sum(axis=1)])
         terms = np.empty((*theta.shape[:2], edges[-1]))
         for chain, store in np.ndindex(len(theta), len(self.stores)):
             draws = np.ascontiguousarray(theta[chain, :, store])
             beliefs = kernel.store_beliefs(draws, problem.layout.structure, problem.coded.panel, store)
             values = beliefs.one_step if given == "earlier" else beliefs.left_out
-            terms[chain, :, edges[store] : edges[store + 1]] = values[:, self._informative[store]]
+            terms[chain, :, edges[store] : edges[store + 1]] = values[:, counted[store]]
         return terms
 
     def saved_parts(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
@@ -183,27 +216,19 @@ class ShelfFit(Fit):
     def periods(self, sales: SalesSource | None) -> Periods:
         encoding, rows = self.problem.encoding, self.sales.rows
         if sales is None:
-            return Periods(self._parameters, rows, np.ones(len(rows), bool), self.problem.coded, encoding)
+            return Periods(self.parameters, rows, np.ones(len(rows), bool), self.problem.coded, encoding)
         later = read_sales(sales)
         source = later.reading.source
-        for column in encoding.columns:
-            if column not in later.rows:
-                raise InputError(f"{source}: the fit used column {column!r}, which is missing here. Add it.")
-        check_same_calendar(self.sales, later)
+        check_continues(encoding.calendar, encoding.columns, later)
         rows, wanted = continued(self.sales, later, self.product)
         if not wanted.any():
             raise InputError(f"{source}: there is no row of {self.name}. Give sales of that product.")
-        return Periods(self._parameters, rows, wanted, encoding.encode(rows, self.inspections), encoding)
+        return Periods(self.parameters, rows, wanted, encoding.encode(rows, self.inspections), encoding)
 
     @cached_property
-    def _informative(self) -> np.ndarray:
-        panel = self.problem.coded.panel
-        return np.asarray((panel.observed > 0) | (panel.inspected != NOT_INSPECTED))
-
-    @cached_property
-    def _parameters(self) -> Parameters:
+    def parameters(self) -> Parameters:
         sold = self.problem.coded.panel.start < len(self.problem.coded.dates)
-        fitted = frozenset(store for store, has_sold in zip(self.stores, sold, strict=True) if has_sold)
+        fitted = {self.stores[position]: int(position) for position in np.flatnonzero(sold)}
         return Parameters(self.posterior, self.problem.layout, fitted, self.run.seed)
 
     def _by_store(
@@ -216,8 +241,8 @@ class ShelfFit(Fit):
     ) -> pd.DataFrame:
         settings, tables = {**(at or {}), **({} if price is None else {"price": price})}, []
         for store in self.stores:
-            covariates = code_settings(self.problem.encoding, store, settings)
-            found = at_covariates(self.problem.layout, self._parameters.of_store(store, most=10_000), *covariates)
+            draws = self.parameters.of_store(store, most=10_000)
+            found = dynamics_at(self.problem.encoding, self.problem.layout.structure, store, draws, settings)
             tables.append(summary_table(pick(found), {"store": [store], "product": [self.product], **axes}, interval))
         return pd.concat(tables, ignore_index=True)
 

@@ -2,14 +2,17 @@
 
 import dataclasses
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.inspections import InspectionSource, read_inspections
 from shelfwise.data.joining import matched
 from shelfwise.data.tables import Inspections, Sales
+from shelfwise.inference.convergence import of_approximation
 from shelfwise.inference.fit import Run, labelled
 from shelfwise.inference.many import run_each, seed_for
 from shelfwise.inference.progress import tracked
@@ -47,24 +50,34 @@ def fit_product(
     cores: int | None,
     progress: bool,
 ) -> ShelfFit:
+    found: pd.DataFrame | None = inspections.rows if inspections else None
+    problem, own_seed = pose(model, sales, found), seed_for(seed, sales.products[0])
+    layout = problem.layout
+    coords = {
+        **layout.coords,
+        "store": problem.coded.stores,
+        "parameter_pair": layout.pairs if problem.correlated else [],
+    }
+
+    def assemble(draws: dict[str, np.ndarray], plan: Sampling, **rest: Any) -> ShelfFit:
+        options = dataclasses.asdict(plan)
+        run = Run(options.pop("method"), seed, options if plan.method == "nuts" else {"draws": plan.draws})
+        posterior = labelled(draws, layout.dims, coords)
+        return ShelfFit(
+            model, dataclasses.replace(sales, trading=None), found, problem, posterior=posterior, run=run, **rest
+        )
+
+    if sampling.method == "fast":
+        draws = problem.approximate(sampling.draws, np.random.default_rng(own_seed))
+        return assemble(
+            draws, sampling, sample_stats=xr.Dataset(), convergence=of_approximation(problem.mode.converged)
+        )
+
     from shelfwise.models.shelf_hmm.nuts import SharedModel
 
-    found: pd.DataFrame | None = inspections.rows if inspections else None
-    problem = pose(model, sales, found)
-    layout, shared = problem.layout, SharedModel(problem)
-    coords = {**layout.coords, "store": problem.coded.stores, "parameter_pair": layout.pairs}
-
     def attempt(plan: Sampling) -> ShelfFit:
-        draws, statistics = shared.sample(plan, seed=seed_for(seed, sales.products[0]), cores=cores, progress=progress)
-        return ShelfFit(
-            model,
-            dataclasses.replace(sales, trading=None),
-            found,
-            problem,
-            posterior=labelled(draws, layout.dims, coords),
-            sample_stats=statistics,
-            run=Run("nuts", seed, dataclasses.asdict(plan)),
-        )
+        draws, statistics = SharedModel(problem).sample(plan, seed=own_seed, cores=cores, progress=progress)
+        return assemble(draws, plan, sample_stats=statistics)
 
     fit = attempt(sampling)
     longer = sampling.extended(fit.convergence)
@@ -79,17 +92,29 @@ def fit_products(
     seed: int,
     cores: int | None,
     progress: bool,
+    client: Any,
 ) -> ShelfFits:
     count, cores = len(sales.products), settle_cores(cores)
     workers = min(cores, count)
     tasks = (
-        (name, (model, dataclasses.replace(part, trading=None), inspections and inspections.for_product(name), sampling, seed, cores // workers, False))
+        (
+            name,
+            (
+                model,
+                dataclasses.replace(part, trading=None),
+                inspections and inspections.for_product(name),
+                sampling,
+                seed,
+                1 if client else cores // workers,
+                False,
+            ),
+        )
         for name, part in sales.by_product()
     )
-    outcomes = sorted(tracked(run_each(fit_product, tasks, workers=workers), count, "Fitting products", progress), key=lambda x: x.name)
+    outcomes = list(
+        tracked(run_each(fit_product, tasks, workers=workers, client=client), count, "Fitting products", progress)
+    )
     failures = {outcome.name: outcome.error for outcome in outcomes if outcome.error}
     if len(failures) == count:
         raise InputError(next(iter(failures.values())))
-    for name, error in failures.items():
-        warnings.warn(f"Product {name!r} was not fitted. {error}", DataWarning, stacklevel=3)
     return ShelfFits({outcome.name: outcome.value for outcome in outcomes if not outcome.error}, failures)

@@ -5,14 +5,12 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
-from scipy.special import logit
 
 from shelfwise.inference.correlation import correlation_factor, partial_correlation_shapes
 from shelfwise.inference.pooling import pooled_normal
-from shelfwise.inference.sampling import Sampling, sample_nuts
 from shelfwise.models.shelf_hmm import readable
-from shelfwise.models.shelf_hmm.arrays import BINOMIAL, NOT_INSPECTED, POISSON, Panel
+from shelfwise.models.shelf_hmm.arrays import BINOMIAL, POISSON, Panel
+from shelfwise.models.shelf_hmm.clock import CLOCK_TERMS
 from shelfwise.models.shelf_hmm.default_priors import CORRELATION_CONCENTRATION
 from shelfwise.models.shelf_hmm.layout import Layout
 from shelfwise.models.shelf_hmm.ops import PredictorAlongPath, ShelfLikelihood
@@ -25,11 +23,12 @@ _DIMS = {
     "inspected": ("store", "date"),
     "demand_covariates": ("store", "demand_covariate", "date"),
     "transition_covariates": ("store", "transition_covariate", "date"),
+    "clock": ("store", "clock_term", "date"),
     "start": ("store",),
     "store_precision": ("store", "parameter"),
     "store_pull": ("store", "parameter"),
 }
-_SIGNATURE = "(k),(s),(t),(t),(t),(p,t),(r,t),()->(t)"
+_SIGNATURE = "(k),(s),(t),(t),(t),(p,t),(r,t),(c,t),()->(t)"
 
 
 def build_model(problem: Problem, forward: str = "numba") -> pm.Model:
@@ -40,6 +39,7 @@ def build_model(problem: Problem, forward: str = "numba") -> pm.Model:
         "date": coded.dates,
         "demand_covariate": list(layout.demand_covariates),
         "transition_covariate": list(layout.transition_covariates),
+        "clock_term": list(CLOCK_TERMS) if layout.is_hourly else [],
         **layout.coords,
     }
     with pm.Model(coords=coords) as model:
@@ -60,7 +60,9 @@ def add_stores(
     if problem.correlated:
         shapes = partial_correlation_shapes(layout.size, CORRELATION_CONCENTRATION)
         pm.modelcontext(None).add_coord("parameter_pair", layout.pairs)
-        factor = correlation_factor(pm.Beta("partial_correlation", shapes, shapes, dims="parameter_pair"), layout.size, pt)
+        factor = correlation_factor(
+            pm.Beta("partial_correlation", shapes, shapes, dims="parameter_pair"), layout.size, pt
+        )
     theta = pooled_normal(
         "store_parameters",
         mean,

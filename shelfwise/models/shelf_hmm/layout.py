@@ -5,9 +5,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import logit
@@ -16,10 +16,9 @@ from shelfwise.data.errors import InputError
 from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior
 from shelfwise.inference.priors import Prior
 from shelfwise.models.shelf_hmm.arrays import FAMILIES, NEGATIVE_BINOMIAL, Structure
-from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
+from shelfwise.models.shelf_hmm.clock import CLOCK_TERMS
+from shelfwise.models.shelf_hmm.default_priors import DEFAULTS, HOURLY, STAY
 from shelfwise.models.shelf_hmm.encoding import Encoding
-
-_STAY = 0.7  # the prior's guess at how often demand stays in its state
 
 
 @dataclass(frozen=True)
@@ -27,11 +26,14 @@ class Layout:
     structure: Structure
     demand_covariates: tuple[str, ...]
     transition_covariates: tuple[str, ...]
+    is_hourly: bool  # whether the transitions follow the clock
 
     @classmethod
     def of(cls, structure: Structure, encoding: Encoding) -> Self:
         demand, moving = encoding.demand_terms, encoding.transition_terms
-        return cls(structure, tuple(term.label for term in demand), tuple(term.label for term in moving))
+        return cls(
+            structure, tuple(term.label for term in demand), tuple(term.label for term in moving), encoding.has_clock
+        )
 
     @property
     def emission(self) -> str:
@@ -52,6 +54,14 @@ class Layout:
         """Each block's element labels, in the order of `arrays.offsets`; None for a single number."""
         steps = [f"{lower} to {upper}" for lower, upper in pairwise(self.demand_states)]
         has_oos = self.structure.oos_states
+        moves = [f"{old} to {new}" for new in self.demand_states[:-1] for old in self.states]
+        by_clock: dict[str, list[str] | None] = {
+            "night_stay_out": None,
+            "night_run_out": None,
+            "night_demand_move": moves,
+            "stay_out_by_hour": list(CLOCK_TERMS[1:]),
+            "run_out_by_hour": list(CLOCK_TERMS[1:]),
+        }
         blocks: dict[str, list[str] | None] = {
             "level": None,
             "log_gap": steps,
@@ -59,8 +69,9 @@ class Layout:
             "effect_contrast": [f"{name}: {step}" for step in steps for name in self.demand_covariates],
             "stay_out": None if has_oos else [],
             "run_out": self.demand_states if has_oos else [],
-            "demand_move": [f"{old} to {new}" for new in self.demand_states[:-1] for old in self.states],
+            "demand_move": moves,
             "transition_effect": [f"{x}: from {old}" for old in self.states for x in self.transition_covariates],
+            **(by_clock if self.is_hourly else {}),
             "log_dispersion": None if self.structure.family == NEGATIVE_BINOMIAL else [],
         }
         return {name: labels for name, labels in blocks.items() if labels != []}
@@ -108,14 +119,17 @@ class Layout:
             for name, where in self.slices.items()
         }
 
+    def join(self, posterior: Any, suffix: str = "") -> np.ndarray:
+        """The inverse of `split`, from a posterior: (chain, draw, K)."""
+        return np.concatenate([np.atleast_3d(posterior[block + suffix].values) for block in self.blocks], axis=2)
+
     def priors(self, level: float, replaced: Mapping[str, Prior]) -> dict[str, Prior]:
         """The prior of each block's population mean, and of its `_scale` across stores."""
-        centres = {"level": level, "demand_move": self.sticky_moves()}
-        priors = {}
+        priors, centres = {}, self.centres(level)
         for block, labels in self.blocks.items():
-            centre, spread, scale = DEFAULTS[block]
+            _, spread, scale = self._defaults[block]
             defaults = {
-                block: Prior("Normal", mu=centres.get(block, centre), sigma=spread),
+                block: Prior("Normal", mu=centres[block], sigma=spread),
                 f"{block}_scale": Prior("HalfNormal", sigma=scale),
             }
             for name, default in defaults.items():
@@ -131,18 +145,37 @@ class Layout:
         centre, spread = np.empty(self.size), np.empty(self.size)
         density = np.empty((SCALE_GRID.size, self.size))
         for block, where in self.slices.items():
-            low, high = priors[block].to_scipy().ppf([[0.158655], [0.841345]])
-            centre[where], spread[where] = (low + high) / 2, (high - low) / 2
-            grid = SCALE_GRID[:, None]
-            density[:, where] = priors[f"{block}_scale"].to_scipy().logpdf(grid) + np.log(grid)
+            centre[where], spread[where] = priors[block].centre_and_spread()
+            density[:, where] = _scale_log_density(priors[f"{block}_scale"])
         return PopulationPrior(centre, spread, density)
 
-    def sticky_moves(self) -> np.ndarray:
+    @property
+    def _defaults(self) -> dict[str, Any]:
+        return {**DEFAULTS, **(HOURLY if self.is_hourly else {})}
+
+    def centres(self, level: float) -> dict[str, Any]:
+        """Where each block's default prior is centred."""
+        daily, hourly = self._demand_moves(STAY["day"]), self._demand_moves(STAY["hour"])
+        night = np.log(daily / hourly)
+        return {
+            **{block: default[0] for block, default in self._defaults.items()},
+            "level": level,
+            "demand_move": sticks_of(hourly if self.is_hourly else daily).T.ravel(),
+            "night_demand_move": (night[:, :-1] - night[:, -1:]).T.ravel(),
+        }
+
+    def _demand_moves(self, stay: float) -> np.ndarray:
         count = len(self.demand_states)
         rows = np.full((self.structure.states, count), 1.0 / count)
         if count > 1:
-            rows[self.structure.oos_states :] = np.where(np.eye(count), _STAY, (1 - _STAY) / (count - 1))
-        return np.asarray(sticks_of(rows).T.ravel())
+            rows[self.structure.oos_states :] = np.where(np.eye(count), stay, (1 - stay) / (count - 1))
+        return rows
+
+
+@lru_cache(maxsize=256)
+def _scale_log_density(prior: Prior) -> np.ndarray:
+    grid = SCALE_GRID[:, None]
+    return np.asarray(prior.to_scipy().logpdf(grid) + np.log(grid))
 
 
 def sticks_of(rows: np.ndarray) -> np.ndarray:

@@ -1,14 +1,23 @@
 """The settings of the shelf model, and the calls that start from them."""
 
 import dataclasses
+import warnings
+from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from shelfwise.data.errors import InputError
-from shelfwise.data.inspections import InspectionSource
+import numpy as np
+
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.inspections import InspectionSource, read_inspections
 from shelfwise.data.options import require_choice
+from shelfwise.data.output import PathLike
+from shelfwise.data.partitions import by_product
 from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import Sales
+from shelfwise.inference.display import facts_html
 from shelfwise.inference.priors import Prior, Support, checked_priors
 from shelfwise.inference.sampling import Sampling, require_whole, settle_seed
 from shelfwise.inference.summaries import require_share
@@ -43,7 +52,7 @@ class ShelfHMM:
         states: S, counting the out-of-stock state.
         oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1.
         epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), for
-            counts a share of the store's usual sales (0.01).
+            counts a share of the store's usual sales (0.01; 0.03 by the hour).
         emission: "auto" is binomial if there are `tickets` and `store_tickets`, else negative binomial.
         exposure: Whether counts scale with `store_tickets`. On if that column is there.
         covariates: z of equation 4: columns, "weekday", "month" or "hour". By default price, holiday,
@@ -92,21 +101,18 @@ class ShelfHMM:
         shown = {"states": self.states, **shown, **({"priors": dict(self.priors)} if self.priors else {})}
         return f"ShelfHMM({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
-    def build(
-        self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba"
-    ) -> Any:
+    @property
+    def has_oos_state(self) -> bool:
+        return self.states > 1 and self.oos_state is not False
+
+    def build(self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba") -> Any:
         """One product's `pm.Model`. `forward="scan"` is slower, but works with PyMC's JAX samplers."""
         from shelfwise.models.shelf_hmm.fitting import inspections_for
         from shelfwise.models.shelf_hmm.graph import build_model
         from shelfwise.models.shelf_hmm.posing import pose
 
         require_choice("forward", forward, ("numba", "scan"))
-        sales = read_sales(sales)
-        if len(sales.products) > 1:
-            raise InputError(
-                f"{sales.reading.source} has {len(sales.products)} products, and a model is of one. "
-                f"Choose it with sales.for_product({sales.products[0]!r})."
-            )
+        sales = _one_product(sales)
         seen = inspections_for(sales, inspections)
         return build_model(pose(self, sales, None if seen is None else seen.rows), forward)
 
@@ -117,22 +123,27 @@ class ShelfHMM:
         inspections: InspectionSource | None = None,
         seed: int | None = None,
         cores: int | None = None,
+        client: Any = None,
         progress: bool = True,
         **sampling: Any,
     ) -> Any:
-        """Sample the posterior, and warn if it has not converged.
+        """Find the posterior, and warn if it has not converged.
 
         Gives a `ShelfFit` for one product. For several it gives what `fit_each` does, which has the same
-        tables. `inspections` enter as known states (equation 9). `sampling` may set `draws` (1000), `tune`
-        (500), `chains` (4), `target_accept` (0.9) and `extend` (True: a run that nearly converges is done
-        again, three times as long).
+        tables. `inspections` enter as known states (equation 9).
+
+        `sampling` may set `method`: "nuts", or "fast" for an approximation. NUTS takes `draws` (1000),
+        `tune` (500), `chains` (4), `target_accept` (0.9), `thin` (1) and `extend` (True: a run that nearly
+        converges is done again, three times as long). "fast" takes `draws` (100).
         """
         from shelfwise.models.shelf_hmm.fitting import fit_product, inspections_for
 
         sales = read_sales(sales)
-        if len(sales.products) > 1:
-            return self.fit_each(sales, inspections=inspections, seed=seed, cores=cores, progress=progress, **sampling)
-        plan, seen = Sampling.of(sampling), inspections_for(sales, inspections)
+        if len(sales.products) > 1 or client is not None:
+            running = {"seed": seed, "cores": cores, "client": client, "progress": progress}
+            fits = self.fit_each(sales, inspections=inspections, **running, **sampling)
+            return fits if len(sales.products) > 1 else fits[sales.products[0]]
+        plan, seen = self._sampling(sampling), inspections_for(sales, inspections)
         return fit_product(self, sales, seen, plan, settle_seed(seed), cores, progress).warn_if_unconverged()
 
     def fit_each(
@@ -142,23 +153,79 @@ class ShelfHMM:
         inspections: InspectionSource | None = None,
         seed: int | None = None,
         cores: int | None = None,
+        client: Any = None,
         progress: bool = True,
+        folder: PathLike | None = None,
         **sampling: Any,
     ) -> "ShelfFits":
-        """Fit every product, on all cores, into a mapping by name. One failure does not stop the rest."""
+        """Fit every product into a mapping by name, on this machine's cores or a Dask `client`.
+
+        One product's failure does not stop the rest. With a `folder`, fits are kept there rather than in
+        memory, a repeated call with the same seed fits only what is missing or has changed, and Parquet
+        that is partitioned by product is read a product at a time.
+        """
+        from shelfwise.models.shelf_hmm.chain.fit_run import FitRun, Plan
         from shelfwise.models.shelf_hmm.fitting import fit_products, inspections_for
 
-        sales, plan = read_sales(sales), Sampling.of(sampling)
-        seen = inspections_for(sales, inspections)
-        return fit_products(self, sales, seen, plan, settle_seed(seed), cores, progress).warn_if_unconverged()
+        plan, seed = self._sampling(sampling), settle_seed(seed)
+        if folder is None:
+            sales = read_sales(sales)
+            fits = fit_products(self, sales, inspections_for(sales, inspections), plan, seed, cores, progress, client)
+        else:
+            seen = None if inspections is None else read_inspections(inspections)
+            run = FitRun(
+                Plan(self, plan, seed),
+                by_product(sales),
+                seen,
+                Path(folder),
+                cores=cores,
+                client=client,
+                progress=progress,
+            )
+            deque(run, maxlen=0)
+            fits = run.folder.as_fits()
+        for name, error in fits.failures.items():
+            warnings.warn(f"Product {name!r} was not fitted. {error}", DataWarning, stacklevel=2)
+        return fits.warn_if_unconverged()
+
+    def _sampling(self, options: Mapping[str, Any]) -> Sampling:
+        plan = Sampling.of(options)
+        if plan.method == "fast" and self.covariance == "full":
+            raise InputError("method='fast' has no full covariance. Use method='nuts', or covariance='diagonal'.")
+        return plan
 
     def simulate(
-        self, *, stores: int = 10, periods: int = 469, products: int = 1, seed: int | None = None
+        self,
+        *,
+        stores: int = 10,
+        periods: int = 469,
+        products: int = 1,
+        mean_sales: float = 15,
+        seed: int | None = None,
     ) -> "ShelfSimulation":
-        """Simulated daily sales from this model, by default of the paper's size, with the truth behind them."""
+        """Simulated daily sales from this model, by default of the paper's size, with the truth behind them.
+
+        A stocked shelf sells about `mean_sales` a day, in a store of about 3,000 tickets.
+        """
         from shelfwise.models.shelf_hmm.simulator import simulate
 
-        return simulate(self, stores, periods, products, seed)
+        return simulate(self, stores, periods, products, mean_sales, seed)
+
+    def prior_replicas(self, sales: SalesSource, *, draws: int, seed: int | None = None) -> tuple[Any, Any]:
+        """One product's observations, and `draws` sets like them from the prior, for `sw.prior_check`."""
+        from shelfwise.models.shelf_hmm import replicas
+        from shelfwise.models.shelf_hmm.posing import pose
+
+        sales, rng = _one_product(sales), np.random.default_rng(settle_seed(seed))
+        problem = pose(self, sales)
+        thetas = replicas.draw_prior(problem, draws, rng)["store_parameters"]
+        return replicas.observations(sales.rows, problem.coded), replicas.replicate(problem, thetas, rng)
+
+    def _repr_html_(self) -> str:
+        settings = {name: "from the data" if value is None else value for name, value in vars(self).items()}
+        return facts_html(
+            "ShelfHMM", {**settings, "oos_state": self.has_oos_state, "priors": dict(self.priors) or "default"}
+        )
 
     def to_json(self) -> dict[str, Any]:
         return {**vars(self), "priors": {name: prior.to_json() for name, prior in dict(self.priors).items()}}
@@ -166,3 +233,13 @@ class ShelfHMM:
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
         return cls(**{**saved, "priors": {name: Prior(**prior) for name, prior in saved["priors"].items()}})
+
+
+def _one_product(source: SalesSource) -> Sales:
+    sales = read_sales(source)
+    if len(sales.products) > 1:
+        raise InputError(
+            f"{sales.reading.source} has {len(sales.products)} products, and a model is of one. "
+            f"Choose it with sales.for_product({sales.products[0]!r})."
+        )
+    return sales

@@ -7,6 +7,7 @@ import pymc as pm
 import xarray as xr
 
 from shelfwise.inference.compiled import Posterior, compile_once
+from shelfwise.inference.fit import LogDensity
 from shelfwise.inference.merged_priors import MergedPriors
 from shelfwise.inference.sampling import Sampling, sample_nuts
 from shelfwise.models.shelf_hmm.graph import add_stores, store_data
@@ -47,13 +48,19 @@ class SharedModel:
             "partial_correlation": rng.normal(0, 0.1, size * (size - 1) // 2),
         }
 
+    def unconstrained(self, draws: xr.Dataset) -> tuple[LogDensity, np.ndarray]:
+        """The inverse of `sample`, with the density that the sampler saw."""
+        layout = self.problem.layout
+        merged = {**self.mean.scatter(layout.join(draws)), **self.scale.scatter(layout.join(draws, "_scale"))}
+        points = self.posterior.unconstrain({**{str(name): draws[name].values for name in draws}, **merged})
+        self.posterior.compile(points[0, 0])
+        return self.posterior.log_density, points
+
     def sample(
         self, sampling: Sampling, *, seed: int, cores: int | None, progress: bool
     ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
         """Draws under the names that `graph.build_model` uses, and the sampler's statistics."""
-        draws, statistics = sample_nuts(
-            self.posterior, self.start, sampling, seed=seed, cores=cores, progress=progress
-        )
+        draws, statistics = sample_nuts(self.posterior, self.start, sampling, seed=seed, cores=cores, progress=progress)
         layout = self.problem.layout
         named = {**layout.split(self.mean.gather(draws)), **layout.split(self.scale.gather(draws), "_scale")}
         if self.problem.correlated:

@@ -12,14 +12,14 @@ from shelfwise.inference.kernel_op import GroupLikelihoodOp, KernelOp, by_symbol
 from shelfwise.models.shelf_hmm import kernel
 from shelfwise.models.shelf_hmm.arrays import Panel, Structure
 
-_PANEL_DTYPES = ("float64", "float64", "float64", "int8", "float64", "float64", "int64")
+_PANEL_DTYPES = ("float64", "float64", "float64", "int8", "float64", "float64", "float64", "int64")
 
 
 @register_jitable
 def _panel(arrays: tuple[np.ndarray, ...]) -> Panel:
     tidy = np.ascontiguousarray
-    a, b, c, d, e, f, g = arrays
-    return Panel(tidy(a), tidy(b), tidy(c), tidy(d), tidy(e), tidy(f), tidy(g))
+    a, b, c, d, e, f, g, h = arrays
+    return Panel(tidy(a), tidy(b), tidy(c), tidy(d), tidy(e), tidy(f), tidy(g), tidy(h))
 
 
 @register_jitable
@@ -28,10 +28,10 @@ def _structure(numbers: np.ndarray) -> Structure:
 
 
 def _entry(
-    theta: Any, structure: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, out: Any, sizes: Any
+    theta: Any, structure: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any, out: Any, sizes: Any
 ) -> None:
-    """`kernel.log_likelihood` as a C function; `a` to `g` point to the panel's arrays."""
-    stores, size, steps, effects, shifts = carray(sizes, 5, np.int64)
+    """`kernel.log_likelihood` as a C function; `a` to `h` point to the panel's arrays."""
+    stores, size, steps, effects, shifts, terms = carray(sizes, 6, np.int64)
     panel = Panel(
         carray(a, (stores, steps), np.float64),
         carray(b, (stores, steps), np.float64),
@@ -39,7 +39,8 @@ def _entry(
         carray(d, (stores, steps), np.int8),
         carray(e, (stores, effects, steps), np.float64),
         carray(f, (stores, shifts, steps), np.float64),
-        carray(g, stores, np.int64),
+        carray(g, (stores, terms, steps), np.float64),
+        carray(h, stores, np.int64),
     )
     value, gradient = kernel.log_likelihood(
         carray(theta, (stores, size), np.float64), _structure(carray(structure, 5, np.float64)), panel
@@ -62,16 +63,16 @@ class ShelfLikelihood(GroupLikelihoodOp):
         return kernel.log_likelihood(np.ascontiguousarray(theta), _structure(structure), _panel(arrays))
 
     def jittable(self) -> Callable[..., Any]:
-        entry = by_symbol(_entry, types.void(*[types.voidptr] * 11))
+        entry = by_symbol(_entry, types.void(*[types.voidptr] * 12))
 
         def log_likelihood(theta: np.ndarray, structure: np.ndarray, *arrays: np.ndarray) -> Any:
-            theta, (a, b, c, d, e, f, g) = np.ascontiguousarray(theta), _panel(arrays)
+            theta, (a, b, c, d, e, f, g, h) = np.ascontiguousarray(theta), _panel(arrays)
             stores, size = theta.shape
             if a.shape != b.shape or a.shape != (stores, e.shape[2]):
                 raise ValueError("The parameters, counts and covariates differ in their stores or periods.")
-            sizes = np.array((stores, size, a.shape[1], e.shape[1], f.shape[1]))
+            sizes = np.array((stores, size, a.shape[1], e.shape[1], f.shape[1], g.shape[1]))
             out = np.empty(stores * (size + 1))
-            data = (a.ctypes, b.ctypes, c.ctypes, d.ctypes, e.ctypes, f.ctypes, g.ctypes)
+            data = (a.ctypes, b.ctypes, c.ctypes, d.ctypes, e.ctypes, f.ctypes, g.ctypes, h.ctypes)
             entry(theta.ctypes, structure.copy().ctypes, *data, out.ctypes, sizes.ctypes)
             return out[:stores], out[stores:].reshape((stores, size))
 

@@ -8,7 +8,7 @@ import pandas as pd
 from shelfwise.data.errors import InputError
 from shelfwise.data.tables import Sales
 from shelfwise.models.shelf_hmm.arrays import BINOMIAL, FAMILIES, Structure
-from shelfwise.models.shelf_hmm.default_priors import BINOMIAL_EPSILON, COUNT_EPSILON
+from shelfwise.models.shelf_hmm.default_priors import BINOMIAL_EPSILON, COUNT_EPSILON, HOURLY_COUNT_EPSILON
 from shelfwise.models.shelf_hmm.encoding import Encoding
 from shelfwise.models.shelf_hmm.layout import Layout
 from shelfwise.models.shelf_hmm.problem import Problem, average_level
@@ -49,6 +49,7 @@ def learn_encoding(model: "ShelfHMM", sales: Sales, emission: str) -> Encoding:
         exposure_column="store_tickets" if exposed else None,
         mean_exposure=None if binomial else float(rows["store_tickets"].mean()) if exposed else 1.0,
         from_first_sale=sales.from_first_sale,
+        has_clock=sales.calendar.period == "hour" and model.has_oos_state,
         mean_price={str(store): float(price) for store, price in prices[prices > 0].items()},
         demand_terms=terms_for(covariates, sales, centre_flags=True),
         transition_terms=terms_for(moving, sales, centre_flags=False),
@@ -57,12 +58,13 @@ def learn_encoding(model: "ShelfHMM", sales: Sales, emission: str) -> Encoding:
 
 def layout_for(model: "ShelfHMM", emission: str, encoding: Encoding) -> Layout:
     family = FAMILIES[emission]
+    for_counts = HOURLY_COUNT_EPSILON if encoding.has_clock else COUNT_EPSILON
     structure = Structure(
         states=model.states,
-        oos_states=int(model.states > 1 and model.oos_state is not False),
+        oos_states=int(model.has_oos_state),
         family=family,
         stationary=model.initial == "stationary",
-        epsilon=model.epsilon or (BINOMIAL_EPSILON if family == BINOMIAL else COUNT_EPSILON),
+        epsilon=model.epsilon or (BINOMIAL_EPSILON if family == BINOMIAL else for_counts),
     )
     return Layout.of(structure, encoding)
 

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from shelfwise.inference.laplace import laplace_draws, refine
 from shelfwise.inference.pooled_mode import PooledMode, PopulationPrior, find_mode
 from shelfwise.inference.priors import Prior
 from shelfwise.models.shelf_hmm import kernel
@@ -59,16 +60,26 @@ class Problem:
     @cached_property
     def mode(self) -> PooledMode:
         """The best of several optimised starts. Chains that start elsewhere can settle in a false mode."""
-        structure, panel = self.layout.structure, self.coded.panel
-        return find_mode(
-            lambda theta: kernel.log_likelihood(theta, structure, panel), self.population_prior, self._starts()
-        )
+        return find_mode(self._likelihood, self.population_prior, self._starts())
+
+    def approximate(self, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        """Draws from a Gaussian approximation, as one chain, under the names of the PyMC model."""
+        refined = refine(self._likelihood, self.mode, self.population_prior, rng)
+        mean, scale, theta = laplace_draws(refined, self.population_prior, draws, rng)
+        return {
+            **self.layout.split(mean[None]),
+            **self.layout.split(scale[None], "_scale"),
+            "store_parameters": theta[None],
+        }
+
+    def _likelihood(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return kernel.log_likelihood(theta, self.layout.structure, self.coded.panel)
 
     def _starts(self) -> Iterator[np.ndarray]:
         panel, gaps = self.coded.panel, self.layout.slices.get("log_gap")
         for widening, quantile in _STARTS if gaps else _STARTS[:1]:
             theta = np.tile(self.population_prior.centre, (len(panel.start), 1))
-            for store in np.flatnonzero((panel.counts * panel.observed).any(axis=1)):
+            for store in np.flatnonzero((panel.counts * panel.observed).any(axis=1)).tolist():
                 theta[store, 0] = _store_level(panel, store, self.layout.structure.family, quantile)
             if gaps:
                 theta[:, gaps] += widening

@@ -6,14 +6,7 @@ import numpy as np
 import pytensor.tensor as pt
 
 from shelfwise.inference.forward_scan import IMPOSSIBLE, log_sum_exp, scan_log_likelihood
-from shelfwise.models.shelf_hmm.arrays import (
-    BINOMIAL,
-    FOUND_EMPTY,
-    NOT_INSPECTED,
-    POISSON,
-    Panel,
-    offsets,
-)
+from shelfwise.models.shelf_hmm.arrays import BINOMIAL, FOUND_EMPTY, NOT_INSPECTED, POISSON, Panel, offsets
 from shelfwise.models.shelf_hmm.layout import Layout
 from shelfwise.models.shelf_hmm.transitions import MIXING
 
@@ -25,12 +18,14 @@ def log_likelihood(theta: Any, layout: Layout, panel: Panel) -> Any:
     log_base = _log_base_rows(theta[:, at.stick : at.shift], states)
     shift = pt.zeros((panel.counts.shape[1], theta.shape[0], states))
     if shifts:
-        rho = theta[:, at.shift : at.dispersion].reshape((-1, states, shifts))
+        rho = theta[:, at.shift : at.clock].reshape((-1, states, shifts))
         shift = (rho @ panel.transition_covariates).transpose(2, 0, 1)
     log_initial = pt.full((theta.shape[0], states), -np.log(states))
     if layout.structure.stationary:
         log_initial = pt.log(_steady_state(pt.exp(log_base), states))
     log_transition = _log_transitions(log_base, shift, states)
+    if layout.is_hourly:
+        log_transition = _with_clock(log_transition, theta, layout, panel.clock)
     return scan_log_likelihood(log_initial, log_transition, _log_emissions(theta, layout, panel), panel.start)
 
 
@@ -56,6 +51,21 @@ def _log_transitions(log_base: Any, shift: Any, states: int) -> Any:
         columns[k] += pt.softplus(-tau) - pt.softplus(shift - tau)
         columns[k + 1] += pt.softplus(tau) - pt.softplus(tau - shift)
     return pt.stack(columns, axis=-1)
+
+
+def _with_clock(log_transition: Any, theta: Any, layout: Layout, clock: Any) -> Any:
+    """The tilts that `clock.py` describes."""
+    states, block = layout.structure.states, {name: theta[:, where] for name, where in layout.slices.items()}
+    night, daytime = clock[:, :1], clock[:, 1:]
+    stay, run = (
+        block[f"night_{move}"][:, :, None] * night + block[f"{move}_by_hour"][:, None] @ daytime
+        for move in ("stay_out", "run_out")
+    )
+    columns = [pt.concatenate([stay, *[run] * (states - 1)], axis=1)]
+    for k in range(states - 2):
+        columns.append(block["night_demand_move"][:, k * states : (k + 1) * states, None] * night)
+    tilted = log_transition + pt.stack([*columns, pt.zeros_like(columns[0])], axis=2).transpose(3, 0, 1, 2)
+    return tilted - log_sum_exp(tilted, axis=3)[..., None]
 
 
 def _steady_state(matrix: Any, states: int) -> Any:

@@ -1,13 +1,14 @@
 """Simulated sales from the shelf model, with the truth behind them."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
 from shelfwise.data.tables import KEYS, Inspections, Reading, Sales, in_order, with_text_keys
 from shelfwise.inference.sampling import require_whole, settle_seed
 from shelfwise.models.shelf_hmm import kernel
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from shelfwise.models.shelf_hmm.model import ShelfHMM
 
 _TICKETS_PER_DAY = 3000
-_INCIDENCE = 0.005  # the paper's products average 0.4% of tickets
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +59,13 @@ def draw_panel(
     return path, draw_counts(rng, structure, theta, predictor, panel.exposure)
 
 
-def simulate(model: "ShelfHMM", stores: int, periods: int, products: int, seed: int | None) -> ShelfSimulation:
+def simulate(
+    model: "ShelfHMM", stores: int, periods: int, products: int, mean_sales: float, seed: int | None
+) -> ShelfSimulation:
     for name, value in (("stores", stores), ("periods", periods), ("products", products)):
         require_whole(name, value, 1)
+    if not 0 < mean_sales < _TICKETS_PER_DAY:
+        raise InputError(f"mean_sales must lie between 0 and {_TICKETS_PER_DAY}, not {mean_sales!r}.")
     rng = np.random.default_rng(settle_seed(seed))
     emission = "binomial" if model.emission == "auto" else model.emission
     tables, parameters, populations = [], {}, {}
@@ -74,7 +78,7 @@ def simulate(model: "ShelfHMM", stores: int, periods: int, products: int, seed: 
         rows[count_column] = 1.0
         encoding = learn_encoding(model, Sales(rows), emission)
         layout, coded = layout_for(model, emission, encoding), encoding.encode(rows)
-        mean, scale = _population(rng, layout)
+        mean, scale = _population(rng, layout, mean_sales)
         theta = rng.normal(mean, scale, (stores, layout.size))
         path, counts = draw_panel(rng, layout.structure, theta, coded.panel)
         rows[count_column] = counts[coded.cells].astype(float)
@@ -115,19 +119,19 @@ def _covariates(rng: np.random.Generator, model: "ShelfHMM", stores: int, period
     return {**flags, "price": price.round(2).ravel()}
 
 
-def _population(rng: np.random.Generator, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _population(rng: np.random.Generator, layout: Layout, mean_sales: float) -> tuple[np.ndarray, np.ndarray]:
     """Near the paper's Table 4, and different for each product."""
-    level = logit(_INCIDENCE) if layout.structure.family == BINOMIAL else np.log(_INCIDENCE * _TICKETS_PER_DAY)
+    level = logit(mean_sales / _TICKETS_PER_DAY) if layout.structure.family == BINOMIAL else np.log(mean_sales)
     price = np.array(layout.demand_covariates) == "price"
     # block: (typical mean, its sd over products, sd over stores)
-    typical = {
+    typical: dict[str, tuple[Any, Any, float]] = {
         "level": (level, 0.3, 0.35),
         "log_gap": (np.log(0.55), 0.15, 0.15),
         "effect": (np.where(price, -0.2, 0.0), np.where(price, 0.05, 0.1), 0.05),
         "effect_contrast": (0.0, 0.03, 0.01),
         "stay_out": (0.8, 0.3, 0.4),
         "run_out": (-3.9, 0.3, 0.4),
-        "demand_move": (layout.sticky_moves(), 0.3, 0.3),
+        "demand_move": (layout.centres(level)["demand_move"], 0.3, 0.3),
         "transition_effect": (0.0, 0.3, 0.1),
         "log_dispersion": (3.2, 0.3, 0.2),
     }

@@ -9,7 +9,7 @@ import pandas as pd
 from shelfwise.data.errors import InputError
 from shelfwise.data.headers import snake_case
 from shelfwise.data.tables import COUNTS, KEYS, Sales
-from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, PRICE_STEP, Term
+from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, PRICE_STEP, Term, calendar_labels
 
 _MOST_CATEGORIES = 30
 _CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": ("hour", "day", "week", "month")}
@@ -28,43 +28,42 @@ def terms_for(names: Sequence[str], sales: Sales, *, centre_flags: bool) -> tupl
     """Flags are centred for demand, so the level is an average period's; in transitions 0 stays 0."""
     terms: list[Term] = []
     for name in dict.fromkeys(map(snake_case, names)):
-        found = _calendar_terms(name, sales) if name in CALENDAR_TERMS else _column_terms(name, sales)
-        for term, is_flag in found:
-            terms.append(term if centre_flags or not is_flag else dataclasses.replace(term, centre=0.0))
+        terms += _calendar_terms(name, sales) if name in CALENDAR_TERMS else _column_terms(name, sales, centre_flags)
     return tuple(terms)
 
 
-def _calendar_terms(name: str, sales: Sales) -> list[tuple[Term, bool]]:
+def _contrasts(name: str, categories: list[str], labels: np.ndarray) -> list[Term]:
+    terms = [Term(f"{name}={label}", name, label, categories=categories) for label in categories[1:]]
+    return [dataclasses.replace(term, centre=float(term.contrast(labels).mean())) for term in terms]
+
+
+def _calendar_terms(name: str, sales: Sales) -> list[Term]:
     calendar = sales.calendar
     if calendar.period not in _CALENDAR_PERIODS[name]:
         raise InputError(f"{name!r} cannot be a covariate of sales by {calendar.period}. Leave it out.")
-    attribute, labels = CALENDAR_TERMS[name]
+    categories = list(CALENDAR_TERMS[name][1].values())
     if name == "hour":
-        labels = {hour: labels[hour] for hour in range(calendar.first_hour, calendar.last_hour + 1)}
-    values = getattr(sales.rows["date"].dt, attribute).to_numpy()
-    return [
-        (Term(f"{name}={label}", name, label, float(np.mean(values == number)), 1.0, list(labels.values())), True)
-        for number, label in list(labels.items())[1:]
-    ]
+        categories = categories[calendar.first_hour : calendar.last_hour + 1]
+    return _contrasts(name, categories, calendar_labels(name, sales.rows["date"]))
 
 
-def _column_terms(name: str, sales: Sales) -> list[tuple[Term, bool]]:
+def _column_terms(name: str, sales: Sales, centre_flags: bool) -> list[Term]:
     source, rows = sales.reading.source, sales.rows
     if name in (*KEYS, *COUNTS) or not has_values(sales, name):
         usable = [*(column for column in rows if column not in (*KEYS, *COUNTS, name)), *CALENDAR_TERMS]
         raise InputError(f"{source}: there is no covariate {name!r}. Choose from: {', '.join(usable)}.")
     if name == "price":
-        return [(Term(name, name, centre=1.0, scale=PRICE_STEP), False)]
+        return [Term(name, name, centre=1.0, scale=PRICE_STEP)]
     values = rows[name].dropna()
     if pd.api.types.is_numeric_dtype(values):
-        is_flag = bool(values.isin([0, 1]).all())
-        scale = 1.0 if is_flag else float(values.std(ddof=0)) or 1.0
-        return [(Term(name, name, centre=float(values.mean()), scale=scale), is_flag)]
-    shares = values.astype(str).value_counts(normalize=True).sort_index()
-    if len(shares) > _MOST_CATEGORIES:
-        example = shares.index[-1]
+        if values.isin([0, 1]).all():
+            return [Term(name, name, centre=float(values.mean()) * centre_flags)]
+        return [Term(name, name, centre=float(values.mean()), scale=float(values.std(ddof=0)) or 1.0)]
+    categories = sorted(values.astype(str).unique())
+    looks_numeric = values.astype(str).str.fullmatch(r"-?\d+[.,][\d.,]+").any()
+    if len(categories) > _MOST_CATEGORIES or looks_numeric:
         raise InputError(
-            f"{source}: covariate {name!r} is text, such as {example!r}, with {len(shares)} different values. "
-            f"Make it all numbers, or group it into at most {_MOST_CATEGORIES} categories."
+            f"{source}: covariate {name!r} was read as text, with {len(categories)} values such as {categories[-1]!r}. "
+            f"Make it all numbers with one decimal mark (--decimal), or at most {_MOST_CATEGORIES} categories."
         )
-    return [(Term(f"{name}={label}", name, label, float(share), 1.0, list(shares.index)), True) for label, share in shares.iloc[1:].items()]
+    return _contrasts(name, categories, values.astype(str).to_numpy())

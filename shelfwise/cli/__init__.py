@@ -1,0 +1,46 @@
+"""The `shelfwise` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from shelfwise.cli.arguments import build_parser
+from shelfwise.data.errors import InputError
+
+BAD_INPUT, INTERRUPTED = 2, 130
+
+
+def say(message: object) -> None:
+    print("shelfwise: " + " ".join(str(message).splitlines()), file=sys.stderr, flush=True)
+
+
+def run(argv: Sequence[str] | None = None) -> int:
+    """Run a command and give its exit code: 0, 1 if some products were left out, or 2 for bad input."""
+    try:
+        arguments = build_parser().parse_args(argv)
+        from shelfwise.cli import commands  # slow, and not needed for --help
+
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return int(getattr(commands, arguments.command)(arguments))
+    except InputError as error:
+        say(f"error: {error}")
+    except BrokenPipeError:  # the reader of our output, such as `head`, has all it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except OSError as error:
+        say(f"error: {error.filename}: {error.strerror}." if error.filename else f"error: {error}")
+    except KeyboardInterrupt:
+        say("interrupted. Run the same command again to carry on.")
+        return INTERRUPTED
+    return BAD_INPUT
+
+
+def _show_warning(message: object, *_: Any, **__: Any) -> None:
+    say(f"warning: {message}")
+
+
+def main() -> None:
+    sys.exit(run())

@@ -1,0 +1,124 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+import argparse
+from pathlib import Path
+from typing import Any, NoReturn
+
+from shelfwise import __version__
+from shelfwise.data.errors import InputError
+
+_READING: dict[str, dict[str, Any]] = {
+    "encoding": {"metavar": "NAME", "help": "the code page, such as cp1251"},
+    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook, or the file in a zip"},
+    "date_order": {"choices": ["dmy", "mdy", "ymd"], "help": "settles 03/04/2024"},
+    "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark, . or , (settles 1,234)"},
+    "values": {"metavar": "NAME", "help": "what a column per period holds: units, tickets, in_stock or out_of_stock"},
+    "period": {"choices": ["hour", "day", "week", "month"], "help": "default: told from the dates"},
+    "absent": {"choices": ["auto", "zero", "missing"], "help": "a row left out; auto is zero if the store traded"},
+    "start": {"choices": ["first_sale", "first_row"], "help": "where a series begins (default: first_sale)"},
+    "returns": {"choices": ["ignore", "net", "error"], "help": "negative quantities (default: ignore)"},
+    "duplicates": {"choices": ["error", "sum", "drop", "last"], "help": "repeated rows (default: error)"},
+    "unit_size": {"type": float, "metavar": "SIZE", "help": "count weighed goods in steps of this size"},
+    "max_gap": {"type": int, "metavar": "DAYS", "help": "the longest gap between dates to accept (default: 1096)"},
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options, allow_abbrev=False)  # a later option would break an abbreviation
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def _column(text: str) -> tuple[str, str]:
+    ours, equals, theirs = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"write {text!r} as OURS=THEIRS, as in units=Qty")
+    return ours.strip(), theirs
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def threshold(text: str) -> float | str:
+    return text if text == "most_likely" else float(text)
+
+
+def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in (*_READING, "carry_price")}
+    given["columns"] = dict(arguments.column) or None
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("reading the file")
+    group.add_argument(
+        "--column", type=_column, action="append", default=[], metavar="OURS=THEIRS", help="name a column; repeatable"
+    )
+    for name, settings in _READING.items():
+        group.add_argument(f"--{name.replace('_', '-')}", **settings)
+    group.add_argument(
+        "--no-carry-price", dest="carry_price", action="store_const", const=False, help="leave blank prices blank"
+    )
+
+
+def _add_scoring(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    command.add_argument(
+        "--threshold", type=threshold, default=0.5, metavar="P", help="alert above this (default: 0.5), or most_likely"
+    )
+    command.add_argument("--delisted-after", type=int, metavar="N", help="final zeros that mean possibly delisted")
+    command.add_argument("--cores", type=int, metavar="N", help="default: all")
+    command.add_argument("--quiet", action="store_true", help="show no progress")
+
+
+def _add_method(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--method", choices=["nuts", "fast"], default="nuts", help="fast is approximate (default: nuts)"
+    )
+    command.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="shelfwise", description="Find empty shelves from point-of-sale data.")
+    parser.add_argument("--version", action="version", version=f"shelfwise {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
+
+    demo = command("demo", "detect empty shelves in built-in simulated sales")
+    demo.add_argument("--out", type=Path, default=Path("shelfwise-demo"), metavar="DIR", help="default: shelfwise-demo")
+    _add_method(demo)
+
+    detect = command("detect", "fit every product, and write probabilities, alerts and a report")
+    detect.add_argument("sales", type=Path, metavar="SALES")
+    _add_scoring(detect)
+    detect.add_argument("--train-until", metavar="DATE", help="fit on periods up to this YYYY-MM-DD; all are scored")
+    detect.add_argument(
+        "--inspections", type=Path, metavar="FILE", help="known states in fitting; later ones test the alerts"
+    )
+    _add_method(detect)
+    detect.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
+    model = detect.add_argument_group("the model")
+    model.add_argument("--states", type=int, default=3, metavar="N", help="default: 3")
+    model.add_argument("--emission", choices=["auto", "binomial", "negative_binomial", "poisson"], default="auto")
+    model.add_argument("--covariates", type=_names, metavar="A,B", help="default: price, holiday, weekday, hour")
+    model.add_argument("--transition-covariates", type=_names, metavar="A,B", help="default: price")
+    model.add_argument("--draws", type=int, metavar="N", help="per chain (default: 1000 for nuts, 100 for fast)")
+    _add_reading(detect)
+
+    score = command("score", "score new periods from saved fits, without refitting")
+    score.add_argument("fits", type=Path, metavar="FITS", help="the fits folder that detect wrote; it is updated")
+    score.add_argument("sales", type=Path, metavar="NEW_SALES")
+    _add_scoring(score)
+    _add_reading(score)
+
+    check = command("check", "show how a file is understood")
+    check.add_argument("file", type=Path, metavar="FILE")
+    check.add_argument("--print", action="store_true", help="write only the cleaned table, as CSV")
+    check.add_argument("--kind", choices=["sales", "inspections", "audits"], help="default: told from the columns")
+    _add_reading(check)
+    return parser

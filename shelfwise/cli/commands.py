@@ -1,0 +1,192 @@
+"""What each command does. Each imports only what it uses, since start-up counts in a nightly run."""
+
+import dataclasses
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from shelfwise.cli import say
+from shelfwise.cli.arguments import build_parser, reading_options
+from shelfwise.data.errors import InputError
+from shelfwise.data.output import print_csv, write_bytes, write_csv
+
+INCOMPLETE = 1
+_SHARED_WITH_INSPECTIONS = ("encoding", "date_order", "max_gap")
+_ROWS_PER_BATCH = 100_000
+
+
+def check(arguments: Namespace) -> int:
+    from shelfwise.data.any_table import describe, read_any
+
+    table = read_any(arguments.file, arguments.kind, **reading_options(arguments))
+    if arguments.print:
+        is_timed = "date" in table.rows and (table.rows["date"] != table.rows["date"].dt.normalize()).any()
+        print_csv(sys.stdout.buffer, table.rows, "%Y-%m-%d %H:%M" if is_timed else "%Y-%m-%d")
+    else:
+        print(describe(table))
+    return 0
+
+
+def demo(arguments: Namespace) -> int:
+    from shelfwise.models.shelf_hmm import ShelfHMM
+
+    _require_folder(arguments.out)
+    simulated = ShelfHMM().simulate(stores=8, periods=180, products=4, mean_sales=6, seed=arguments.seed)
+    sales, found = arguments.out / "simulated_sales.csv", arguments.out / "simulated_inspections.csv"
+    last_fitted = simulated.sales.rows["date"].max() - pd.Timedelta(days=28)
+    write_csv(sales, simulated.sales.rows)
+    write_csv(found, simulated.inspections(seed=arguments.seed).after(last_fitted).rows)
+    print("Simulated 4 products in 8 stores over 180 days, with inspections in the last 28.")
+    options = {
+        "out": arguments.out,
+        "inspections": found,
+        "train-until": last_fitted.date(),
+        "method": arguments.method,
+        "seed": arguments.seed,
+    }
+    return detect(
+        build_parser().parse_args(["detect", *(f"--{key}={x}" for key, x in options.items()), "--", str(sales)])
+    )
+
+
+def detect(arguments: Namespace) -> int:
+    from shelfwise.diagnostics.digest import Digest
+    from shelfwise.diagnostics.report import render
+    from shelfwise.models.shelf_hmm.chain.fit_run import FitRun
+    from shelfwise.models.shelf_hmm.chain.tables import writing_tables
+
+    plan, sales, inspections = _detect_inputs(arguments)
+    out, digest = arguments.out, Digest(sales.calendar, sales.last_date, inspections)
+    with _dask_client(arguments.scheduler) as client, writing_tables(out, sales.calendar) as tables:
+        run = FitRun(
+            plan, sales, inspections, out / "fits", cores=arguments.cores, client=client, progress=not arguments.quiet
+        )
+        for summaries, detections, delisted in run.batches(_ROWS_PER_BATCH):
+            digest.fits += summaries
+            tables.add(detections, delisted)
+            digest.add(detections, delisted)
+    fits = pd.DataFrame(digest.fits)
+    failed = [
+        {"product": name, "converged": False, "advice": f"Not fitted. {error}"} for name, error in run.failures.items()
+    ]
+    write_csv(out / "fits.csv", pd.DataFrame(digest.fits + failed).drop(columns="reused"))
+    write_bytes(out / "report.html", render(digest, sales.reading, run.failures).encode())
+
+    emissions = " and ".join(
+        f"{name.replace('_', ' ')} on {what}"
+        for name, what in fits[["emission", "quantity"]].drop_duplicates().to_numpy()
+    )
+    reused = f", {fits['reused'].sum()} unchanged since the last run" if fits["reused"].any() else ""
+    method = "fast, approximate" if arguments.method == "fast" else "NUTS"
+    print(f"Fitted {len(fits):,} products ({emissions}; {method}){reused}.")
+    print(f"{tables.summary}; {digest.shelf_count:,} shelves to check now.")
+    if (validation := digest.validation) is not None:
+        print(validation)
+    elif inspections is not None and not digest.used_in_fitting:
+        say(f"warning: {inspections.reading.source}: no inspection matches a store, product and period of the sales.")
+    print(f"Open {out / 'report.html'}")
+    if doubtful := (~fits["converged"]).sum():
+        say(
+            f"warning: {doubtful} of {len(fits)} fits did not converge. {out / 'fits.csv'} says which, and what to try."
+        )
+    for name, error in list(run.failures.items())[:10]:
+        say(f"error: product {name!r} was not fitted. {error}")
+    return INCOMPLETE if run.failures else 0
+
+
+def _detect_inputs(arguments: Namespace) -> tuple[Any, Any, Any]:
+    """Everything checked before any long work."""
+    from shelfwise.data.inspections import read_inspections
+    from shelfwise.data.partitions import by_product
+    from shelfwise.data.tables import end_of
+    from shelfwise.inference.sampling import Sampling, settle_seed
+    from shelfwise.models.shelf_hmm import ShelfHMM
+    from shelfwise.models.shelf_hmm.chain.fit_run import Plan
+
+    _require_folder(arguments.out)
+    settings = {name: getattr(arguments, name) for name in ("emission", "covariates", "transition_covariates")}
+    if arguments.states < 2:
+        raise InputError("--states must be at least 2: one for an empty shelf, and one for a stocked one.")
+    sampling = Sampling.of(
+        {"method": arguments.method, **({} if arguments.draws is None else {"draws": arguments.draws})}
+    )
+    plan = Plan(
+        ShelfHMM(arguments.states, **settings), sampling, settle_seed(arguments.seed), rule=_alert_rule(arguments)
+    )
+    options = reading_options(arguments)
+    sales, inspections = by_product(arguments.sales, **options), None
+    if arguments.train_until is not None and end_of(arguments.train_until) < sales.first_date:
+        raise InputError(f"--train-until is before the sales begin, on {sales.first_date:%Y-%m-%d}. Give a later date.")
+    if arguments.inspections is not None:
+        shared = {name: options[name] for name in _SHARED_WITH_INSPECTIONS if name in options}
+        try:
+            inspections = read_inspections(arguments.inspections, **shared)
+        except InputError as error:
+            if "(--" not in str(error):
+                raise
+            raise InputError(
+                f"{error} Give that option to `shelfwise check FILE --print`, and use its output here."
+            ) from None
+    return dataclasses.replace(plan, train_until=arguments.train_until), sales, inspections
+
+
+def score(arguments: Namespace) -> int:
+    from shelfwise.data.sales import read_sales
+    from shelfwise.models.shelf_hmm.chain import score_run
+    from shelfwise.models.shelf_hmm.chain.folder import FitsFolder
+    from shelfwise.models.shelf_hmm.chain.tables import writing_tables
+
+    _require_folder(arguments.out)
+    rule, calendar = _alert_rule(arguments), FitsFolder.open(arguments.fits).calendar
+    later = read_sales(arguments.sales, **{"period": calendar.period, **reading_options(arguments)})
+    scored = score_run.score(arguments.fits, later, rule, cores=arguments.cores, progress=not arguments.quiet)
+    with writing_tables(arguments.out, calendar) as tables:
+        tables.add(scored.detections, scored.delisted)
+        write_csv(arguments.out / "events.csv", scored.events, calendar.date_format)
+    print(f"{tables.summary}. Written to {arguments.out}")
+    counts = scored.events["event"].value_counts()
+    for event, rows in scored.events.groupby("event"):
+        store, product = rows.iloc[0][["store", "product"]]
+        say(f"{counts[event]:,} {score_run.EVENTS[event]} ({product!r} in {store!r}; all in events.csv).")
+    if doubtful := scored.detections.loc[~scored.detections["converged"], "product"].nunique():
+        say(f"warning: {doubtful} products' fits had not converged. alerts.csv marks them.")
+    return INCOMPLETE if {"unknown_product", "too_old"} & set(counts.index) else 0
+
+
+def _alert_rule(arguments: Namespace) -> Any:
+    from shelfwise.inference.sampling import require_whole
+    from shelfwise.models.shelf_hmm.chain.block import AlertRule
+    from shelfwise.models.shelf_hmm.decisions import check_threshold
+
+    check_threshold(arguments.threshold)
+    if arguments.delisted_after is not None:
+        require_whole("--delisted-after", arguments.delisted_after, 1)
+    return AlertRule(arguments.threshold, arguments.delisted_after)
+
+
+def _require_folder(path: Path) -> None:
+    nearest = next(place for place in (path, *path.absolute().parents) if place.exists())
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is a file. Give --out a folder.")
+
+
+@contextmanager
+def _dask_client(address: str | None) -> Iterator[Any]:
+    if address is None:
+        yield None
+        return
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("--scheduler needs Dask. Install shelfwise with its dask extra.") from None
+    try:
+        client = Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError):
+        raise InputError(f"No Dask scheduler answers at {address}. Check the address, as in tcp://HOST:8786.") from None
+    with client:
+        yield client

@@ -1,0 +1,97 @@
+"""Sales handed out a product at a time, from one table or from Parquet partitioned by product."""
+
+import dataclasses
+import warnings
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pandas as pd
+
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.headers import SYNONYMS, snake_case
+from shelfwise.data.options import ReadOptions
+from shelfwise.data.reader import ROW, Parsed, parse
+from shelfwise.data.sales import SalesSource, read_sales, sales_from
+from shelfwise.data.tables import COUNTS, Reading, Sales, with_text_keys
+
+_OTHERS = "/ the other products /"
+
+
+class ByProduct:
+    """One table in memory."""
+
+    def __init__(self, sales: Sales) -> None:
+        self._sales, self.products = sales, sales.products
+        self.calendar: Calendar = sales.calendar
+        self.reading: Reading = sales.reading
+        self.first_date, self.last_date = sales.rows["date"].min(), sales.rows["date"].max()
+        self.unreadable: dict[str, str] = {}
+
+    def read(self, product: str) -> Sales:
+        return dataclasses.replace(self._sales.for_product(product), trading=None)
+
+
+class Partitioned(ByProduct):
+    """Folders named `product=NAME`. A first pass checks each, and learns when each store traded."""
+
+    def __init__(self, folders: dict[str, Path], options: ReadOptions, source: str) -> None:
+        self._folders, self._options = folders, options
+        self._trading: pd.DataFrame | None = None
+        unreadable = {}
+        trading: list[pd.DataFrame] = []
+        for product in folders:
+            try:
+                with warnings.catch_warnings():
+                    # Read alone, a product cannot tell closed days from zeros; `read` then can.
+                    warnings.filterwarnings("ignore", ".*In stores with a single product", DataWarning)
+                    parsed = self._parse(product)
+                    columns = parsed.frame.columns.intersection(["date", "store", "store_tickets", "holiday"])
+                    known = parsed.frame[parsed.frame.columns.intersection(COUNTS)].notna().any(axis=1)
+                    periods = with_text_keys(parsed.frame.loc[known, columns])
+                    sales_from(parsed)
+            except InputError as error:
+                unreadable[product] = str(error)
+                continue
+            trading = [pd.concat([*trading, periods]).drop_duplicates(["date", "store"])]
+        if not trading:
+            raise InputError(next(iter(unreadable.values())))
+        self._trading = trading[0]
+        products = sorted(folders.keys() - unreadable.keys())
+        super().__init__(self._with_others(products[0]))
+        self.products, self.unreadable = products, unreadable
+        self.reading = Reading(source, "Parquet, partitioned by product")
+
+    def _parse(self, product: str) -> Parsed:
+        columns = {role: name for role, name in self._options.columns.items() if role != "product"}
+        parsed = parse(self._folders[product], dataclasses.replace(self._options, columns=columns))
+        if "ticket" in parsed.frame:
+            parsed.log.fail("receipt lines split by product no longer show a store's tickets. Give them as one table.")
+        parsed.require("date")
+        parsed.frame["product"] = pd.Categorical([product] * len(parsed.frame))
+        parsed.name_missing_keys()
+        return parsed
+
+    def _with_others(self, product: str) -> Sales:
+        """The product beside a stand-in that has a row whenever a store traded, as in the whole table."""
+        assert self._trading is not None
+        parsed = self._parse(product)
+        zeros = dict.fromkeys(parsed.frame.columns.intersection(COUNTS), 0.0)
+        rows = pd.concat([with_text_keys(parsed.frame), self._trading.assign(product=_OTHERS, **zeros, **{ROW: 0})])
+        parsed.frame = rows.astype({"store": "category", "product": "category"}).reset_index(drop=True)
+        return sales_from(parsed)
+
+    def read(self, product: str) -> Sales:
+        return dataclasses.replace(self._with_others(product).for_product(product), trading=None)
+
+
+def by_product(source: SalesSource, **options: Any) -> ByProduct:
+    if isinstance(source, str | Path) and Path(source).is_dir():
+        settled = ReadOptions.of(options)
+        names = [*SYNONYMS["product"], snake_case(settled.columns.get("product", "product")).replace("_", "")]
+        parts = [(path.name.partition("="), path) for path in sorted(Path(source).glob("*=*")) if path.is_dir()]
+        folders = {unquote(value): path for (key, _, value), path in parts if snake_case(key).replace("_", "") in names}
+        if folders:
+            return Partitioned(folders, settled, str(source))
+    return ByProduct(read_sales(source, **options))

@@ -1,0 +1,107 @@
+"""Montoya and Gonzalez's Tables 2 and 3, on any data."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import pandas as pd
+
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.inspections import InspectionSource, read_inspections
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import Sales
+from shelfwise.diagnostics.comparison import compare
+from shelfwise.diagnostics.validation import validate
+from shelfwise.inference.progress import tracked
+from shelfwise.models.shelf_hmm import ShelfHMM, rivals
+from shelfwise.models.shelf_hmm.decisions import MOST_LIKELY
+from shelfwise.models.shelf_hmm.terms import has_values
+
+_RATES = ["type_i_error", "false_alarms", "power"]
+
+
+def _split(source: SalesSource, train_until: object) -> tuple[Sales, Sales]:
+    sales = read_sales(source)
+    training, later = sales.until(train_until), sales.after(train_until)
+    if not len(training) or not len(later):
+        raise InputError(f"train_until={train_until!r} leaves nothing on one side. Choose a date inside the sales.")
+    return training, later
+
+
+def compare_detectors(
+    sales: SalesSource,
+    inspections: InspectionSource,
+    *,
+    train_until: object,
+    model: ShelfHMM | None = None,
+    **fitting: Any,
+) -> pd.DataFrame:
+    """The paper's Table 3: `model` and its rivals, by incidence group, on the periods after `train_until`.
+
+    No detector is given any inspection. The model alerts by the paper's rule. `fitting` goes to `fit_each`.
+    """
+    (training, later), inspections, model = (
+        _split(sales, train_until),
+        read_inspections(inspections),
+        model or ShelfHMM(),
+    )
+    one_state = rivals.one_state_version(model).fit_each(training, **fitting)
+    rules = {f"low probability, {level:.0%}": rivals.LowProbability(level) for level in (0.01, 0.05)}
+    runs = {f"zero run, {level:.0%}, Z = {z}": rivals.ZeroRun(z, level) for level in (0.01, 0.05) for z in (1, 2)}
+    detectors = {
+        "zero sales": rivals.ZeroSales().fit(training),
+        **{name: rule.on(one_state) for name, rule in {**rules, **runs}.items()},
+        "process control": rivals.ProcessControl().fit(training),
+    }
+    results = {name: validate(detector, later, inspections) for name, detector in detectors.items()}
+    results["hidden Markov model"] = validate(
+        model.fit_each(training, **fitting), later, inspections, threshold=MOST_LIKELY
+    )
+    tables = {name: pd.concat([x.by("incidence"), x.overall.to_frame("all").T]) for name, x in results.items()}
+    return pd.concat(tables, names=["detector", "incidence"])[[*_RATES, "f1"]]
+
+
+def compare_variants(
+    sales: SalesSource,
+    inspections: InspectionSource,
+    *,
+    train_until: object,
+    model: ShelfHMM | None = None,
+    **fitting: Any,
+) -> pd.DataFrame:
+    """The paper's Table 2: the 13 variants of `model`, with log likelihoods summed over products.
+
+    As in the paper, the lowest state raises the alert where none is fixed as out of stock, and one state
+    alerts by the 1% rule. Without prices, the six variants that need them are left out.
+    """
+    (training, later), inspections, model = (
+        _split(sales, train_until),
+        read_inspections(inspections),
+        model or ShelfHMM(),
+    )
+    pricing = (False, True) if has_values(training, "price") else (False,)
+    variants = [
+        (1, False, False),
+        *((n, oos, priced) for n in (2, 3, 4) for oos in (False, True) for priced in pricing),
+    ]
+    shown, rows = fitting.pop("progress", True), {}
+    for states, oos, priced in tracked(variants, len(variants), "Fitting variants", shown):
+        variant = dataclasses.replace(model, states=states, oos_state=oos, transition_covariates=["price"] * priced)
+        fits = variant.fit_each(training, progress=False, **fitting)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "This model has no out-of-stock state", DataWarning)  # asked for here
+            if states == 1:
+                found = validate(rivals.LowProbability(0.01).on(fits), later, inspections)
+            else:
+                found = validate(fits, later, inspections, threshold=MOST_LIKELY)
+        row = found.overall[_RATES].to_dict()
+        for by in ("heldout",) if fitting.get("method") == "fast" else ("lmd", "heldout"):
+            options: dict[str, Any] = {
+                "data": later if by == "heldout" else None,
+                "seed": fitting.get("seed"),
+                "progress": False,
+            }
+            each = pd.concat([compare({fit.product: fit}, by, **options) for fit in fits.values()])
+            row |= {by: each[by].sum(), f"{by}_se": (each["se"] ** 2).sum() ** 0.5}
+        rows[states, oos, priced] = {**row, "converged": fits.converged}
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["states", "oos_state", "price_in_transitions"])

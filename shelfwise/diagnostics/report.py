@@ -1,0 +1,75 @@
+"""One self-contained page for a store manager."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.figure import Figure
+
+from shelfwise import __version__
+from shelfwise.data.tables import Reading
+from shelfwise.diagnostics import plots
+from shelfwise.diagnostics.digest import Digest
+
+_WORST = 10
+_MAPPED_STORES = 25
+
+
+def _picture(draw: Callable[..., Any], width: float, height: float) -> str:
+    """An SVG image as a data address. Inside an <img>, a browser runs nothing that it holds."""
+    figure, content = Figure((width, height), layout="constrained"), io.BytesIO()
+    with mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "shelfwise"}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from", UserWarning)  # the browser's fonts draw the text
+        draw(ax=figure.add_subplot())
+        figure.savefig(content, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(content.getvalue()).decode()
+
+
+def _worst(sums: pd.DataFrame, most: int) -> pd.DataFrame:
+    return sums.assign(share=sums["p_oos"] / sums["periods"]).nlargest(most, "expected_lost")
+
+
+def render(digest: Digest, reading: Reading, failures: Mapping[str, str]) -> str:
+    validation, fits = digest.validation, pd.DataFrame(digest.fits)
+    stores = _worst(digest.store_days.groupby(level="store").sum(), _MAPPED_STORES)
+    days = digest.store_days.reset_index()
+    days = days[days["store"].isin(stores.index)].assign(p_oos=lambda rows: rows["p_oos"] / rows["periods"])
+
+    def history(rows: pd.DataFrame) -> str:
+        found = digest.inspections and digest.inspections.for_product(rows["product"].iloc[0]).to_frame()
+        return _picture(lambda ax: plots.draw_timeline(rows, found if digest.inspections else None, ax), 9, 2.5)
+
+    scores = []
+    if validation is not None and validation.rows["out_of_stock"].any():
+        scores = [_picture(partial(plot, validation), 4.4, 3.6) for plot in (plots.precision_recall, plots.calibration)]
+    source = files("shelfwise.diagnostics").joinpath("report.html.jinja").read_text(encoding="utf-8")
+    template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True).from_string(
+        source
+    )
+    return template.render(
+        digest=digest,
+        label=digest.calendar.label,
+        period=digest.calendar.period,
+        quantity=" or ".join(fits["quantity"].unique()),
+        shelves=list(digest.shelves.itertuples()),
+        histories=[history(rows) for rows in digest.histories.values()],
+        worst={
+            "Store": list(stores.head(_WORST).itertuples()),
+            "Product": list(_worst(digest.products, _WORST).itertuples()),
+        },
+        heat_map=_picture(lambda ax: plots.heat_map(days, ax=ax), 9, 1.3 + 0.2 * len(stores)) if len(days) else None,
+        fits=fits,
+        doubtful=list(fits[~fits["converged"]].itertuples()),
+        failures=failures,
+        validation=validation,
+        scores=scores,
+        reading=reading,
+        version=__version__,
+    )

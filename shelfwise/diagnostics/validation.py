@@ -1,0 +1,186 @@
+"""Score a detector against inspections that it has not seen."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.inspections import InspectionSource, read_inspections
+from shelfwise.data.joining import matched
+from shelfwise.data.options import require_choice
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
+from shelfwise.diagnostics import scores
+from shelfwise.inference.display import facts_html
+from shelfwise.inference.sampling import require_whole
+from shelfwise.inference.summaries import bounds, require_share
+
+INCIDENCE_GROUPS = ["low", "medium", "high"]
+
+
+@dataclass(frozen=True, eq=False)
+class EmptyShelves:
+    """How many inspected shelves the model expected to be empty, and how many were."""
+
+    found: int
+    predicted: np.ndarray  # a count per posterior draw
+
+    def __repr__(self) -> str:
+        lower, upper = bounds(self.predicted, 0.95)
+        return f"{self.found} found empty; {self.predicted.mean():.0f} predicted (95%: {lower:.0f} to {upper:.0f})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation:
+    """A detector's held-out record. Intervals are 95%, and treat inspections as independent."""
+
+    rows: pd.DataFrame  # date, store, product, p_oos, alert, out_of_stock, and incidence if known
+    used_in_fitting: int = 0
+    detector: Any = None
+    sales: Sales | None = None
+
+    @property
+    def overall(self) -> pd.Series:
+        """Type I error, false alarms and power with intervals; F1, average precision and the Brier score."""
+        return pd.Series(_all_scores(self.rows))
+
+    def by(self, group: str) -> pd.DataFrame:
+        """`overall` for each "store", "product" or "incidence" group."""
+        require_choice("group", group, ("store", "product", "incidence"))
+        found = {name: _all_scores(rows) for name, rows in self.rows.groupby(group, observed=True)}
+        return pd.DataFrame.from_dict(found, orient="index").rename_axis(group)
+
+    def precision_recall(self) -> pd.DataFrame:
+        return scores.precision_recall(*_truth_and_probability(self.rows)).drop(columns="lowest")
+
+    def calibration(self, bins: int = 10) -> pd.DataFrame:
+        """The share of shelves `found` empty against the mean `predicted`, in equal bins of probability."""
+        require_whole("bins", bins, 1)
+        return scores.calibration_curve(*_truth_and_probability(self.rows), bins)
+
+    def threshold_for_budget(self, false_alarms: float) -> float:
+        """The threshold that finds most empty shelves while at most this share of alerts is false."""
+        require_share("false_alarms", false_alarms)
+        curve = self._choices()
+        within = curve[1 - curve["precision"] <= false_alarms + 1e-12]
+        if within.empty:
+            raise InputError(f"No threshold keeps false alarms within {false_alarms:.0%} here. Allow more.")
+        return float(within.loc[within["recall"].idxmax(), "threshold"])
+
+    def threshold_for_costs(self, *, visit: float, miss: float) -> float:
+        """The threshold with the least cost here, when each alert costs a `visit` and each missed shelf a `miss`.
+
+        For calibrated probabilities it is near visit / miss.
+        """
+        if not 0 < visit < miss:
+            raise InputError("Costs must have 0 < visit < miss; if a visit costs more than it saves, send nobody.")
+        curve = self._choices()
+        saved = curve["alerts"] * (curve["precision"] * miss - visit)
+        if not saved.max() > 0:
+            raise InputError("At these costs no threshold would have paid on these inspections.")
+        return float(curve.loc[saved.idxmax(), "threshold"])
+
+    def gain_over(
+        self,
+        baseline: "Validation",
+        *,
+        daily_revenue: float,
+        visit: float,
+        products: int = 1000,
+        stores: int = 400,
+        oos_rate: float = 0.1,
+        days: int = 365,
+    ) -> pd.Series:
+        """Section 5.2's yearly gain over another detector: sales recovered, visits saved, and their total.
+
+        `daily_revenue` is of one product in one store, which a detected stockout recovers for one day.
+        """
+        require_share("oos_rate", oos_rate)
+        if min(daily_revenue, visit, products, stores, days) < 0:
+            raise InputError("Revenue, costs and counts cannot be negative.")
+        change, shelves = self.overall - baseline.overall, products * stores * days
+        sales = change["power"] * oos_rate * shelves * daily_revenue
+        visits = -change["type_i_error"] * (1 - oos_rate) * shelves * visit
+        return pd.Series({"sales_recovered": sales, "visits_saved": visits, "total": sales + visits})
+
+    def empty_shelves(self, *, draws: int = 400, seed: int | None = None) -> EmptyShelves:
+        """The posterior predictive number of inspected shelves that were empty, from whole paths of states."""
+        if not hasattr(self.detector, "count_empty"):
+            raise InputError("Only a fitted model has a posterior to predict from. Validate a fit.")
+        require_whole("draws", draws, 2)
+        predicted = self.detector.count_empty(self.sales, self.rows[KEYS], draws=draws, seed=seed)
+        return EmptyShelves(int(self.rows["out_of_stock"].sum()), predicted)
+
+    def _choices(self) -> pd.DataFrame:
+        curve = scores.precision_recall(*_truth_and_probability(self.rows))
+        return curve[curve["lowest"] > 0]  # no threshold raises an alert at probability zero
+
+    def facts(self) -> dict[str, str]:
+        found = self.overall
+        rates = {
+            label: f"{found[x]:.1%} ({found[f'{x}_lower']:.1%} to {found[f'{x}_upper']:.1%})".replace("nan%", "n/a")
+            for x, label in (("power", "power"), ("false_alarms", "false alarms"), ("type_i_error", "type I error"))
+        }
+        used = f"; {self.used_in_fitting:,} more were used in fitting" if self.used_in_fitting else ""
+        return {
+            "inspections": f"{len(self.rows):,} held out, {found['empty']:,.0f} of them empty{used}",
+            **rates,
+            **{name.replace("_", " "): f"{found[name]:.3f}" for name in ("f1", "average_precision", "brier")},
+        }
+
+    def __repr__(self) -> str:
+        return "\n".join(["Validation", *(f"  {key}: {value}" for key, value in self.facts().items())])
+
+    def _repr_html_(self) -> str:
+        return facts_html("Validation", self.facts())
+
+
+def _truth_and_probability(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    return rows["out_of_stock"].to_numpy(bool), rows["p_oos"].to_numpy(float)
+
+
+def _all_scores(rows: pd.DataFrame) -> dict[str, float]:
+    empty, probability = _truth_and_probability(rows)
+    return {
+        **scores.alert_scores(empty, rows["alert"].to_numpy(bool)),
+        "average_precision": scores.average_precision(empty, probability),
+        "brier": float(((probability - empty) ** 2).mean()),
+    }
+
+
+def incidence_groups(sales: Sales) -> pd.Series:
+    """The paper's groups, cut at 0.3% and 0.6% of tickets; without tickets, thirds by mean sales."""
+    products = with_text_keys(sales.rows).groupby("product")
+    if "tickets" in sales.rows and "store_tickets" in sales.rows:
+        share = products["tickets"].sum() / products["store_tickets"].sum()
+        return pd.cut(share, [-1, 0.003, 0.006, 1], labels=INCIDENCE_GROUPS)
+    rank = products[next(name for name in COUNTS if name in sales.rows)].mean().rank()
+    return pd.cut((rank - 0.5) / len(rank), [0, 1 / 3, 2 / 3, 1], labels=INCIDENCE_GROUPS)
+
+
+def validate(detector: Any, sales: SalesSource, inspections: InspectionSource, **rule: Any) -> Validation:
+    """Score what a fit or a fitted rival detects in `sales` against `inspections` of those periods.
+
+    Inspections that the fit was given are never scored. `rule` goes to `detector.detect`, as in
+    `threshold=0.3`. Inspections from before or after `sales` are simply not its concern.
+    """
+    sales, given = read_sales(sales), read_inspections(inspections)
+    seen, periods = matched(given, sales), sales.calendar.number(given.rows["date"])
+    first, last = sales.calendar.number([sales.rows["date"].min(), sales.rows["date"].max()])
+    due = given.rows["product"].isin(sales.products) & (periods >= first) & (periods <= last)
+    if due.sum() > len(seen):
+        message = f"{due.sum() - len(seen):,} inspections match no row of the sales or are not last in their period"
+        warnings.warn(f"{given.reading.source}: {message}, and are not scored.", DataWarning, stacklevel=2)
+    rows = detector.detect(sales, **rule).merge(seen.to_frame(), on=KEYS)
+    held_out = rows[~rows["inspected"]].reset_index(drop=True)
+    if held_out.empty:
+        why = "were all used in fitting" if len(rows) else "match no store, product and period of the sales"
+        raise InputError(
+            f"{given.reading.source}: the inspections {why}. Give some of periods that the fit has not seen."
+        )
+    held_out["incidence"] = incidence_groups(sales).reindex(held_out["product"]).array
+    columns = [*KEYS, "p_oos", "alert", "out_of_stock", "incidence"]
+    return Validation(held_out[columns], len(rows) - len(held_out), detector, sales)

@@ -1,0 +1,1 @@
+"""Running a whole chain: fit every product into a folder, then score each night from it."""

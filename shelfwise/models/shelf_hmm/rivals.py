@@ -1,0 +1,200 @@
+"""The simpler detectors of the paper's section 4.8.
+
+Each has `fit(sales)`, whose result has `detect`, `alerts` and `oos_probability`, and goes to `sw.validate`.
+A rule is all or nothing, so its `p_oos` is 1 or 0. Without ticket counts the binomial rules use the
+negative binomial.
+"""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.errors import InputError
+from shelfwise.data.joining import check_continues, concerns, continued
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import KEYS, Sales, with_text_keys
+from shelfwise.inference.sampling import require_whole
+from shelfwise.inference.summaries import require_share
+from shelfwise.models.shelf_hmm.collection import ShelfFits
+from shelfwise.models.shelf_hmm.encoding import Coded, Encoding
+from shelfwise.models.shelf_hmm.model import ShelfHMM
+from shelfwise.models.shelf_hmm.posing import choose_emission, learn_encoding
+
+__all__ = ["LowProbability", "ProcessControl", "ZeroRun", "ZeroSales"]
+
+
+@dataclass(frozen=True, eq=False)
+class _ProductRule:
+    history: Sales
+    encoding: Encoding
+    raised: Callable[[Coded], np.ndarray]  # (J, T) of bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedRule:
+    rule: object
+    products: Mapping[str, _ProductRule]
+
+    def __repr__(self) -> str:
+        return f"{self.rule!r}, fitted to {len(self.products)} products"
+
+    def detect(self, sales: SalesSource | None = None) -> pd.DataFrame:
+        given, tables = None if sales is None else read_sales(sales), []
+        for product, fitted in self.products.items():
+            later = fitted.history if given is None else given
+            if concerns(later, fitted.history):
+                check_continues(fitted.encoding.calendar, fitted.encoding.columns, later)
+                rows, wanted = continued(fitted.history, later, product)
+                if wanted.any():
+                    coded = fitted.encoding.encode(rows)
+                    alert = (fitted.raised(coded) & (coded.panel.observed > 0))[coded.cells]
+                    tables.append(
+                        with_text_keys(rows[KEYS]).assign(p_oos=alert * 1.0, alert=alert, inspected=False)[wanted]
+                    )
+        if not tables:
+            raise InputError("None of these products was fitted. Check their names.")
+        return pd.concat(tables, ignore_index=True)
+
+    def oos_probability(self, sales: SalesSource | None = None) -> pd.DataFrame:
+        return self.detect(sales)[[*KEYS, "p_oos"]]
+
+    def alerts(self, sales: SalesSource | None = None) -> pd.DataFrame:
+        return self.detect(sales).query("alert")[[*KEYS, "p_oos"]].reset_index(drop=True)
+
+
+def one_state_version(model: ShelfHMM) -> ShelfHMM:
+    return dataclasses.replace(model, states=1, oos_state=None, transition_covariates=None)
+
+
+def _encoding(sales: Sales, **settings: Any) -> Encoding:
+    model = ShelfHMM(1, **settings)
+    return learn_encoding(model, sales, choose_emission(model, sales))
+
+
+def _zero_run_totals(is_zero: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The sum of `values` over the run of zeros that each period lies in, for one series."""
+    run = np.cumsum(~is_zero)
+    return np.asarray(np.bincount(run, values * is_zero)[run] * is_zero)
+
+
+@dataclass(frozen=True)
+class ZeroSales:
+    """An alert whenever nothing sold."""
+
+    def fit(self, sales: SalesSource, **_: Any) -> FittedRule:
+        products = read_sales(sales).by_product()
+        return FittedRule(
+            self, {name: _ProductRule(x, _encoding(x, covariates=[]), self._raised) for name, x in products}
+        )
+
+    def _raised(self, coded: Coded) -> np.ndarray:
+        return np.asarray(coded.panel.counts == 0)
+
+
+class _OnOneState(ABC):
+    def fit(self, sales: SalesSource, **fitting: Any) -> FittedRule:
+        """Fit the hierarchical one-state model, with the options of `ShelfHMM.fit`."""
+        return self.on(ShelfHMM(1).fit_each(sales, **fitting))
+
+    def on(self, fits: ShelfFits) -> FittedRule:
+        """The rule on one-state fits that are already made."""
+
+        def raised(fit: Any, coded: Coded) -> np.ndarray:
+            return self._raised(coded, fit.parameters.predictive_log_density(coded))
+
+        return FittedRule(
+            self, {name: _ProductRule(x.sales, x.problem.encoding, partial(raised, x)) for name, x in fits.items()}
+        )
+
+    @abstractmethod
+    def _raised(self, coded: Coded, log_density: np.ndarray) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class LowProbability(_OnOneState):
+    """The paper's "binomial model": an alert when the count's probability is under `level` (beta)."""
+
+    level: float = 0.01
+
+    def __post_init__(self) -> None:
+        require_share("level", self.level)
+
+    def _raised(self, coded: Coded, log_density: np.ndarray) -> np.ndarray:
+        return np.asarray(log_density < np.log(self.level))
+
+
+@dataclass(frozen=True)
+class ZeroRun(_OnOneState):
+    """ "Binomial zero sales": an alert when the last `length` (Z) counts are zeros, jointly under `level`."""
+
+    length: int = 1
+    level: float = 0.05
+
+    def __post_init__(self) -> None:
+        require_whole("length", self.length, 1)
+        require_share("level", self.level)
+
+    def _raised(self, coded: Coded, log_density: np.ndarray) -> np.ndarray:
+        raised = np.zeros(log_density.shape, dtype=bool)
+        for store, seen in enumerate(coded.panel.observed > 0):
+            terms = pd.Series(np.where(coded.panel.counts[store] == 0, log_density[store], np.nan)[seen])
+            raised[store, seen] = terms.rolling(self.length).sum() < np.log(self.level)
+        return raised
+
+
+@dataclass(frozen=True)
+class ProcessControl:
+    """The retailer's rule: an alert when incidence falls below a control limit on a regression's residuals.
+
+    Each store's incidence is regressed on a trend and the model's default covariates, after removing runs of
+    zeros whose probability is under `cleaning` (gamma, which the paper does not give). The limit is the
+    `level` (alpha) quantile of the standardised residuals, pooled over the product's stores.
+    """
+
+    level: float = 0.01
+    cleaning: float = 0.05
+
+    def __post_init__(self) -> None:
+        require_share("level", self.level)
+        require_share("cleaning", self.cleaning)
+
+    def fit(self, sales: SalesSource, **_: Any) -> FittedRule:
+        return FittedRule(self, {name: self._fit_product(part) for name, part in read_sales(sales).by_product()})
+
+    def _fit_product(self, sales: Sales) -> _ProductRule:
+        encoding = _encoding(sales)
+        coded, lines, residuals = encoding.encode(sales.rows), {}, [np.empty(0)]
+        panel, origin = coded.panel, coded.dates[0]
+        for store, name in enumerate(coded.stores):
+            seen = panel.observed[store] > 0
+            counts, exposure = panel.counts[store, seen], panel.exposure[store, seen]
+            rate = counts.sum() / (exposure.sum() or 1.0)
+            log_zero = exposure * (np.log1p(-min(rate, 1 - 1e-12)) if encoding.mean_exposure is None else -rate)
+            clean = _zero_run_totals(counts == 0, log_zero) >= np.log(self.cleaning)
+            design, incidence = _design(coded, store, origin)[seen][clean], (counts / exposure)[clean]
+            if len(design) > design.shape[1] + 1:  # otherwise the store has no limit, and raises no alert
+                coefficients = np.linalg.lstsq(design, incidence, rcond=None)[0]
+                rest = incidence - design @ coefficients
+                lines[name] = coefficients, rest.std() or 1.0
+                residuals.append(rest / lines[name][1])
+        limit = np.quantile(np.concatenate(residuals), self.level) if lines else 0.0
+
+        def raised(later: Coded) -> np.ndarray:
+            floor = np.full(later.panel.counts.shape, -np.inf)
+            for store, name in enumerate(later.stores):
+                if name in lines:
+                    floor[store] = _design(later, store, origin) @ lines[name][0] + limit * lines[name][1]
+            return np.asarray(later.panel.counts / later.panel.exposure < floor)
+
+        return _ProductRule(sales, encoding, raised)
+
+
+def _design(coded: Coded, store: int, origin: np.datetime64) -> np.ndarray:
+    years = (coded.dates - origin) / np.timedelta64(365, "D")
+    return np.column_stack([np.ones_like(years), years, coded.panel.demand_covariates[store].T])
