@@ -10,14 +10,20 @@ from shelfwise.cli.arguments import build_parser
 from shelfwise.data.errors import InputError
 
 BAD_INPUT, INTERRUPTED = 2, 130
+_said: set[str] = set()
 
 
 def say(message: object) -> None:
-    print("shelfwise: " + " ".join(str(message).splitlines()), file=sys.stderr, flush=True)
+    """One line on standard error, and never the same line twice in a run."""
+    line = "shelfwise: " + " ".join(str(message).splitlines())
+    if line not in _said:
+        _said.add(line)
+        print(line, file=sys.stderr, flush=True)
 
 
 def run(argv: Sequence[str] | None = None) -> int:
     """Run a command and give its exit code: 0, 1 if some products were left out, or 2 for bad input."""
+    _said.clear()
     try:
         arguments = build_parser().parse_args(argv)
         from shelfwise.cli import commands  # slow, and not needed for --help

@@ -14,6 +14,7 @@ from shelfwise.cli import say
 from shelfwise.cli.arguments import build_parser, reading_options
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import print_csv, write_bytes, write_csv
+from shelfwise.data.tables import Reading, end_of
 
 INCOMPLETE = 1
 _SHARED_WITH_INSPECTIONS = ("encoding", "date_order", "max_gap")
@@ -25,6 +26,7 @@ def check(arguments: Namespace) -> int:
 
     table = read_any(arguments.file, arguments.kind, **reading_options(arguments))
     if arguments.print:
+        _say_assumptions(table.reading)
         is_timed = "date" in table.rows and (table.rows["date"] != table.rows["date"].dt.normalize()).any()
         print_csv(sys.stdout.buffer, table.rows, "%Y-%m-%d %H:%M" if is_timed else "%Y-%m-%d")
     else:
@@ -103,7 +105,6 @@ def _detect_inputs(arguments: Namespace) -> tuple[Any, Any, Any]:
     """Everything checked before any long work."""
     from shelfwise.data.inspections import read_inspections
     from shelfwise.data.partitions import by_product
-    from shelfwise.data.tables import end_of
     from shelfwise.inference.sampling import Sampling, settle_seed
     from shelfwise.models.shelf_hmm import ShelfHMM
     from shelfwise.models.shelf_hmm.chain.fit_run import Plan
@@ -120,6 +121,7 @@ def _detect_inputs(arguments: Namespace) -> tuple[Any, Any, Any]:
     )
     options = reading_options(arguments)
     sales, inspections = by_product(arguments.sales, **options), None
+    _say_assumptions(sales.reading)
     if arguments.train_until is not None and end_of(arguments.train_until) < sales.first_date:
         raise InputError(f"--train-until is before the sales begin, on {sales.first_date:%Y-%m-%d}. Give a later date.")
     if arguments.inspections is not None:
@@ -156,6 +158,11 @@ def score(arguments: Namespace) -> int:
     if doubtful := scored.detections.loc[~scored.detections["converged"], "product"].nunique():
         say(f"warning: {doubtful} products' fits had not converged. alerts.csv marks them.")
     return INCOMPLETE if {"unknown_product", "too_old"} & set(counts.index) else 0
+
+
+def _say_assumptions(reading: Reading) -> None:
+    for sentence in reading.assumptions:
+        say(f"warning: {reading.source}: {sentence}")
 
 
 def _alert_rule(arguments: Namespace) -> Any:

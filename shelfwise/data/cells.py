@@ -44,6 +44,8 @@ class Numbers:
     def __init__(self, column: Column) -> None:
         self.column, size = column, len(column.values)
         is_text, text, others = column.split()
+        if _mask(pc.match_substring_regex(text, r"[\x{ff10}-\x{ff19}]")).any():  # full-width digits
+            text = pc.utf8_normalize(text, "NFKC")
         self.missing, self.is_money = np.zeros(size, dtype=bool), np.zeros(size, dtype=bool)
         self.missing[is_text] = _among(text, _MISSING)
         self.is_money[is_text] = _mask(pc.match_substring_regex(text, _CURRENCY))
@@ -118,7 +120,7 @@ def usual_decimal(columns: list[Numbers], delimiter: str | None) -> str | None:
 def _label(value: Any) -> str:
     if isinstance(value, float | np.floating) and value == round(value, 0) and np.isfinite(value):
         return str(int(value))
-    text = unicodedata.normalize("NFC", str(value))
+    text = unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ")
     if text.startswith('="') and text.endswith('"') and text[2:-1].isdigit():  # how exports keep leading zeros
         return text[2:-1]
     return text[1:] if text.startswith("'") and re.match(FORMULA_START, text) else text
@@ -139,4 +141,14 @@ def parse_identifiers(raw: Raw, column: Column, role: str) -> pd.Categorical:
     if pd.Series(labels.categories, dtype=str).str.fullmatch(r"\d[.,]\d+E\+\d\d").any():
         mangled = column.values.astype(str).str.contains(r"\dE\+\d\d").to_numpy()
         raw.refuse(column, mangled, "is a long code that a spreadsheet has rounded. Export the column as text.")
+    names = pd.Series(labels.categories, dtype=str)
+    if names.str.fullmatch(r"\d+\.0").all():  # whole numbers that passed through a column of floats
+        return labels.set_categories(sorted(names, key=lambda name: name[:-2])).rename_categories(
+            lambda name: name[:-2]
+        )
+    if role != "ticket":
+        alike = names[names.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]
+        if len(alike):
+            first, second = alike.sort_values(key=lambda some: some.str.normalize("NFKC").str.casefold()).iloc[:2]
+            raw.log.assume(f"Names that are nearly the same, such as {first!r} and {second!r}, are different {role}s.")
     return labels

@@ -31,7 +31,7 @@ _BLOCK_BYTES = 2**24
 
 def _as_utf8(content: bytes, options: ReadOptions, log: Log) -> bytes:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), options.encoding)
-    if encoding is None and b"\0" in content[:200]:
+    if encoding is None and content[:200].count(0) > len(content[:200]) / 5:
         encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
     guesses = [encoding] if encoding else ["utf-8", "cp1252"]
     for guess in guesses:
@@ -45,13 +45,16 @@ def _as_utf8(content: bytes, options: ReadOptions, log: Log) -> bytes:
             sample = re.search(r"[\w ]{0,12}[^\x00-\x7f][\w ]{0,12}", text)
             if re.search(rb"[\xc2-\xc5][\x80-\xbf]", content):
                 log.fail("this mixes UTF-8 with another encoding. Save it all as UTF-8.", row)
+            if re.search(rb"[\x80-\xff]{3}|[\x81-\x9f][\x40-\x7e][\x81-\x9f]", content):  # no Western word has these
+                break
             log.assume(
                 f"The file is not UTF-8, so it was read as Western European (cp1252), giving {sample and sample[0]!r}. "
                 f"If that is wrong, name the code page, as in {option('encoding', 'cp1251')}.",
                 warn=True,
             )
         return (content if guess == "utf-8" else text.encode()).removeprefix(codecs.BOM_UTF8)
-    log.fail(f"this is not {' or '.join(guesses)} text. Name its encoding, as in {option('encoding', 'cp932')}.", row)
+    mend = f"Name its code page, as in {option('encoding', 'cp1251')}, or save it as UTF-8."
+    log.fail(f"this is not {' or '.join(guesses)} text. {mend}", row)
 
 
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[list[str], int]]:
@@ -77,7 +80,8 @@ def _find_header(lines: list[str], options: ReadOptions) -> tuple[str, list[str]
 def read_delimited(content: bytes, options: ReadOptions, log: Log) -> Raw:
     content = _as_utf8(content, options, log)
     if b"\0" in content:
-        log.fail("this is not a text table. Give CSV, Parquet or xlsx, which may be inside gzip or zip.")
+        row = content[: content.index(0)].count(b"\n") + 1
+        log.fail("this holds a zero byte, so it is not sound text. Give CSV, Parquet or xlsx, or remove the byte.", row)
     head = io.StringIO(content[:_HEAD_BYTES].decode(errors="ignore"), newline="")
     lines = list(islice(head, HEADER_SEARCH_ROWS))
     delimiter, headings, skipped = _find_header(lines, options)

@@ -83,6 +83,12 @@ def date_headings(headings: Sequence[object]) -> list[int]:
     return [position for position, heading in enumerate(headings) if is_date_heading(heading)]
 
 
+def serial_headings(headings: Sequence[str]) -> list[int]:
+    """Dates that a spreadsheet has turned into its day numbers, from 1982 to 2064."""
+    found = [position for position, heading in enumerate(headings) if re.fullmatch(r"[345]\d{4}", heading)]
+    return found if len(found) > 1 else []
+
+
 def header_score(cells: Sequence[object], named: Mapping[str, str]) -> int:
     """How much a row looks like a header: a point per known name, and two for a run of dates."""
     filled = [cell for cell in cells if cell is not None and str(cell).strip()]

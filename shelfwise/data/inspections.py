@@ -34,6 +34,7 @@ def audits_from(parsed: Parsed) -> Audits:
     parsed.require("zeros")
     _settle_findings(parsed)
     zeros = parsed.frame["zeros"]
+    parsed.refuse(zeros.isna(), "zeros", "the run of zero sales is blank. Fill it in, or remove the row.")
     parsed.refuse(
         ~((zeros >= 1) & (zeros % 1 == 0)), "zeros", "{zeros:g} is not a run of zero sales. Give 1, 2, 3, ..."
     )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from shelfwise.data.cells import Numbers, parse_identifiers, parse_labels, usual_decimal
 from shelfwise.data.dates import parse_dates, parse_times
-from shelfwise.data.headers import SYNONYMS, assign_roles, date_headings, missing, snake_case
+from shelfwise.data.headers import SYNONYMS, assign_roles, date_headings, missing, serial_headings, snake_case
 from shelfwise.data.options import ReadOptions, option, require_choice
 from shelfwise.data.raw import Column, Log, Raw
 from shelfwise.data.sources import Source, open_raw
@@ -50,7 +50,7 @@ def parse(source: Source, options: ReadOptions) -> Parsed:
     raw = open_raw(source, options)
     log, headings = raw.log, [column.name for column in raw.columns]
     roles = assign_roles(headings, options.columns, log)
-    periods = [] if "date" in roles else date_headings(headings)
+    periods = [] if "date" in roles else date_headings(headings) or serial_headings(headings)
     named = {role: raw.columns[position] for role, position in roles.items()}
     others = [column for at, column in enumerate(raw.columns) if at not in {*roles.values(), *periods}]
     if periods:
