@@ -2,11 +2,15 @@
 
 import os
 import platform
+import subprocess
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
+
+TRAIN_UNTIL = "2024-05-26"  # for FreshRetailNet: the first 60 of its 90 days
 
 
 def announce():
@@ -33,3 +37,13 @@ def data_folder():
     if not folder:
         raise SystemExit("Set SHELFWISE_DATA to the folder of public data sets (see docs/benchmarks.md).")
     return Path(folder)
+
+
+def run_command(*arguments):
+    """Run shelfwise as a user would. Gives the seconds, and the most memory that any one process held, in GB."""
+    started = time.perf_counter()
+    process = subprocess.Popen([sys.executable, "-m", "shelfwise", *map(str, arguments)])
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"shelfwise {arguments[0]} failed")
+    return time.perf_counter() - started, usage.ru_maxrss / 2**20

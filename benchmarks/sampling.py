@@ -52,10 +52,11 @@ if __name__ == "__main__":
     results = []
     for seed in range(10):
         fit, seconds = timed_fit(seed)
-        results.append((fit.convergence.min_ess_bulk, seconds))
+        results.append((fit, seconds))
         print(f"data set {seed}: {seconds:5.1f} s, thin {fit.run.options['thin']}. {fit.convergence}", flush=True)
     print(f"peak memory {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20:.2f} GB", flush=True)
-    ours, rival = results[-1], numpyro_ess_and_seconds(fit)
+    fit, seconds = results[0]
+    ours, rival = (fit.convergence.min_ess_bulk, seconds), numpyro_ess_and_seconds(fit)
     for name, (ess, seconds) in (("shelfwise", ours), ("NumPyro", rival)):
         print(f"{name:10} smallest bulk ESS {ess:.0f} in {seconds:.0f} s: {ess / seconds:.1f} per second")
     print(f"ratio {ours[0] / ours[1] / (rival[0] / rival[1]):.1f}")

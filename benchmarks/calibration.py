@@ -1,0 +1,43 @@
+"""Simulation-based calibration of NUTS on the shelf model: 200 data sets of 3 stores and 50 days."""
+
+import os
+import warnings
+
+import numpy as np
+from common import announce
+from scipy import stats
+
+import shelfwise as sw
+from shelfwise.diagnostics.calibration import calibration_ranks, uniformity
+from shelfwise.inference.fit import labelled
+from shelfwise.models.shelf_hmm import replicas
+from shelfwise.models.shelf_hmm.posing import pose
+
+# The default prior on the level follows the data, which calibration does not allow.
+MODEL = sw.ShelfHMM(covariates=["price"], priors={"level": sw.Prior("Normal", mu=-5.3, sigma=0.5)})
+
+
+def trial(seed):
+    rng, design = np.random.default_rng(seed), MODEL.simulate(stores=3, periods=50, seed=seed).sales.to_frame()
+    problem = pose(MODEL, sw.read_sales(design, start="first_row"))
+    truth = replicas.draw_prior(problem, 1, rng)
+    design["tickets"] = replicas.replicate(problem, truth["store_parameters"], rng)[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sw.ConvergenceWarning)  # every run counts; the ranks are the verdict
+        fit = MODEL.fit(
+            sw.read_sales(design, start="first_row"), chains=2, draws=500, tune=300, seed=seed, cores=1, progress=False
+        )
+    coords = {**problem.layout.coords, "store": fit.stores}
+    return labelled({name: value[None] for name, value in truth.items()}, problem.layout.dims, coords), fit
+
+
+if __name__ == "__main__":
+    announce()
+    ranks = calibration_ranks(trial, 200, seed=0, workers=os.cpu_count())
+    found = uniformity(ranks)
+    print(found.sort_values("p_value").head().round(3))
+    print(f"{len(found)} parameters; {(found['p_value'] < 0.05).sum()} with p < 0.05")
+    print(f"smallest p after Benjamini-Hochberg: {stats.false_discovery_control(found['p_value']).min():.2f}")
+    print(
+        f"90% intervals cover {found['coverage_90'].mean():.1%} ({found['coverage_90'].min():.1%} to {found['coverage_90'].max():.1%})"
+    )

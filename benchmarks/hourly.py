@@ -1,0 +1,50 @@
+"""Detection on FreshRetailNet's hourly sales, what a few inspections add, and how much lost demand is recovered."""
+
+import time
+
+import numpy as np
+import pandas as pd
+from common import TRAIN_UNTIL, announce, data_folder
+
+import shelfwise as sw
+
+SHOWN = ["average_precision", "brier", "f1", "power", "false_alarms"]
+
+
+def recovered_share(fits, later, labels):
+    """On a fifth of the days with no stockout, hide all sales from a random hour until closing."""
+    rng, rows = np.random.default_rng(0), later.to_frame().merge(labels.to_frame())
+    days = rows.groupby(["product", "store", rows["date"].dt.date])
+    day = days.ngroup().to_numpy()
+    is_chosen, runs_out = rng.random(days.ngroups) < 0.2, rng.integers(7, 22, days.ngroups)
+    hidden = ~days["out_of_stock"].transform("any") & is_chosen[day] & (rows["date"].dt.hour >= runs_out[day])
+    masked = rows.assign(units=rows["units"].mask(hidden, 0)).drop(columns="out_of_stock")
+    lost = fits.demand(masked, seed=0)["lost"]
+    stocked = ~days["out_of_stock"].transform("any") & ~is_chosen[day]
+    return lost[hidden].sum() / rows["units"][hidden].sum(), lost[stocked].sum() / rows["units"][stocked].sum()
+
+
+if __name__ == "__main__":
+    announce()
+    sales = sw.read_sales(data_folder() / "freshretail/hourly_sales.csv.gz")
+    labels = sw.read_inspections(data_folder() / "freshretail/hourly_shelf.csv.gz")
+    training, later, started = sales.until(TRAIN_UNTIL), sales.after(TRAIN_UNTIL), time.perf_counter()
+    fits = sw.ShelfHMM().fit(training, method="fast", seed=0)
+    print(f"fitted in {time.perf_counter() - started:.0f} s")
+    inspected = labels.until(TRAIN_UNTIL).to_frame().sample(frac=0.02, random_state=0)
+    helped = sw.ShelfHMM().fit(training, inspections=inspected, method="fast", seed=0)
+    rows = later.to_frame()
+    # The hourly priors were chosen on the fitting periods of every third product.
+    untouched = rows[~rows["product"].isin(sales.products[::3])]
+    results = {
+        "any zero sale": sw.validate(sw.rivals.ZeroSales().fit(training), later, labels),
+        "no labels": sw.validate(fits, later, labels),
+        "no labels, the 20 other products": sw.validate(fits, sw.read_sales(untouched, absent="missing"), labels),
+        "2% inspected": sw.validate(helped, later, labels),
+    }
+    print(pd.DataFrame({name: found.overall[SHOWN] for name, found in results.items()}).T.round(3))
+    print(
+        "hidden demand recovered: {:.0%}; added on days with no stockout: {:.1%}".format(
+            *recovered_share(fits, later, labels)
+        )
+    )

@@ -1,0 +1,11 @@
+"""The paper's Table 2 on one simulated product of its shape: 10 stores, 455 days to fit and 14 to test."""
+
+from common import announce
+
+import shelfwise as sw
+
+if __name__ == "__main__":
+    announce()
+    truth = sw.ShelfHMM().simulate(seed=0)
+    table = sw.compare_variants(truth.sales, truth.inspections(), train_until="2025-03-30", seed=0, extend=False)
+    print(table.round(3).to_string())

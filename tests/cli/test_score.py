@@ -1,0 +1,131 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import shelfwise as sw
+from shelfwise.models.shelf_hmm.chain.folder import FitsFolder, sole_use
+
+CUT = "2024-02-20"
+
+
+@pytest.fixture
+def sales(chain):
+    return chain.sales.to_frame()
+
+
+@pytest.fixture
+def score(shelfwise, sales):
+    """Scores rows from fits made up to CUT, and gives the probabilities and the events."""
+    sales[sales["date"] <= CUT].to_csv("early.csv", index=False)
+    shelfwise("detect early.csv --out out --method fast --cores 1 --quiet")
+
+    def night(rows, code=0, options=""):
+        rows.to_csv("night.csv", index=False)
+        shelfwise(f"score out/fits night.csv --out night --quiet {options}", code)
+        return pd.read_csv("night/probabilities.csv", parse_dates=["date"]), set(
+            pd.read_csv("night/events.csv")["event"]
+        )
+
+    return night
+
+
+def assert_equals_whole_history(found, history):
+    both = found.merge(sw.load("out/fits").detect(history), on=["date", "store", "product"])
+    assert len(both) == len(found) > 0 and both["alert_x"].equals(both["alert_y"])
+    np.testing.assert_allclose(both["p_oos_x"], both["p_oos_y"], atol=1e-8)
+
+
+def snapshot():
+    return {path: path.read_bytes() for path in (*Path("out/fits").rglob("*.*"), Path("night/probabilities.csv"))}
+
+
+def test_night_after_night_equals_filtering_everything_and_the_state_does_not_grow(score, sales):
+    sales.loc[(sales["date"] > CUT) & (sales["tickets"] == 0), "price"] = np.nan
+    nights = [score(rows) for _, rows in sales[sales["date"] > CUT].groupby("date")]
+    assert not any(events for _, events in nights)
+    assert_equals_whole_history(pd.concat([found for found, _ in nights], ignore_index=True), sales)
+    folder = FitsFolder.open(Path("out/fits"))
+    assert [len(folder.read_block(name).recent) for name in folder.index["blocks"]] == [9 * 7]
+
+
+@pytest.mark.parametrize("last", ["2024-02-21", "2024-03-20"])
+def test_the_same_file_twice_changes_nothing(score, sales, last):
+    rows = sales[sales["date"].between("2024-02-21", last)]
+    score(rows)
+    before = snapshot()
+    assert score(rows)[1] == {"repeated"} and snapshot() == before
+
+
+def test_a_gap_is_unobserved_and_can_be_filled_later(score, sales):
+    skipped = sales["date"].between("2024-02-21", "2024-02-22")
+    found, events = score(sales[sales["date"] == "2024-02-23"])
+    assert events == {"gap"}
+    assert_equals_whole_history(found, sales[~skipped])
+    score(sales[skipped])
+    assert_equals_whole_history(score(sales[sales["date"] == "2024-02-24"])[0], sales)
+
+
+def test_a_corrected_row_changes_its_series_alone(score, sales):
+    score(sales[sales["date"].between("2024-02-21", "2024-02-23")])
+    wrong = sales.query("date == '2024-02-23' and tickets > 0").index[:1]
+    sales.loc[wrong, "tickets"] = 0
+    found, events = score(sales.loc[wrong])
+    assert events == {"corrected"} and len(found) == 1
+    assert_equals_whole_history(score(sales[sales["date"] == "2024-02-24"])[0], sales)
+    assert score(sales[sales["date"] == "2024-01-05"], code=1)[1] == {"too_old"}
+
+
+def test_a_new_store_carries_on_and_an_unknown_product_is_reported(score, sales):
+    new = sales[(sales["store"] == "store_1") & (sales["date"] > CUT)].assign(store="new")
+    sales = pd.concat([sales, new], ignore_index=True)
+    nights = [score(rows) for _, rows in sales[sales["date"].between("2024-02-21", "2024-03-03")].groupby("date")]
+    assert [events for _, events in nights[:2]] == [{"new_store"}, set()]
+    assert_equals_whole_history(pd.concat([found for found, _ in nights], ignore_index=True), sales)
+    found, events = score(
+        sales[sales["date"] == "2024-03-04"].replace({"product": {"product_3": "unheard of"}}), code=1
+    )
+    assert events == {"unknown_product", "silent"} and "unheard of" not in set(found["product"])
+
+
+def test_rows_left_out_are_zeros_and_end_in_a_delisting(score, sales):
+    gone = (sales["date"] > CUT) & (sales["product"] == "product_1") & (sales["store"] == "store_1")
+    for _, rows in sales[~gone & sales["date"].between("2024-02-21", "2024-03-02")].groupby("date"):
+        found, events = score(rows)
+    assert events == {"silent"}
+    assert_equals_whole_history(found, sales[~gone])
+    assert found["alert"].iloc[0]
+    assert not score(sales[~gone & (sales["date"] == "2024-03-03")], options="--delisted-after 12")[0]["alert"].iloc[0]
+    expected = sales.query("product == 'product_1' and store == 'store_1' and date <= @CUT and tickets > 0")[
+        "date"
+    ].max()
+    assert pd.read_csv("night/delisted.csv")["last_sale"].iloc[0] == f"{expected:%Y-%m-%d}"
+
+
+def test_faults_leave_the_state_alone(score, sales, shelfwise):
+    day = sales[sales["date"] == "2024-02-21"]
+    score(day)
+    before = snapshot()
+    score(day.assign(date="2204-02-22"), code=2)
+    score(day.drop(columns="price"), code=2)
+    with sole_use(Path("out/fits")):
+        assert "another shelfwise run" in shelfwise("score out/fits early.csv --out night", code=2).err
+    assert snapshot() == before
+    next(Path("out/fits/scoring").glob("*.state.npz")).write_bytes(b"PK")
+    assert "missing or damaged" in shelfwise("score out/fits early.csv --out night --quiet", code=2).err
+
+
+@pytest.mark.parametrize(("frequency", "periods"), [("h", 24 * 12), ("W-MON", 60)])
+def test_hours_and_weeks_continue_too(shelfwise, frequency, periods):
+    dates = pd.date_range("2023-01-02", periods=periods, freq=frequency)
+    dates = dates[(dates.hour >= 8) & (dates.hour < 14)] if frequency == "h" else dates
+    rows = pd.DataFrame(
+        {"date": dates, "store": "s", "product": "p", "units": np.random.default_rng(0).poisson(1.5, len(dates))}
+    )
+    rows[:-8].to_csv("early.csv", index=False)
+    shelfwise("detect early.csv --out out --method fast --quiet")
+    for at in range(len(rows) - 8, len(rows)):
+        rows[at : at + 1].to_csv("night.csv", index=False)
+        shelfwise("score out/fits night.csv --out night --quiet")
+        assert_equals_whole_history(pd.read_csv("night/probabilities.csv", parse_dates=["date"]), rows)

@@ -1,0 +1,41 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import shelfwise as sw
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("SHELFWISE_DATA")
+    if not folder:
+        pytest.skip("SHELFWISE_DATA does not name the folder of public data sets")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def simulated():
+    """One product in four stores, from 2024-01-01 to 2024-05-29."""
+    return sw.ShelfHMM().simulate(stores=4, periods=150, mean_sales=8, seed=1)
+
+
+@pytest.fixture(scope="session")
+def cut():
+    return "2024-04-29"
+
+
+@pytest.fixture(scope="session")
+def fast_fit(simulated, cut):
+    return sw.ShelfHMM().fit(simulated.sales.until(cut), method="fast", seed=1)
+
+
+@pytest.fixture(scope="session")
+def nuts_fit(simulated, cut):
+    return sw.ShelfHMM().fit(simulated.sales.until(cut), seed=1, progress=False)

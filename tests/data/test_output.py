@@ -1,0 +1,52 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import shelfwise as sw
+from shelfwise.data.output import file_stem, write_csv
+
+KILLED = """
+import os, sys
+from shelfwise.data.output import replacing
+with replacing(sys.argv[1]) as file:
+    file.write(b"half")
+    file.flush()
+    os.kill(os.getpid(), 9)
+"""
+DISK_FULL = """
+import resource, sys
+import shelfwise as sw
+fit = sw.load(sys.argv[1])
+resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+fit.save(sys.argv[1])
+"""
+
+
+@pytest.mark.parametrize(
+    ("script", "said"), [(KILLED, ""), (DISK_FULL, "could not be written")], ids=["killed", "disk full"]
+)
+def test_a_failed_write_leaves_the_earlier_file(fast_fit, tmp_path, script, said):
+    path = tmp_path / "fit.nc"
+    fast_fit.save(path)
+    before = path.read_bytes()
+    done = subprocess.run([sys.executable, "-c", script, path], capture_output=True, text=True, check=False)
+    assert done.returncode != 0 and said in done.stderr
+    assert path.read_bytes() == before and list(tmp_path.glob("[!.]*")) == [path]
+
+
+def test_names_are_never_formulas_and_come_back_unchanged(tmp_path):
+    names = sorted(["=1+1", "+a", "-b", "@c", "'=d", "'e", "<b>", "a/b", ".."])
+    write_csv(tmp_path / "x.csv", pd.DataFrame({"date": "2024-01-01", "product": names, "units": 1}))
+    assert not pd.read_csv(tmp_path / "x.csv")["product"].str.match(r"[=+@-]").any()
+    assert sw.read_sales(tmp_path / "x.csv").products == names
+
+
+@given(st.text(min_size=1))
+def test_file_names_are_plain_and_differ_even_by_case(name):
+    stem = file_stem(name)
+    assert stem.isascii() and stem.replace("_", "").replace("-", "").isalnum() and len(stem) < 60
+    assert name == name.swapcase() or stem.lower() != file_stem(name.swapcase()).lower()

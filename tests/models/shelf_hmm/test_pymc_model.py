@@ -1,0 +1,124 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import shelfwise as sw
+from shelfwise.inference import compiled
+from shelfwise.inference.compat import az
+from shelfwise.models.shelf_hmm import kernel
+from shelfwise.models.shelf_hmm.nuts import SharedModel
+from shelfwise.models.shelf_hmm.posing import pose
+from tests import oracles
+
+PLAIN = {"mode": "FAST_COMPILE"}
+REPLACED = {"level": sw.Prior("StudentT", nu=4, mu=-5, sigma=1), "effect_scale": sw.Prior("Gamma", alpha=2, beta=9)}
+
+
+@pytest.fixture(scope="module")
+def sales():
+    return sw.ShelfHMM().simulate(stores=3, periods=30, seed=2).sales
+
+
+@pytest.mark.parametrize(
+    "model", [sw.ShelfHMM(), sw.ShelfHMM(2, covariance="full", covariates=["price"], priors=REPLACED)], ids=repr
+)
+def test_the_sampled_density_is_that_of_the_built_model(model, sales):
+    shared, built = SharedModel(pose(model, sales)), model.build(sales)
+    start, layout = shared.start(np.random.default_rng(0)), shared.problem.layout
+    named = {**start, **layout.split(shared.mean.gather(start)), **layout.split(shared.scale.gather(start), "_scale")}
+    point = {built.rvs_to_values[variable].name: named[variable.name] for variable in built.free_RVs}
+    flat = shared.posterior.flatten(start)
+    value, gradient = shared.posterior.log_density(flat)
+    assert value == pytest.approx(built.compile_logp(**PLAIN)(point), abs=1e-8)
+    assert value == pytest.approx(model.build(sales, forward="scan").compile_logp(**PLAIN)(point), abs=1e-8)
+    expected = oracles.central_differences(lambda x: shared.posterior.log_density(x)[0], flat)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("covariance", ["diagonal", "full"])
+def test_the_density_is_the_priors_times_the_likelihood(covariance, sales):
+    from scipy import stats
+
+    from shelfwise.inference.correlation import correlation_factor
+
+    model = sw.ShelfHMM(2, covariates=["price"], covariance=covariance)
+    problem, built = pose(model, sales), model.build(sales)
+    layout, rng = problem.layout, np.random.default_rng(0)
+    point = {name: value + rng.normal(0, 0.3, value.shape) for name, value in built.initial_point().items()}
+    outputs = built.replace_rvs_by_values(built.free_RVs)
+    found = built.compile_fn(outputs, inputs=built.value_vars, **PLAIN)(point)
+    values = {variable.name: value for variable, value in zip(built.free_RVs, found, strict=True)}
+    mean, scale = (np.hstack([values[block + suffix] for block in layout.blocks]) for suffix in ("", "_scale"))
+    factor = (
+        correlation_factor(values["partial_correlation"], layout.size, np)
+        if problem.correlated
+        else np.eye(layout.size)
+    )
+    expected = (
+        stats.multivariate_normal(mean, np.outer(scale, scale) * (factor @ factor.T))
+        .logpdf(values["store_parameters"])
+        .sum()
+    )
+    expected += sum(prior.to_scipy().logpdf(values[name]).sum() for name, prior in problem.priors.items())
+    expected += kernel.log_likelihood(values["store_parameters"], layout.structure, problem.coded.panel)[0].sum()
+    terms = [variable for variable in built.basic_RVs if variable.name != "partial_correlation"]
+    assert built.compile_logp(terms, jacobian=False, **PLAIN)(point) == pytest.approx(expected, abs=1e-8)
+
+
+def test_other_products_and_variants_share_one_compilation(nuts_fit):
+    before = len(compiled._compiled)
+    for model, stores in ((sw.ShelfHMM(2, emission="poisson"), 1), (sw.ShelfHMM(4, covariates=["month"]), 7)):
+        shared = SharedModel(pose(model, model.simulate(stores=stores, periods=40, seed=0).sales))
+        assert np.isfinite(shared.posterior.log_density(np.zeros(shared.posterior.size))[0])
+        assert len(shared.posterior.compiled.density.signatures) == 1
+    assert len(compiled._compiled) == before
+
+
+def test_pymc_samples_the_built_model_in_spawned_processes_and_both_predictives_work(sales):
+    import pymc as pm
+
+    model = sw.ShelfHMM(2, emission="negative_binomial", covariates=[], transition_covariates=[])
+    numba = {"compile_kwargs": {"mode": "NUMBA"}}
+    with model.build(sales) as built:
+        prior = pm.sample_prior_predictive(20, random_seed=0, compile_kwargs=PLAIN)
+        trace = pm.sample(
+            150,
+            tune=200,
+            chains=2,
+            cores=2,
+            mp_ctx="spawn",
+            nuts_sampler="pymc",
+            random_seed=0,
+            progressbar=False,
+            compute_convergence_checks=False,
+            **numba,
+        )
+        later = pm.sample_posterior_predictive(trace, random_seed=0, progressbar=False, **numba)
+    assert list(built.coords["store"]) == sales.stores
+    assert prior["prior_predictive"]["sales"].dims == ("chain", "draw", "store", "date")
+    assert float(later["posterior_predictive"]["sales"].mean()) == pytest.approx(sales.rows["tickets"].mean(), rel=0.15)
+    ours = model.fit(sales, seed=0, progress=False).posterior["level"]
+    assert float(trace["posterior"]["level"].mean()) == pytest.approx(float(ours.mean()), abs=0.5 * float(ours.std()))
+
+
+def test_jax_gives_the_scan_models_density(sales):
+    pytest.importorskip("jax", reason="JAX comes with the benchmark extra")
+    from pymc.sampling.jax import get_jaxified_logp
+
+    model = sw.ShelfHMM(2, covariates=["price"])
+    built = model.build(sales, forward="scan")
+    point = built.initial_point()
+    value = get_jaxified_logp(built)([point[variable.name] for variable in built.value_vars])
+    assert abs(float(value)) == pytest.approx(abs(model.build(sales).compile_logp(**PLAIN)(point)), abs=1e-8)
+
+
+def test_arviz_takes_a_fit_directly(nuts_fit):
+    summary = az.summary(nuts_fit.idata, var_names=["store_parameters"])
+    assert "store_parameters[store_1, level]" in summary.index
+    assert nuts_fit.idata["log_likelihood"]["observed"].shape == (4, 1000, len(nuts_fit.observations))
+
+
+def test_fits_survive_pickling(fast_fit):
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fast_fit)).detect(), fast_fit.detect())

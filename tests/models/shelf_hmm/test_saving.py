@@ -1,0 +1,117 @@
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import shelfwise as sw
+from shelfwise.cli import run
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+def test_every_option_survives(tmp_path):
+    priors = {
+        "run_out": sw.Prior("StudentT", nu=5, mu=[-3, -4], sigma=1),
+        "level_scale": sw.Prior("Exponential", lam=2),
+    }
+    model = sw.ShelfHMM(
+        3,
+        oos_state=True,
+        epsilon=0.02,
+        emission="poisson",
+        exposure=True,
+        initial="stationary",
+        covariates=["month", "Rain/Snow", "display"],
+        transition_covariates=["price"],
+        priors=priors,
+    )
+    truth = sw.ShelfHMM(emission="poisson", exposure=True).simulate(stores=3, periods=70, seed=0)
+    names = {"store_1": "007", "store_2": "NA", "store_3": "東京/<b>"}
+    frame = (
+        truth.sales.to_frame()
+        .replace({"store": names})
+        .assign(**{"Rain/Snow": np.arange(210) % 5, "display": ["end", "aisle", None] * 70})
+    )
+    found = truth.inspections(0.1, seed=0).to_frame().replace({"store": names})
+    fit = model.fit(sw.read_sales(frame, start="first_row"), inspections=found, method="fast", seed=1)
+    fit.save(tmp_path / "milk.nc")
+    loaded = sw.load(tmp_path / "milk.nc")
+    assert loaded.model == model and repr(loaded) == repr(fit) and not loaded.sales.from_first_sale
+    xr.testing.assert_equal(loaded.posterior, fit.posterior)
+    later = frame.assign(date=frame["date"] + pd.Timedelta(days=70)).replace({"store": {"NA": "new"}})
+    for table in (
+        lambda x: x.detect(),
+        lambda x: x.detect(later),
+        lambda x: x.sales.to_frame(),
+        lambda x: x.observations,
+    ):
+        pd.testing.assert_frame_equal(table(loaded), table(fit))
+
+
+def test_a_sampled_fit_keeps_its_diagnostics(nuts_fit, tmp_path):
+    nuts_fit.save(tmp_path / "fit.nc")
+    loaded = sw.load(tmp_path / "fit.nc")
+    xr.testing.assert_equal(loaded.sample_stats, nuts_fit.sample_stats)
+    assert sw.diagnose(loaded) == loaded.convergence == nuts_fit.convergence
+
+
+def test_an_unconverged_fit_warns_again_when_loaded(simulated, tmp_path):
+    model = sw.ShelfHMM(
+        2,
+        covariates=["price"],
+        covariance="full",
+        priors={
+            "level": sw.Prior("StudentT", nu=4, mu=-5, sigma=1),
+            "effect_scale": sw.Prior("Gamma", alpha=2, beta=9),
+        },
+    )
+    with pytest.warns(sw.ConvergenceWarning):
+        model.fit(simulated.sales, draws=10, tune=20, seed=0, progress=False).save(tmp_path / "fit.nc")
+    with pytest.warns(sw.ConvergenceWarning, match="Not converged"):
+        assert sw.load(tmp_path / "fit.nc").model == model
+
+
+def test_several_products_share_one_file(tmp_path):
+    sales = sw.ShelfHMM().simulate(stores=2, periods=40, products=2, seed=0).sales
+    fits = sw.ShelfHMM().fit(sales, method="fast", cores=1, progress=False)
+    fits.save(tmp_path / "all.nc")
+    pd.testing.assert_frame_equal(sw.load(tmp_path / "all.nc").detect(), fits.detect())
+
+
+def test_damaged_foreign_and_newer_files_get_a_clear_message(fast_fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    fast_fit.save(path)
+    whole = path.read_bytes()
+    inside = whole.index(fast_fit.posterior["level"].values.tobytes()[:16])
+    foreign = bytes(xr.Dataset({"x": ("t", [1.0])}).to_netcdf(engine="h5netcdf"))
+    for content in (
+        b"",
+        b"date,store\n",
+        whole[: len(whole) // 2],
+        whole[:inside] + b"abc" + whole[inside + 3 :],
+        foreign,
+    ):
+        path.write_bytes(content)
+        with pytest.raises(sw.InputError, match=r"fit\.nc: this is not a shelfwise fit, or it is damaged"):
+            sw.load(path)
+    path.write_bytes(whole)
+    with h5py.File(path, "r+") as file:
+        file.attrs["shelfwise_format"] = 99
+    with pytest.raises(sw.InputError, match=r"newer shelfwise.*Upgrade"):
+        sw.load(path)
+    with pytest.raises(sw.InputError, match="no such file"):
+        sw.load(tmp_path / "absent.nc")
+
+
+def test_format_1_still_opens_and_scores_as_it_did(tmp_path):
+    """The files were written from simulated sales by the first release, and must never be made again."""
+    shutil.copytree(FORMATS / "1", tmp_path, dirs_exist_ok=True)
+    expected, later = pd.read_csv(tmp_path / "expected.csv")["p_oos"], tmp_path / "later.csv"
+    np.testing.assert_allclose(sw.load(tmp_path / "fits").oos_probability(later)["p_oos"], expected, rtol=1e-6)
+    np.testing.assert_allclose(sw.load(tmp_path / "several.nc").oos_probability(later)["p_oos"], expected, rtol=1e-6)
+    assert run(["score", str(tmp_path / "fits"), str(later), "--out", str(tmp_path / "out")]) == 0
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "out/probabilities.csv")["p_oos"], expected, rtol=1e-6)
