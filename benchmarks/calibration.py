@@ -38,6 +38,4 @@ if __name__ == "__main__":
     print(found.sort_values("p_value").head().round(3))
     print(f"{len(found)} parameters; {(found['p_value'] < 0.05).sum()} with p < 0.05")
     print(f"smallest p after Benjamini-Hochberg: {stats.false_discovery_control(found['p_value']).min():.2f}")
-    print(
-        f"90% intervals cover {found['coverage_90'].mean():.1%} ({found['coverage_90'].min():.1%} to {found['coverage_90'].max():.1%})"
-    )
+    print("90% intervals cover {:.1%} ({:.1%} to {:.1%})".format(*found["coverage_90"].agg(["mean", "min", "max"])))

@@ -47,7 +47,8 @@ if __name__ == "__main__":
             seconds, memory = run_command("detect", parts, "--method", "fast", "--out", out, "--quiet")
             rate = 100 * count * 3600 / seconds / os.cpu_count()
             print(
-                f"{100 * count} products: {seconds:.0f} s, {memory:.2f} GB, {rate:,.0f} per core-hour, {gigabytes(out / 'fits'):.2f} GB of fits",
+                f"{100 * count} products: {seconds:.0f} s, {memory:.2f} GB, {rate:,.0f} per core-hour",
+                f"({gigabytes(out / 'fits'):.2f} GB of fits)",
                 flush=True,
             )
         enlarge(scratch / "out_1/fits", scratch / "large", 100)
@@ -57,5 +58,6 @@ if __name__ == "__main__":
             "score", scratch / "large", scratch / "night.csv", "--out", scratch / "night", "--quiet"
         )
         print(
-            f"100,000 series, one day: {seconds:.0f} s, {memory:.2f} GB, {gigabytes(scratch / 'large'):.2f} GB of filters"
+            f"100,000 series, one day: {seconds:.0f} s, {memory:.2f} GB",
+            f"({gigabytes(scratch / 'large'):.2f} GB of filters)",
         )

@@ -1,5 +1,6 @@
 import pandas as pd
 import pytest
+from sklearn.metrics import f1_score
 
 import shelfwise as sw
 
@@ -33,5 +34,6 @@ def test_the_model_ranks_real_shelves_far_better_than_any_zero_sale(real_data):
     training, later = sales.until("2024-05-26"), sales.after("2024-05-26")
     model = sw.validate(sw.ShelfHMM().fit(training, method="fast", seed=0, progress=False), later, labels).overall
     zeros = sw.validate(sw.rivals.ZeroSales().fit(training), later, labels).overall
-    assert zeros[["average_precision", "f1"]].round(2).tolist() == [0.41, 0.63]
+    raw = pd.read_csv(real_data / "freshretail/daily_sales.csv").merge(pd.read_csv(labels)).query("date > '2024-05-26'")
+    assert zeros["f1"] == pytest.approx(f1_score(raw["out_of_stock"], raw["units"] == 0))
     assert model["average_precision"] >= 0.70 and model["f1"] > zeros["f1"]

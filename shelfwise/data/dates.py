@@ -135,9 +135,10 @@ def _settle_order(raw: Raw, column: Column, days: list[str], day_of: np.ndarray,
         mixed = any(is_date_heading(day) for day in np.array(days)[bad])
         problem = f"is not a date in the order ({order}) of the others. Write dates as YYYY-MM-DD."
         raw.refuse(column, bad[day_of], problem if mixed else _NOT_A_DATE)
-    # Two-digit years: a reading that spreads a few weeks over decades has the year in the wrong place.
+    # Two-digit years: a reading that spreads a few weeks over years has the year in the wrong place.
+    # Swapping day and month moves a date by less than this margin, so that doubt is never settled here.
     spans = {order: int(np.ptp(dates).astype(int)) for order, dates in whole.items()}
-    likely = [order for order in whole if spans[order] <= min(spans.values()) + 3 * 366]
+    likely = [order for order in whole if spans[order] <= min(spans.values()) + 340]
     for other in likely[1:]:
         differs = (whole[likely[0]] != whole[other])[day_of]
         mend = f"Say which with {option('date_order', likely[0])} or {option('date_order', other)}."

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -33,8 +35,24 @@ def encode(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> bytes
     }
     # Built in memory: HDF5 does not survive a failed write to disk.
     content = io.BytesIO()
-    xr.DataTree.from_dict({"/": xr.Dataset(attrs=root), **groups}).to_netcdf(content, engine="h5netcdf")
+    # Not through xarray, which in a process with a Dask client asks the cluster for a lock, and fails.
+    with h5netcdf.File(content, "w") as file:
+        file.attrs.update(root)
+        for name, dataset in groups.items():
+            _write_group(file.create_group(name), dataset)
     return content.getvalue()
+
+
+def _write_group(group: Any, dataset: xr.Dataset) -> None:
+    group.dimensions = dict(dataset.sizes)
+    for name, variable in dataset.variables.items():
+        kind, values = variable.dtype.kind, variable.values
+        if kind in "OU":
+            group.create_variable(name, variable.dims, h5py.string_dtype(), data=values.astype(object))
+        else:
+            stored = group.create_variable(name, variable.dims, data=values.astype(np.int8) if kind == "b" else values)
+            if kind == "b":
+                stored.attrs["dtype"] = "bool"  # xarray's convention, since netCDF has no booleans
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
@@ -84,7 +102,7 @@ def table_to_group(rows: pd.DataFrame) -> xr.Dataset:
         if name == "date":
             values = values.to_numpy("datetime64[s]").astype(np.int64)
         elif not pd.api.types.is_numeric_dtype(values):
-            values, labels = pd.factorize(values)
+            values, labels = pd.factorize(values, sort=True)
             variables[f"labels_{position}"] = ("column", np.array(json.dumps(list(map(str, labels))), ndmin=1))
         variables[f"values_{position}"] = ("row", np.asarray(values))
     return xr.Dataset(variables)

@@ -69,7 +69,7 @@ def test_a_gap_is_unobserved_and_can_be_filled_later(score, sales):
 
 def test_a_corrected_row_changes_its_series_alone(score, sales):
     score(sales[sales["date"].between("2024-02-21", "2024-02-23")])
-    wrong = sales.query("date == '2024-02-23' and tickets > 0").index[:1]
+    wrong = sales.index[(sales["date"] == "2024-02-23") & (sales["tickets"] > 0)][:1]
     sales.loc[wrong, "tickets"] = 0
     found, events = score(sales.loc[wrong])
     assert events == {"corrected"} and len(found) == 1
@@ -94,7 +94,7 @@ def test_rows_left_out_are_zeros_and_end_in_a_delisting(score, sales):
     for _, rows in sales[~gone & sales["date"].between("2024-02-21", "2024-03-02")].groupby("date"):
         found, events = score(rows)
     assert events == {"silent"}
-    assert_equals_whole_history(found, sales[~gone])
+    assert_equals_whole_history(found, sales[~gone & (sales["date"] <= "2024-03-02")])
     assert found["alert"].iloc[0]
     assert not score(sales[~gone & (sales["date"] == "2024-03-03")], options="--delisted-after 12")[0]["alert"].iloc[0]
     expected = sales.query("product == 'product_1' and store == 'store_1' and date <= @CUT and tickets > 0")[

@@ -81,7 +81,7 @@ FORMS = {
     "bars": spelled("|"),
     "crlf": TEXT.replace("\n", "\r\n"),
     "cr": TEXT.replace("\n", "\r"),
-    "decimal commas": spelled(";", price=lambda x: german(x) + " €", units=lambda x: german(x)[:-3]),
+    "decimal commas": spelled(";", price=lambda x: german(x) + " €", units=lambda x: german(x)[:-3], holiday=int),
     "thousands": spelled(price="${:,.2f}".format, units="{:,.0f}".format),
     "spaced thousands": spelled(units=lambda x: f"{x:,.0f}".replace(",", "\u202f")),
     "full-width digits": spelled(units=lambda x: "".join(chr(ord(digit) + 0xFEE0) for digit in f"{x:.0f}")),
@@ -127,7 +127,8 @@ def test_a_file_gives_the_clean_table(tmp_path, form):
 )
 def test_a_dataframe_gives_the_clean_table_and_is_never_shared(frame):
     before, sales = frame.copy(), sw.read_sales(frame)
-    sales.to_frame().loc[0, "units"] = -1
+    given_out = sales.to_frame()
+    given_out.loc[0, "units"] = -1
     pd.testing.assert_frame_equal(sales.to_frame(), CLEAN)
     pd.testing.assert_frame_equal(frame, before)
 
@@ -174,7 +175,7 @@ def test_code_pages(tmp_path):
             2,
         ),
         (
-            "date,units\n2020-01-01,1\n2024-01-01,1\n2024-01-02,1\n",
+            "date,units\n2020-01-01,1\n2024-01-01,1\n2024-01-02,0\n",
             "row 2.*--max-gap 1461",
             {"max_gap": 1461},
             "units",

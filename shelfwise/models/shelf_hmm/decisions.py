@@ -12,9 +12,9 @@ from shelfwise.data.delisting import in_final_run, shortest_run
 from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.summaries import bounds, require_share
 from shelfwise.models.shelf_hmm import kernel
-from shelfwise.models.shelf_hmm.arrays import BINOMIAL, FOUND_EMPTY, NOT_INSPECTED, Panel, Structure
+from shelfwise.models.shelf_hmm.arrays import BINOMIAL, FOUND_EMPTY, Panel, Structure
 from shelfwise.models.shelf_hmm.beliefs import Parameters, StoreView, check_kind, store_views
-from shelfwise.models.shelf_hmm.encoding import Coded, Encoding
+from shelfwise.models.shelf_hmm.encoding import FINDING, Coded, Encoding
 from shelfwise.models.shelf_hmm.simulator import draw_counts
 
 MOST_LIKELY = "most_likely"
@@ -43,7 +43,7 @@ def one_store(panel: Panel, position: int) -> Panel:
 def detections(
     panel: Panel, states: np.ndarray, lost: np.ndarray, cells: Any, threshold: float | str, delisted: np.ndarray
 ) -> dict[str, np.ndarray]:
-    """The columns of `ShelfFit.detect` at `cells`, from what `kernel.filter_on` gave."""
+    """Most columns of `ShelfFit.detect` at `cells`, from what `kernel.filter_on` gave."""
     mean = states[cells[0], :, cells[1]].clip(0, 1)
     raised = mean.argmax(axis=1) == 0 if isinstance(threshold, str) else mean[:, 0] > threshold
     has_evidence = (panel.observed[cells] > 0) | (panel.inspected[cells] == FOUND_EMPTY)
@@ -52,7 +52,6 @@ def detections(
         "alert": raised & has_evidence & ~delisted,
         "expected_lost": lost[cells] * has_evidence,
         "possibly_delisted": delisted,
-        "inspected": panel.inspected[cells] != NOT_INSPECTED,
     }
 
 
@@ -104,7 +103,7 @@ class Periods:
             lost.append(shortfall)
         cells = tuple(axis[self.wanted] for axis in self.coded.cells)
         found = detections(panel, np.concatenate(filtered), np.concatenate(lost), cells, threshold, delisted)
-        return self.keys.assign(**found)
+        return self.keys.assign(**found, inspected=self.table[FINDING].notna().to_numpy()[self.wanted])
 
     def count_empty(self, shelves: pd.DataFrame, draws: int, rng: np.random.Generator) -> np.ndarray:
         asked = self.wanted.copy()

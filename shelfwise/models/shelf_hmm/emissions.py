@@ -45,8 +45,11 @@ def new_emissions(states: int, steps: int) -> Emissions:
 
 @inner_kernel
 def _step_weight(rank: int, step: int, ranks: int) -> float:
-    """How much of the step between two neighbouring demand states a state carries, centred over states."""
-    return (1.0 if rank > step else 0.0) - (ranks - 1 - step) / ranks
+    """How much of the step between two neighbouring demand states a state carries.
+
+    The level lies midway between the top two, whose counts say the most; the lowest can sink without limit.
+    """
+    return (1.0 if rank > step else 0.0) - (0.5 if step == ranks - 2 else 1.0)
 
 
 @inner_kernel

@@ -22,6 +22,7 @@ from shelfwise.models.shelf_hmm.arrays import NOT_INSPECTED
 from shelfwise.models.shelf_hmm.beliefs import Parameters
 from shelfwise.models.shelf_hmm.decisions import Periods, rate
 from shelfwise.models.shelf_hmm.dynamics import Dynamics, dynamics_at
+from shelfwise.models.shelf_hmm.encoding import with_findings
 from shelfwise.models.shelf_hmm.problem import Problem
 
 if TYPE_CHECKING:
@@ -216,14 +217,26 @@ class ShelfFit(Fit):
     def periods(self, sales: SalesSource | None) -> Periods:
         encoding, rows = self.problem.encoding, self.sales.rows
         if sales is None:
-            return Periods(self.parameters, rows, np.ones(len(rows), bool), self.problem.coded, encoding)
+            return Periods(
+                self.parameters,
+                with_findings(rows, self.inspections),
+                np.ones(len(rows), bool),
+                self.problem.coded,
+                encoding,
+            )
         later = read_sales(sales)
         source = later.reading.source
         check_continues(encoding.calendar, encoding.columns, later)
         rows, wanted = continued(self.sales, later, self.product)
         if not wanted.any():
             raise InputError(f"{source}: there is no row of {self.name}. Give sales of that product.")
-        return Periods(self.parameters, rows, wanted, encoding.encode(rows, self.inspections), encoding)
+        return Periods(
+            self.parameters,
+            with_findings(rows, self.inspections),
+            wanted,
+            encoding.encode(rows, self.inspections),
+            encoding,
+        )
 
     @cached_property
     def parameters(self) -> Parameters:

@@ -122,4 +122,4 @@ class _Simulation:
         mean = pt.exp(predictor) * exposure * observed
         if self.structure.family == POISSON:
             return pm.Poisson.dist(mean)
-        return pm.NegativeBinomial.dist(mu=mean, alpha=pt.exp(theta[:, -1:]))
+        return pm.NegativeBinomial.dist(mu=mean, alpha=pt.exp(theta[:, -1, None]))

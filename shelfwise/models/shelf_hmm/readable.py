@@ -78,7 +78,7 @@ def _predictors(theta: Any, layout: Layout, covariates: Any) -> Any:
     structure, where = layout.structure, layout.slices
     ranks, effects = len(layout.demand_states), len(layout.demand_covariates)
     steps_below = np.tri(ranks, ranks - 1, k=-1)
-    weights = steps_below - steps_below.mean(axis=0)
+    weights = steps_below - steps_below[-2:].mean(axis=0)
     predictor = theta[:, 0, None, None] + pt.zeros((ranks, covariates.shape[2]))
     if ranks > 1:
         predictor += (pt.exp(theta[:, None, where["log_gap"]]) * weights).sum(axis=2, keepdims=True)

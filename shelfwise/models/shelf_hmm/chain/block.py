@@ -108,7 +108,9 @@ class Block:
         series, periods = rows[SERIES].to_numpy(), calendar.number(rows["date"])
         in_run = is_delisted[series] & (periods > last_sale[series])
         found = detections(panel, states, lost, (series, periods - self.anchor), rule.threshold, in_run)
-        table = rows[KEYS].assign(**found, converged=self.series["converged"].to_numpy()[series])
+        table = rows[KEYS].assign(
+            **found, inspected=rows[FINDING].notna(), converged=self.series["converged"].to_numpy()[series]
+        )
         delisted = self.series.loc[is_delisted, ["store", "product"]].assign(
             last_sale=calendar.dates(last_sale[is_delisted].astype(int)), zeros=zeros[is_delisted].astype(int)
         )
