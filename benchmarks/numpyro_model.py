@@ -15,6 +15,19 @@ import numpy as np  # noqa: E402
 from numpyro import distributions as dist  # noqa: E402
 from scipy.special import gammaln, logit  # noqa: E402
 
+from shelfwise.inference.pooling import evidence_for_mean  # noqa: E402
+
+
+def whitened(name, mean, scale, precision, pull):
+    shrunk = 1 / (1 + precision * scale**2)
+    sd, noise = (
+        scale * jnp.sqrt(shrunk),
+        numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), pull.shape)),
+    )
+    value = (mean + pull * scale**2) * shrunk + sd * noise
+    numpyro.factor(f"{name}_prior", dist.Normal(mean, scale).log_prob(value).sum() + jnp.log(sd).sum())
+    return value
+
 
 def model_for(shared):
     data, where, epsilon = shared.data, shared.problem.layout.slices, shared.problem.layout.structure.epsilon
@@ -47,14 +60,14 @@ def model_for(shared):
         return jnp.log(masses).sum() + peak.sum() + ways.sum()
 
     def model():
-        mean = numpyro.sample("mean_Normal", dist.Normal(data["mean_Normal_mu"], data["mean_Normal_sigma"]))
         scale = numpyro.sample("scale_HalfNormal", dist.HalfNormal(data["scale_HalfNormal_sigma"]))
-        flat = dist.ImproperUniform(dist.constraints.real, (), data["store_pull"].shape)
-        shrunk = 1 / (1 + data["store_precision"] * scale**2)
-        sd = scale * jnp.sqrt(shrunk)
-        theta = (mean + data["store_pull"] * scale**2) * shrunk + sd * numpyro.sample("store_parameters", flat)
+        evidence = data["store_precision"], data["store_pull"]
+        mean = whitened(
+            "mean_Normal", data["mean_Normal_mu"], data["mean_Normal_sigma"], *evidence_for_mean(*evidence, scale)
+        )
+        theta = whitened("store_parameters", mean, scale, *evidence)
+        numpyro.deterministic("mean", mean)
         numpyro.deterministic("theta", theta)
-        numpyro.factor("stores", dist.Normal(mean, scale).log_prob(theta).sum() + jnp.log(sd).sum())
         numpyro.factor("sales", log_likelihood(theta))
 
     return model

@@ -39,7 +39,7 @@ def numpyro_ess_and_seconds(fit):
             compiling = elapsed
         else:
             seconds += elapsed - compiling
-    names = ("mean_Normal", "scale_HalfNormal", "theta")
+    names = ("mean", "scale_HalfNormal", "theta")
     values = [np.concatenate([part[name] for part in parts[1:]]).reshape(4, plan["draws"], -1) for name in names]
     values = np.concatenate(values, axis=2)
     posterior = labelled({"x": values}, {"x": ("n",)}, {"n": range(values.shape[2])})

@@ -97,9 +97,12 @@ def draw_timeline(rows: pd.DataFrame, inspections: pd.DataFrame | None, ax: Any,
                     transform=band,
                     label=label,
                 )
-    ax.set(ylabel=quantity, ylim=(0, 1.15 * np.nanmax([*rows["sold"], 1])))
-    ax.set_title(_plain(f"{product} in {store}"), loc="left", fontsize="medium")
-    ax.secondary_yaxis(1.0, transform=ax.transAxes).set_ylabel("P(out of stock)")
+    top = 1.15 * np.nanmax([*rows["sold"], 1])
+    ax.set(ylabel=quantity, ylim=(0, top))
+    ax.set_title(_plain(f"Product: {product}   Store: {store}"), loc="left", fontsize="medium")
+    ax.secondary_yaxis(
+        "right", functions=(lambda sold: sold / top, lambda share: share * top), ylabel="P(out of stock)"
+    )
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small", borderaxespad=0.1)
     _date_axis(ax)
     return ax
@@ -130,8 +133,15 @@ def heat_map(probabilities: pd.DataFrame, *, ax: Any = None) -> Any:
 def _label_points(ax: Any, index: pd.MultiIndex, x: Any, y: Any) -> None:
     varying = [level for level in index.names if index.get_level_values(level).nunique() > 1] or ["store"]
     names = index.to_frame()[varying].agg(", ".join, axis=1)
-    for name, point in zip(names if len(names) <= _MOST_LABELS else (), zip(x, y, strict=True), strict=False):
-        ax.annotate(_plain(name), point, xytext=(4, 3), textcoords="offset points", fontsize="x-small")
+    points, room = np.column_stack([x, y]), np.abs([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())]) * [0.12, 0.035]
+    placed: list[int] = []
+    # The most unusual first, and none where it would cover another.
+    for at in np.argsort(-np.hypot(*((points - points.mean(axis=0)) / room).T))[:_MOST_LABELS]:
+        if not (np.abs(points[placed] - points[at]) < room).all(axis=1).any():
+            placed.append(at)
+            ax.annotate(
+                _plain(names.iloc[at]), points[at], xytext=(4, 3), textcoords="offset points", fontsize="x-small"
+            )
 
 
 def steady_states(fit: Any, *, ax: Any = None) -> Any:

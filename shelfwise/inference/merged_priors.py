@@ -11,6 +11,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from shelfwise.inference.pooling import pooled_normal
 from shelfwise.inference.priors import Prior
 
 
@@ -36,12 +37,19 @@ class MergedPriors:
             for key, values in parameters.items()
         }
 
-    def to_variable(self, data: dict[str, Any]) -> Any:
-        """Add the variables to the model in context, given a tensor for each entry of `self.data`."""
-        parts = [
-            getattr(pm, family)(f"{self.name}_{family}", **{x: data[f"{self.name}_{family}_{x}"] for x in keys})
-            for family, keys in self._parameters.items()
-        ]
+    def to_variable(self, data: dict[str, Any], evidence: tuple[Any, Any] | None = None) -> Any:
+        """Add the variables to the model in context, given a tensor for each entry of `self.data`.
+
+        With `evidence`, a rough precision and pull for the vector, its Normal part is whitened.
+        """
+        parts = []
+        for family, keys in self._parameters.items():
+            name, parameters = f"{self.name}_{family}", {key: data[f"{self.name}_{family}_{key}"] for key in keys}
+            if family == "Normal" and evidence is not None:
+                precision, pull = (x if len(self._positions) == 1 else x[self._positions[family]] for x in evidence)
+                parts.append(pooled_normal(name, *parameters.values(), precision=precision, pull=pull, dims=None))
+            else:
+                parts.append(getattr(pm, family)(name, **parameters))
         return parts[0] if len(parts) == 1 else pt.concatenate(parts)[self._order]
 
     def scatter(self, vector: np.ndarray) -> dict[str, np.ndarray]:

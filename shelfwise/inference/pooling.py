@@ -38,6 +38,15 @@ class Whitening(Transform):
         return pt.log(self._centre_and_sd(inputs)[1]).sum(axis=-1)
 
 
+def evidence_for_mean(precision: Any, pull: Any, scale: Any) -> tuple[Any, Any]:
+    """What the groups' rough evidence, (J, K), says of the population's mean at given scales.
+
+    With few groups a small scale pins the mean, which is a second funnel unless the mean is whitened too.
+    """
+    shrunk = 1 / (1 + precision * scale**2)
+    return (precision * shrunk).sum(axis=0), (pull * shrunk).sum(axis=0)
+
+
 def pooled_normal(name: str, mean: Any, scale: Any, *, precision: Any, pull: Any, dims: Any, factor: Any = None) -> Any:
     """A (group, parameter) variable around `mean`, correlated if a correlation `factor` is given."""
     correlation = () if factor is None else (factor,)

@@ -82,8 +82,23 @@ def rival_fits():
 def test_every_criterion_prefers_the_model_that_made_the_data(rival_fits, by):
     fits, later = rival_fits
     table = sw.compare(fits, by, data=later if by == "heldout" else None, **QUIET)
-    assert table.index[0] == "three" and table.index[-1] == "one"
+    assert list(table.index.drop("no empty state")) == ["three", "two", "one"]
     assert table.loc["two", "difference"] > 2 * table.loc["two", "difference_se"] > 0
+    if by == "lmd":
+        assert table.index[0] == "three" and table.loc["no empty state", "difference"] > 10
+
+
+@pytest.mark.parametrize("by", ["waic", "loo"])
+def test_predictive_criteria_prefer_the_fixed_empty_state_on_average(by):
+    """Three free states can learn an empty one, and then predict almost as well: one data set cannot tell."""
+    model, lead = sw.ShelfHMM(covariates=["price"], transition_covariates=[]), []
+    for seed in range(8):
+        sales = model.simulate(stores=3, periods=180, seed=seed).sales
+        variants = {oos: dataclasses.replace(model, oos_state=oos) for oos in (True, False)}
+        fits = {str(oos): variant.fit(sales, method="fast", draws=400, seed=0) for oos, variant in variants.items()}
+        table = sw.compare(fits, by, **QUIET)
+        lead.append(table.loc["True", by] - table.loc["False", by])
+    assert np.mean(lead) > 2 * np.std(lead) / np.sqrt(len(lead))
 
 
 def test_it_refuses_what_cannot_be_compared(simulated, fast_fit, cut):

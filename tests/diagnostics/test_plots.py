@@ -21,6 +21,8 @@ def test_the_timeline_shows_the_stores_sales_and_inspections(fast_fit, simulated
         ax.lines[0].get_ydata(), simulated.sales.to_frame().query("store == 'store_2'")["tickets"]
     )
     assert sum(len(line.get_xdata()) for line in ax.lines[1:]) == 150
+    ax.figure.canvas.draw()
+    assert ax.child_axes[0].get_ylim() == pytest.approx((0, 1))
     with pytest.raises(sw.InputError, match="no store 'x'"):
         sw.plots.timeline(fast_fit, "x")
 

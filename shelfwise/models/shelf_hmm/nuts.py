@@ -9,6 +9,7 @@ import xarray as xr
 from shelfwise.inference.compiled import Posterior, compile_once
 from shelfwise.inference.fit import LogDensity
 from shelfwise.inference.merged_priors import MergedPriors
+from shelfwise.inference.pooling import evidence_for_mean
 from shelfwise.inference.sampling import Sampling, sample_nuts
 from shelfwise.models.shelf_hmm.graph import add_stores, store_data
 from shelfwise.models.shelf_hmm.problem import Problem
@@ -33,20 +34,35 @@ class SharedModel:
     def build(self) -> pm.Model:
         with pm.Model() as model:
             data = {name: pm.Data(name, value) for name, value in self.data.items()}
-            add_stores(self.problem, self.mean.to_variable(data), self.scale.to_variable(data), data, "numba", {})
+            scale = self.scale.to_variable(data)
+            mean = self.mean.to_variable(data, evidence_for_mean(data["store_precision"], data["store_pull"], scale))
+            add_stores(self.problem, mean, scale, data, "numba", {})
         return model
+
+    def mean_sd(self, scale: np.ndarray) -> np.ndarray:
+        """The rough posterior sd of the population's mean, given its scales."""
+        precision, _ = evidence_for_mean(self.data["store_precision"], self.data["store_pull"], scale)
+        return np.asarray((precision + self.problem.population_prior.spread**-2) ** -0.5)
 
     def start(self, rng: np.random.Generator) -> dict[str, np.ndarray]:
         """A point about half a posterior sd from the mode in every coordinate."""
-        mode, size, precision = self.problem.mode, self.problem.layout.size, self.data["store_precision"]
-        mean_precision = (precision / (1 + precision * mode.scale**2)).sum(axis=0)
-        mean_sd = (mean_precision + self.problem.population_prior.spread**-2) ** -0.5
+        mode, size = self.problem.mode, self.problem.layout.size
+        noise = rng.normal(0, 0.5, size)
+        whitened = {name: part for name, part in self.mean.scatter(noise).items() if name == "mean_Normal"}
         return {
-            **self.mean.scatter(rng.normal(mode.mean, mean_sd / 2)),
+            **self.mean.scatter(mode.mean + noise * self.mean_sd(mode.scale)),
+            **whitened,
             **self.scale.scatter(rng.normal(np.log(mode.scale), 0.2)),
             "store_parameters": rng.normal(0, 0.5, mode.theta.shape),
             "partial_correlation": rng.normal(0, 0.1, size * (size - 1) // 2),
         }
+
+    def in_built_model(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], float]:
+        """The same point for `graph.build_model`, and how much lower the log density is there."""
+        layout, values = self.problem.layout, self.posterior.constrain(self.posterior.flatten(point))
+        named = {**point, **layout.split(self.mean.gather(values)), **layout.split(self.scale.gather(point), "_scale")}
+        log_sd = self.mean.scatter(np.log(self.mean_sd(self.scale.gather(values))))
+        return named, float(np.sum(log_sd.get("mean_Normal", 0.0)))
 
     def unconstrained(self, draws: xr.Dataset) -> tuple[LogDensity, np.ndarray]:
         """The inverse of `sample`, with the density that the sampler saw."""

@@ -154,3 +154,8 @@ def test_several_products_fit_alike_on_any_number_of_cores_and_one_may_fail():
 def test_bad_settings_are_named(simulated, settings, options, message):
     with pytest.raises(sw.InputError, match=message):
         sw.ShelfHMM(**settings).fit(simulated.sales, **options)
+
+
+def test_one_store_converges():
+    sales = sw.ShelfHMM().simulate(stores=1, periods=400, mean_sales=30, seed=0).sales
+    assert sw.ShelfHMM().fit(sales, seed=0, extend=False, progress=False).converged

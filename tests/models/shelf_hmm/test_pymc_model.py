@@ -26,13 +26,13 @@ def sales():
 )
 def test_the_sampled_density_is_that_of_the_built_model(model, sales):
     shared, built = SharedModel(pose(model, sales)), model.build(sales)
-    start, layout = shared.start(np.random.default_rng(0)), shared.problem.layout
-    named = {**start, **layout.split(shared.mean.gather(start)), **layout.split(shared.scale.gather(start), "_scale")}
+    start = shared.start(np.random.default_rng(0))
+    named, lower = shared.in_built_model(start)
     point = {built.rvs_to_values[variable].name: named[variable.name] for variable in built.free_RVs}
     flat = shared.posterior.flatten(start)
     value, gradient = shared.posterior.log_density(flat)
-    assert value == pytest.approx(built.compile_logp(**PLAIN)(point), abs=1e-8)
-    assert value == pytest.approx(model.build(sales, forward="scan").compile_logp(**PLAIN)(point), abs=1e-8)
+    assert value - lower == pytest.approx(built.compile_logp(**PLAIN)(point), abs=1e-8)
+    assert value - lower == pytest.approx(model.build(sales, forward="scan").compile_logp(**PLAIN)(point), abs=1e-8)
     expected = oracles.central_differences(lambda x: shared.posterior.log_density(x)[0], flat)
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
 
