@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
 from common import announce, run_command
+from pyarrow import csv as arrow_csv
 
 
 def write(path, rows):
@@ -20,7 +20,7 @@ def write(path, rows):
         "product": (cell // 20_000, [f"sku{number}" for number in range(products)]),
     }
     columns = {name: pa.array(list(names)).take(codes) for name, (codes, names) in labels.items()}
-    pa.csv.write_csv(
+    arrow_csv.write_csv(
         pa.table({**columns, "units": rng.poisson(4, rows) + 1, "price": rng.integers(99, 9999, rows) / 100}), path
     )
 

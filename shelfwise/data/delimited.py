@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.csv
+from pyarrow import csv as arrow_csv
 
 from shelfwise.data.headers import HEADER_SEARCH_ROWS, date_headings, header_score
 from shelfwise.data.options import ReadOptions, option
@@ -131,14 +131,14 @@ def _parse(body: pa.Buffer, width: int, delimiter: str, log: Log) -> tuple[pa.Ta
         return "skip"
 
     try:
-        table = pa.csv.read_csv(
+        table = arrow_csv.read_csv(
             pa.BufferReader(body),
             # Arrow numbers the odd rows only when it reads with one thread.
-            pa.csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
-            pa.csv.ParseOptions(
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=_BLOCK_BYTES),
+            arrow_csv.ParseOptions(
                 delimiter=delimiter, newlines_in_values=True, ignore_empty_lines=False, invalid_row_handler=set_aside
             ),
-            pa.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.string()))),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.string()))),
         )
     except pa.ArrowInvalid:
         log.fail("the rows cannot be told apart. Look for a quotation mark that is never closed.")

@@ -79,6 +79,7 @@ def _choose(names: list[str], what: str, options: ReadOptions, log: Log) -> str:
 
 
 def _from_parquet(where: Any, log: Log) -> Raw:
+    from pyarrow import dataset, parquet
 
     log.form.append("Parquet")
     try:
@@ -87,8 +88,8 @@ def _from_parquet(where: Any, log: Log) -> Raw:
             keys = [
                 part.split("=")[0] for part in next(where.rglob("*.parquet")).relative_to(where).parts if "=" in part
             ]
-            partitioning = pa.dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
-        frame = pa.parquet.read_table(where, partitioning=partitioning).to_pandas(date_as_object=False)
+            partitioning = dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
+        frame = parquet.read_table(where, partitioning=partitioning).to_pandas(date_as_object=False)
     except (pa.ArrowException, OSError):
         log.fail("the Parquet data is damaged or cut short. Export or copy it again.")
     return from_frame(frame, log, first_row=1)
