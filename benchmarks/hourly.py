@@ -34,15 +34,15 @@ if __name__ == "__main__":
     inspected = labels.until(TRAIN_UNTIL).to_frame().sample(frac=0.02, random_state=0)
     helped = sw.ShelfHMM().fit(training, inspections=inspected, method="fast", seed=0)
     rows = later.to_frame()
-    # The hourly priors were chosen on the fitting periods of every third product.
-    untouched = rows[~rows["product"].isin(sales.products[::3])]
+    # The hourly priors were chosen on the fitting periods of these products.
+    untouched = rows[~rows["product"].isin(sales.products[::3] + sales.products[1::2])]
     results = {
         "any zero sale": sw.validate(sw.rivals.ZeroSales().fit(training), later, labels),
         "no labels": sw.validate(fits, later, labels),
-        "no labels, the 20 other products": sw.validate(fits, sw.read_sales(untouched, absent="missing"), labels),
+        "no labels, the 10 other products": sw.validate(fits, sw.read_sales(untouched, absent="missing"), labels),
         "2% inspected": sw.validate(helped, later, labels),
     }
-    print(pd.DataFrame({name: found.overall[SHOWN] for name, found in results.items()}).T.round(3))
+    print(pd.DataFrame({name: found.overall[SHOWN] for name, found in results.items()}).T.round(3).to_string())
     print(
         "hidden demand recovered: {:.0%}; added on days with no stockout: {:.1%}".format(
             *recovered_share(fits, later, labels)

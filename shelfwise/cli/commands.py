@@ -89,8 +89,11 @@ def detect(arguments: Namespace) -> int:
     print(f"{tables.summary}; {digest.shelf_count:,} shelves to check now.")
     if (validation := digest.validation) is not None:
         print(validation)
-    elif inspections is not None and not digest.used_in_fitting:
-        say(f"warning: {inspections.reading.source}: no inspection matches a store, product and period of the sales.")
+    if inspections is not None and (unused := len(inspections) - digest.matched):
+        say(
+            f"warning: {inspections.reading.source}: {unused:,} of {len(inspections):,} inspections were not used. "
+            "They match no store, product and period of the sales, or are not the last in their period."
+        )
     print(f"Open {out / 'report.html'}")
     if doubtful := (~fits["converged"]).sum():
         say(
@@ -144,8 +147,10 @@ def score(arguments: Namespace) -> int:
     from shelfwise.models.shelf_hmm.chain.tables import writing_tables
 
     _require_folder(arguments.out)
-    rule, calendar = _alert_rule(arguments), FitsFolder.open(arguments.fits).calendar
-    later = read_sales(arguments.sales, **{"period": calendar.period, **reading_options(arguments)})
+    rule, folder = _alert_rule(arguments), FitsFolder.open(arguments.fits)
+    calendar, options = folder.calendar, {**folder.index["reading"], **reading_options(arguments)}
+    later = read_sales(arguments.sales, **{"period": calendar.period, **options})
+    _say_assumptions(later.reading)
     scored = score_run.score(arguments.fits, later, rule, cores=arguments.cores, progress=not arguments.quiet)
     with writing_tables(arguments.out, calendar) as tables:
         tables.add(scored.detections, scored.delisted)

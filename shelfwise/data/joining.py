@@ -1,12 +1,36 @@
 """Line tables up: later sales after a fit's history, and inspections beside sales."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.cells import Numbers
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import option
+from shelfwise.data.raw import Column
+from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import COUNTS, KEYS, Inspections, Sales, in_order, with_text_keys
+
+
+def read_later(source: SalesSource, calendar: Calendar, **options: Any) -> Sales:
+    """Sales that follow some on `calendar`. One week, month or hour alone would look like a day."""
+    is_plain = isinstance(source, Sales) or calendar.period == "day"
+    return read_sales(source, **(options if is_plain else {"period": calendar.period, **options}))
+
+
+def with_labels(frame: pd.DataFrame, categories: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """Turn back into labels a text column that was read as numbers, because it held only "0" or "no"."""
+    for name, labels in categories.items():
+        if name in frame and frame[name].dtype.kind == "f":
+            numbers = Numbers(Column.of(name, list(labels))).readings["."]
+            known = {number: label for number, label in zip(numbers, labels, strict=True) if not np.isnan(number)}
+            frame = frame.assign(
+                **{name: frame[name].map(lambda x, known=known: known.get(x, f"{x:g}"), "ignore").astype(object)}
+            )
+    return frame
 
 
 def check_continues(calendar: Calendar, columns: list[str], later: Sales) -> None:
@@ -30,23 +54,43 @@ def check_continues(calendar: Calendar, columns: list[str], later: Sales) -> Non
         )
 
 
-def silent_zeros(later: Sales, rows: pd.DataFrame, series: pd.DataFrame) -> pd.DataFrame:
-    """Zero rows for known `series` (product, store) where their store traded before their first of `rows`.
+def _trading(later: Sales, calendar: Calendar, known: pd.DataFrame) -> pd.DataFrame:
+    """When the stores in `known` (store, date: rows seen before) traded, which a short file may not show."""
+    assert later.trading is not None
+    trading, dates = with_text_keys(later.trading), later.rows["date"]
+    if later.absent == "zero":
+        first, last = calendar.number([dates.min(), dates.max()])
+        periods = pd.DataFrame({"date": calendar.dates(np.arange(first, last + 1))})
+        extra = known.loc[~known["store"].isin(trading["store"]), ["store"]].drop_duplicates().merge(periods, "cross")
+    elif calendar.period == "hour" and "store_tickets" not in later.rows and len(later.products) > 1:
+        days = trading[["store"]].assign(date=trading["date"].dt.normalize()).drop_duplicates()
+        hours = known[["store"]].assign(hour=known["date"] - known["date"].dt.normalize()).drop_duplicates()
+        extra = days.merge(hours).assign(date=lambda rows: rows["date"] + rows.pop("hour"))
+        extra = extra[extra["date"] <= dates.max()]
+    else:
+        return trading
+    return pd.concat([trading, extra]).drop_duplicates(["store", "date"]) if len(extra) else trading
 
-    If `later` leaves out zero sales, those are the stockouts that were still going on when it began.
+
+def silent_zeros(later: Sales, calendar: Calendar, series: pd.DataFrame, *seen: pd.DataFrame) -> pd.DataFrame:
+    """Zero rows for known `series` (product, store) where their store traded and no `seen` row is.
+
+    If `later` leaves out zero sales, those include the stockouts that were still going on when it began.
     """
     if later.trading is None:
-        return rows.iloc[:0]
-    firsts = rows.groupby(["product", "store"])["date"].min().rename("_first").reset_index()
-    cells = series.merge(firsts, how="left").merge(with_text_keys(later.trading), on="store")
-    silent = cells[~(cells["date"] >= cells["_first"])].drop(columns="_first")
-    return silent.assign(**{name: 0.0 for name in COUNTS if name in rows})
+        return seen[0].iloc[:0]
+    known = pd.concat([rows[KEYS] for rows in seen if len(rows)] or [seen[0][KEYS]])
+    cells = series.merge(_trading(later, calendar, known), on="store")
+    silent = cells[~pd.MultiIndex.from_frame(cells[KEYS]).isin(pd.MultiIndex.from_frame(known))]
+    return silent.assign(**{name: 0.0 for name in COUNTS if name in later.rows})
 
 
 def concerns(later: Sales, history: Sales) -> bool:
     """Whether `later` says anything of the one product in `history`, if only by leaving it out."""
-    is_open = later.trading is not None and bool(later.trading["store"].isin(history.stores).any())
-    return is_open or len(later.for_product(history.products[0])) > 0
+    is_open = later.trading is not None and (
+        later.absent == "zero" or later.trading["store"].isin(history.stores).any()
+    )
+    return bool(is_open) or len(later.for_product(history.products[0])) > 0
 
 
 def last_in_period(inspections: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
@@ -63,15 +107,16 @@ def matched(inspections: Inspections, sales: Sales) -> Inspections:
     return Inspections(in_order(rows), reading=inspections.reading)
 
 
-def continued(history: Sales, later: Sales, product: str) -> tuple[pd.DataFrame, np.ndarray]:
-    """One product's rows, from `later` where it has begun and from `history` before, and which are later."""
-    rows, earlier = with_text_keys(later.for_product(product).rows), with_text_keys(history.rows)
-    silent = silent_zeros(later, rows, earlier[["product", "store"]].drop_duplicates())
+def continued(history: Sales, later: Sales, categories: Mapping[str, Sequence[str]]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows of `history`'s product, from `later` where it has begun and `history` before, and which are later."""
+    rows, earlier = with_text_keys(later.for_product(history.products[0]).rows), with_text_keys(history.rows)
+    silent = silent_zeros(later, history.calendar, earlier[["product", "store"]].drop_duplicates(), rows, earlier)
     if len(silent):
         silent = silent[silent["date"] > silent["store"].map(earlier.groupby("store")["date"].max())]
         rows = pd.concat([part for part in (silent, rows) if len(part)] or [rows], ignore_index=True).reindex(
             columns=rows.columns
         )
+    rows = with_labels(rows, categories)
     first = earlier["store"].map(_first_dates(rows).to_dict()).astype("datetime64[ns]")
     parts = [earlier[earlier["date"] < first].assign(_later=False), rows.assign(_later=True)]
     joined = in_order(pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True))

@@ -16,6 +16,7 @@ from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.sales import SalesSource, read_sales, sales_from
 from shelfwise.data.tables import COUNTS, Reading, Sales, with_text_keys
 
+_LASTING = ("unit_size", "absent", "returns", "duplicates", "carry_price", "date_order", "decimal")
 _OTHERS = "/ the other products /"
 
 
@@ -27,6 +28,7 @@ class ByProduct:
         self.calendar: Calendar = sales.calendar
         self.reading: Reading = sales.reading
         self.first_date, self.last_date = sales.rows["date"].min(), sales.rows["date"].max()
+        self.lasting_options: dict[str, Any] = {}  # those that later files of the same sales need too
         self.unreadable: dict[str, str] = {}
 
     def read(self, product: str) -> Sales:
@@ -87,6 +89,12 @@ class Partitioned(ByProduct):
 
 
 def by_product(source: SalesSource, **options: Any) -> ByProduct:
+    sales = _open(source, options)
+    sales.lasting_options = {name: options[name] for name in _LASTING if name in options}
+    return sales
+
+
+def _open(source: SalesSource, options: dict[str, Any]) -> ByProduct:
     if isinstance(source, str | Path) and Path(source).is_dir():
         settled = ReadOptions.of(options)
         names = [*SYNONYMS["product"], snake_case(settled.columns.get("product", "product")).replace("_", "")]

@@ -18,7 +18,9 @@ def infer_calendar(parsed: Parsed) -> Calendar:
     """The periods that the rows are in. `period` settles what too few dates leave open."""
     moments = pd.DatetimeIndex(pd.unique(parsed.frame["date"].to_numpy()))
     days, asked = moments.normalize().unique(), parsed.options.period
-    if asked == "hour" or len(days) < len(moments):
+    if asked == "hour" and days.equals(moments):
+        parsed.log.fail("the dates have no time of day, so these are not sales by hour. Give each row its hour.")
+    if asked == "hour" or (len(days) < len(moments) and _has_several_a_day(parsed.frame)):
         if len((moments - moments.floor("h")).unique()) == 1:
             return calendar_of("hour", moments)
         if parsed.options.duplicates == "sum":
@@ -36,6 +38,12 @@ def infer_calendar(parsed: Parsed) -> Calendar:
         parsed.log.fail(f"the dates are not a {asked} apart. Add the rows up by {asked} first, or leave period out.")
     guess: Period = "day" if len(days) < 3 else "month" if is_monthly else "week" if is_weekly else "day"
     return calendar_of(asked or guess, days)
+
+
+def _has_several_a_day(frame: pd.DataFrame) -> bool:
+    """Daily totals may be stamped with closing times that differ between days and stores."""
+    cells = pd.DataFrame({"series": series_codes(frame), "day": frame["date"].to_numpy("datetime64[D]").astype(int)})
+    return bool(cells.head(10_000).duplicated().any() or cells.duplicated().any())
 
 
 def to_period_starts(parsed: Parsed, calendar: Calendar) -> None:

@@ -28,7 +28,7 @@ def sum_receipts(parsed: Parsed) -> Calendar:
     used = [*KEYS, "ticket", "units", "price", "holiday", ROW]
     for name in lines.columns.difference(used):
         log.assume(f"Column {log.columns.pop(name)!r} is not carried over from the lines.")
-    calendar = calendar_of(period, pd.DatetimeIndex(lines["date"].unique()))
+    calendar = Calendar("week") if period == "week" else calendar_of(period, pd.DatetimeIndex(lines["date"].unique()))
     to_period_starts(parsed, calendar)
 
     sold, is_return = lines["units"].clip(lower=0), find_returns(parsed)

@@ -1,5 +1,6 @@
 """Read sales: of one product or a chain, of a category with its stock, or a history of demand."""
 
+import re
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -40,6 +41,8 @@ def read_sales(source: SalesSource, **options: Any) -> Sales:
     if isinstance(source, Sales):
         if options:
             raise InputError("These sales have been read already. Give reading options with the file or DataFrame.")
+        if not len(source):
+            raise InputError(f"{source.reading.source}: no rows are left. Check the date or product that you chose.")
         return source
     return sales_from(parse(source, ReadOptions.of(options)))
 
@@ -53,6 +56,10 @@ def sales_from(parsed: Parsed) -> Sales:
     else:
         parsed.require(*COUNTS)
         calendar = infer_calendar(parsed)
+        if calendar.period == "week" and re.search(r"(?i)end(ing)?([\W_]|date|$)", parsed.log.columns["date"]):
+            parsed.log.assume("The dates end their weeks, so each was moved back six days, to its week's start.")
+            parsed.frame["date"] -= pd.Timedelta(days=6)
+            calendar = Calendar("week", weekday=(calendar.weekday + 1) % 7)
         to_period_starts(parsed, calendar)
         returned = set_returns_aside(parsed)
     settle_repeats(parsed)
@@ -60,6 +67,10 @@ def sales_from(parsed: Parsed) -> Sales:
     check_counts(parsed)
     for name in parsed.frame.columns.intersection([*COUNTS, "store_tickets"]):
         parsed.log.count(f"blank {name}, treated as unknown", parsed.frame[name].isna().sum())
+    if "store_tickets" in parsed.frame and 0 < (blank := parsed.frame["store_tickets"].isna().mean()) < 1:
+        parsed.log.assume(
+            f"{blank:.1%} of rows have no store_tickets. A model that uses them cannot observe those periods."
+        )
     parsed.frame = parsed.frame.drop(columns=ROW)
     trading = fill_absent_rows(parsed, calendar)
     carry_prices(parsed)
@@ -74,7 +85,7 @@ def sales_from(parsed: Parsed) -> Sales:
         unlisted = ~sold.groupby(series_codes(frame)).cummax()
         parsed.log.count("periods before a first sale, not taken as stockouts", unlisted.sum())
     order = [name for name in _LEADING if name in frame] + sorted(frame.columns.difference(_LEADING))
-    return Sales(frame[order], calendar, trading, from_first_sale, reading=parsed.log.reading())
+    return Sales(frame[order], calendar, trading, from_first_sale, parsed.options.absent, reading=parsed.log.reading())
 
 
 def _by_day(parsed: Parsed, trading: pd.DataFrame | None) -> tuple[Calendar, pd.DataFrame | None]:
@@ -91,4 +102,10 @@ def _by_day(parsed: Parsed, trading: pd.DataFrame | None) -> tuple[Calendar, pd.
         )
 
     parsed.frame = daily(frame, series_codes(frame))
-    return Calendar("day"), None if trading is None else daily(trading, trading["store"].cat.codes.to_numpy())
+    if trading is not None:
+        trading = daily(trading, trading["store"].cat.codes.to_numpy())
+        # A product whose first row comes at noon has missed the morning's tickets.
+        totals = parsed.frame[["date", "store"]].merge(trading, how="left")
+        for name in trading.columns.intersection(["store_tickets", "customers"]):
+            parsed.frame[name] = totals[name].fillna(parsed.frame[name])
+    return Calendar("day"), trading

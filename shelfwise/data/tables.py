@@ -101,6 +101,7 @@ class Sales(Table):
     calendar: Calendar = dataclasses.field(default_factory=Calendar)
     trading: pd.DataFrame | None = None
     from_first_sale: bool = True  # zeros before a series' first sale mean "not listed yet"
+    absent: str = "auto"  # the reading option
 
     def until(self, date: object) -> Self:
         return super().until(date)._trading_where(date, later=False)

@@ -12,6 +12,7 @@ from shelfwise.diagnostics.validation import Validation
 RECENT_DAYS = {"hour": 14, "day": 28, "week": 91, "month": 365}
 MOST_SHELVES = 200
 _PICTURED_SHELVES, _PICTURED_PERIODS = 3, 90
+_STILL_NOW = pd.Timedelta(days=3)  # a store may have been closed since its last row
 _SUMS = ["p_oos", "expected_lost", "alert", "periods"]
 
 
@@ -47,7 +48,7 @@ class Digest:
         latest = detections.assign(periods=detections["alert"].groupby([series.ngroup(), run]).cumsum()).loc[
             series.tail(1).index
         ]
-        now = latest[latest["alert"] & (latest["date"] >= self.since)]
+        now = latest[latest["alert"] & (latest["date"] >= self.last_date - _STILL_NOW)]
         self.shelf_count += len(now)
         self.shelves = _joined(self.shelves, now).nlargest(MOST_SHELVES, "expected_lost")
         worst = self.shelves[["product", "store"]].head(_PICTURED_SHELVES).itertuples(index=False, name=None)
@@ -55,6 +56,10 @@ class Digest:
             key: self.histories[key] if key in self.histories else series.get_group(key).tail(_PICTURED_PERIODS)
             for key in worst
         }
+
+    @property
+    def matched(self) -> int:
+        return sum(map(len, self._scored))
 
     @property
     def used_in_fitting(self) -> int:

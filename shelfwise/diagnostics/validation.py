@@ -17,6 +17,7 @@ from shelfwise.diagnostics import scores
 from shelfwise.inference.display import facts_html
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import bounds, require_share
+from shelfwise.models.shelf_hmm.terms import has_values
 
 INCIDENCE_GROUPS = ["low", "medium", "high"]
 
@@ -154,10 +155,10 @@ def _all_scores(rows: pd.DataFrame) -> dict[str, float]:
 def incidence_groups(sales: Sales) -> pd.Series:
     """The paper's groups, cut at 0.3% and 0.6% of tickets; without tickets, thirds by mean sales."""
     products = with_text_keys(sales.rows).groupby("product")
-    if "tickets" in sales.rows and "store_tickets" in sales.rows:
+    if has_values(sales, "tickets") and has_values(sales, "store_tickets"):
         share = products["tickets"].sum() / products["store_tickets"].sum()
         return pd.cut(share, [-1, 0.003, 0.006, 1], labels=INCIDENCE_GROUPS)
-    rank = products[next(name for name in COUNTS if name in sales.rows)].mean().rank()
+    rank = products[next(name for name in COUNTS if has_values(sales, name))].mean().rank()
     return pd.cut((rank - 0.5) / len(rank), [0, 1 / 3, 2 / 3, 1], labels=INCIDENCE_GROUPS)
 
 

@@ -49,6 +49,15 @@ def test_the_report_ranks_shelves_and_holds_no_inspection_out_twice(shelfwise, c
     assert "used in fitting, so none can test" in Path("out/report.html").read_text()
 
 
+def test_inspections_that_match_nothing_are_reported(shelfwise, chain):
+    chain.sales.to_frame().to_csv("sales.csv", index=False)
+    chain.inspections().to_frame().replace({"store": {"store_1": "Store_1"}}).to_csv("seen.csv", index=False)
+    assert (
+        "240 of 720 inspections were not used"
+        in shelfwise(f"detect sales.csv --out out --inspections seen.csv {FAST}").err
+    )
+
+
 def test_names_stay_text_and_inside_the_folder(shelfwise, chain):
     names = ["=1+1", "<b>", "a/b", "..", "../../x", "Milk", "milk", "$\\x$ 牛乳"]
     one = chain.sales.for_product("product_1").to_frame().replace({"store": {"store_1": "<script>"}})

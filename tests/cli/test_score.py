@@ -129,3 +129,48 @@ def test_hours_and_weeks_continue_too(shelfwise, frequency, periods):
         rows[at : at + 1].to_csv("night.csv", index=False)
         shelfwise("score out/fits night.csv --out night --quiet")
         assert_equals_whole_history(pd.read_csv("night/probabilities.csv", parse_dates=["date"]), rows)
+
+
+def assert_score_equals_detect(shelfwise, rows, until, options=""):
+    for name, part in (("all", rows), ("early", rows[rows["date"] <= until]), ("night", rows[rows["date"] > until])):
+        part.to_csv(f"{name}.csv", index=False)
+    fast = f"--method fast --cores 1 --quiet {options}"
+    shelfwise(f"detect all.csv --out whole --train-until {until[:10]} {fast}")
+    shelfwise(f"detect early.csv --out out {fast}")
+    shelfwise("score out/fits night.csv --out night --quiet")
+    expected = pd.read_csv("whole/probabilities.csv").query("date > @until").reset_index(drop=True)
+    pd.testing.assert_frame_equal(pd.read_csv("night/probabilities.csv"), expected, atol=1e-8)
+    return expected
+
+
+def two_by_two(dates):
+    cells = pd.MultiIndex.from_product([["m", "n"], ["A", "B"], dates], names=["product", "store", "date"])
+    return cells.to_frame(index=False).assign(units=np.random.default_rng(0).poisson(5, len(cells)) + 1)
+
+
+def test_a_text_covariate_whose_values_look_like_numbers_tonight(shelfwise):
+    rows = two_by_two(pd.date_range("2024-01-01", "2024-02-15"))
+    rows = rows.assign(
+        holiday=np.where(rows["date"].dt.day == 9, "a", "0"), units=rows["units"].where(rows["date"] < "2024-02-15", 0)
+    )
+    expected = assert_score_equals_detect(shelfwise, rows, "2024-02-14")
+    np.testing.assert_allclose(sw.load("out/fits").oos_probability("night.csv")["p_oos"], expected["p_oos"], atol=1e-8)
+
+
+def test_hours_in_which_a_whole_store_sold_nothing(shelfwise):
+    hours = pd.date_range("2024-01-01", "2024-01-15 23:00", freq="h")
+    rows = two_by_two(hours[(hours.hour >= 8) & (hours.hour < 16)])
+    rows = rows[(rows["store"] == "B") | (rows["date"] < "2024-01-15 12:00")]
+    assert assert_score_equals_detect(shelfwise, rows, "2024-01-14 23:00")["alert"].sum() >= 6
+
+
+def test_reading_options_last_and_a_silent_store_can_be_zeros(shelfwise):
+    rows = two_by_two(pd.date_range("2024-01-01", "2024-02-17")).assign(units=lambda some: some["units"] * 10)
+    rows = rows[(rows["store"] == "A") | (rows["date"] < "2024-02-15")]
+    assert assert_score_equals_detect(shelfwise, rows, "2024-02-14", "--absent zero --unit-size 10")["alert"].sum() >= 4
+
+
+def test_a_count_that_becomes_unknown_is_a_correction(score, sales):
+    day = sales[sales["date"] == "2024-02-21"]
+    score(day)
+    assert "corrected" in score(day.assign(tickets=day["tickets"].where(day["store"] != "store_1")))[1]

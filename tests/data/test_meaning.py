@@ -159,3 +159,23 @@ def test_freshretail_in_its_published_layout(tmp_path):
     assert sales.rows["units"].tolist()[:3] == [0, 3, 0] and labels.rows["out_of_stock"].sum() == 18
     with pytest.raises(sw.InputError, match="none of the products"):
         sw.load_freshretail(tmp_path / "train.parquet", products=[5])
+
+
+def test_weeks_are_dated_by_their_start():
+    sales = sw.read_sales(pd.DataFrame({"Week Ending": ["2024-07-07", "2024-07-14", "2024-07-21"], "units": 1}))
+    assert sales.rows["date"].dt.day.tolist() == [1, 8, 15] and sales.calendar.weekday == 0
+
+
+def test_daily_totals_stamped_with_closing_times_are_days():
+    frame = pd.DataFrame({"date": ["2024-03-01 21:00", "2024-03-01 22:00", "2024-03-02 17:00"], "store": list("aba")})
+    assert sw.read_sales(frame.assign(units=0)).calendar.period == "day"
+    with pytest.raises(sw.InputError, match="not sales by hour"):
+        sw.read_sales(SPARSE, period="hour")
+
+
+def test_a_day_has_all_its_tickets_whenever_a_product_first_sold():
+    frame = pd.DataFrame({"date": ["2024-03-01 09:00", "2024-03-01 10:00", "2024-03-01 10:00"], "product": list("aab")})
+    assert sw.read_sales(frame.assign(tickets=1, store_tickets=100), period="day").rows["store_tickets"].tolist() == [
+        200,
+        200,
+    ]

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
-from shelfwise.data.joining import concerns
+from shelfwise.data.joining import concerns, read_later
 from shelfwise.data.output import PathLike
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.inference import fit_file
@@ -22,7 +22,7 @@ def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataF
     def stacked(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
         if sales is None:
             return pd.concat([method(fit, **options) for fit in self.values()], ignore_index=True)
-        later = read_sales(sales)
+        later = read_later(sales, next(iter(self.values())).sales.calendar)
         tables = [method(fit, later, **options) for fit in self.values() if concerns(later, fit.sales)]
         if not tables:
             raise InputError(f"{later.reading.source}: none of its products was fitted. Check their names.")

@@ -26,10 +26,11 @@ DEFAULTS: dict[str, tuple[float | tuple[float, ...], float, float]] = {
 HOURLY = {
     "log_gap": (-0.5, 0.1, 0.1),
     "stay_out": (3.5, 0.1, 0.05),
-    "run_out": (-3.5, 0.3, 0.7),
+    "run_out": (-3.5, 0.05, 0.3),
     "demand_move": (math.nan, 0.3, 0.5),
     "log_dispersion": (2.0, 1.0, 0.5),
 }
+HOURLY_RUN_OUT_STEP = 1.0  # high demand empties a shelf sooner: this far above the centre, and low as far below
 
 STAY = {"day": 0.7, "hour": 0.98}  # how often demand is expected to stay in its state
 BINOMIAL_EPSILON = 1e-5  # the paper's

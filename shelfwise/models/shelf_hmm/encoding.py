@@ -33,6 +33,7 @@ class Term:
     centre: float = 0.0
     scale: float = 1.0
     categories: Sequence[str] = ()  # all that the source has
+    is_flag: bool = False  # a blank flag is 0; any other blank number is the centre
 
     def contrast(self, labels: Any) -> np.ndarray:
         """The value for a category: its indicator, less a little of the first category's.
@@ -84,6 +85,12 @@ class Encoding:
         sources = [term.source for term in self.demand_terms + self.transition_terms]
         wanted = [self.count_column, self.exposure_column, *sources]
         return [name for name in dict.fromkeys(wanted) if name and name not in CALENDAR_TERMS]
+
+    @property
+    def categories(self) -> dict[str, Sequence[str]]:
+        """The labels of each text column."""
+        terms = self.demand_terms + self.transition_terms
+        return {term.source: term.categories for term in terms if term.categories and term.source in self.columns}
 
     def usual_price(self, store: str) -> float:
         return self.mean_price.get(store) or float(np.mean(list(self.mean_price.values())))
@@ -172,11 +179,15 @@ class Grid(NamedTuple):
         if term.source in CALENDAR_TERMS:
             return term.contrast(calendar_labels(term.source, self.dates))
         if term.category is not None:
-            values = self.rows[term.source]
-            return self.spread(
-                pd.Series(term.contrast(values.astype(str))).where(values.isin(term.categories).to_numpy())
-            )
-        return carried_forward(self.numbers("price")) if term.source == "price" else self.numbers(term.source)
+            labels = labels_of(self.rows[term.source])
+            return self.spread(pd.Series(np.where(np.isin(labels, term.categories), term.contrast(labels), np.nan)))
+        values = self.numbers(term.source)
+        return carried_forward(values) if term.source == "price" else np.nan_to_num(values) if term.is_flag else values
+
+
+def labels_of(values: pd.Series) -> np.ndarray:
+    """A blank is a category too: a column often names only the days on which something happened."""
+    return np.asarray(values.astype(object).where(values.notna(), "(blank)"), dtype=str)
 
 
 def carried_forward(values: np.ndarray) -> np.ndarray:

@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.joining import check_continues, continued
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.joining import check_continues, continued, read_later
+from shelfwise.data.sales import SalesSource
 from shelfwise.data.tables import KEYS, Reading, Sales
 from shelfwise.inference.fit import Fit, LogDensity
 from shelfwise.inference.fit_file import group_to_table, table_to_group
@@ -224,10 +224,10 @@ class ShelfFit(Fit):
                 self.problem.coded,
                 encoding,
             )
-        later = read_sales(sales)
+        later = read_later(sales, encoding.calendar)
         source = later.reading.source
         check_continues(encoding.calendar, encoding.columns, later)
-        rows, wanted = continued(self.sales, later, self.product)
+        rows, wanted = continued(self.sales, later, encoding.categories)
         if not wanted.any():
             raise InputError(f"{source}: there is no row of {self.name}. Give sales of that product.")
         return Periods(

@@ -17,7 +17,7 @@ from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior
 from shelfwise.inference.priors import Prior
 from shelfwise.models.shelf_hmm.arrays import FAMILIES, NEGATIVE_BINOMIAL, Structure
 from shelfwise.models.shelf_hmm.clock import CLOCK_TERMS
-from shelfwise.models.shelf_hmm.default_priors import DEFAULTS, HOURLY, STAY
+from shelfwise.models.shelf_hmm.default_priors import DEFAULTS, HOURLY, HOURLY_RUN_OUT_STEP, STAY
 from shelfwise.models.shelf_hmm.encoding import Encoding
 
 
@@ -156,10 +156,13 @@ class Layout:
     def centres(self, level: float) -> dict[str, Any]:
         """Where each block's default prior is centred."""
         daily, hourly = self._demand_moves(STAY["day"]), self._demand_moves(STAY["hour"])
+        ranks = len(self.demand_states)
+        busyness = np.linspace(-1, 1, ranks) * (ranks > 1)
         night = np.log(daily / hourly)
         return {
             **{block: default[0] for block, default in self._defaults.items()},
             "level": level,
+            "run_out": self._defaults["run_out"][0] + self.is_hourly * HOURLY_RUN_OUT_STEP * busyness,
             "demand_move": sticks_of(hourly if self.is_hourly else daily).T.ravel(),
             "night_demand_move": (night[:, :-1] - night[:, -1:]).T.ravel(),
         }

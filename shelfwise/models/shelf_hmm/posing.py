@@ -12,17 +12,17 @@ from shelfwise.models.shelf_hmm.default_priors import BINOMIAL_EPSILON, COUNT_EP
 from shelfwise.models.shelf_hmm.encoding import Encoding
 from shelfwise.models.shelf_hmm.layout import Layout
 from shelfwise.models.shelf_hmm.problem import Problem, average_level
-from shelfwise.models.shelf_hmm.terms import default_covariates, has_values, terms_for
+from shelfwise.models.shelf_hmm.terms import default_covariates, has_values, in_every_store, terms_for
 
 if TYPE_CHECKING:
     from shelfwise.models.shelf_hmm.model import ShelfHMM
 
 
 def choose_emission(model: "ShelfHMM", sales: Sales) -> str:
-    has_tickets = has_values(sales, "tickets") and has_values(sales, "store_tickets")
+    has_tickets = in_every_store(sales, "tickets") and in_every_store(sales, "store_tickets")
     if model.emission == "binomial" and not has_tickets:
         raise InputError(
-            f"{sales.reading.source}: binomial emissions need the columns 'tickets' and 'store_tickets'. "
+            f"{sales.reading.source}: the binomial needs 'tickets' and 'store_tickets' in every store. "
             "Add them, or use negative_binomial on units."
         )
     if model.emission != "auto":
@@ -32,9 +32,9 @@ def choose_emission(model: "ShelfHMM", sales: Sales) -> str:
 
 def learn_encoding(model: "ShelfHMM", sales: Sales, emission: str) -> Encoding:
     rows, binomial = sales.rows, emission == "binomial"
-    has_traffic = has_values(sales, "store_tickets")
+    has_traffic = in_every_store(sales, "store_tickets")
     if model.exposure and not has_traffic:
-        raise InputError(f"{sales.reading.source}: exposure=True needs a 'store_tickets' column. Add one.")
+        raise InputError(f"{sales.reading.source}: exposure=True needs 'store_tickets' in every store. Add them.")
     exposed = binomial or (has_traffic and model.exposure is not False)
     covariates = default_covariates(sales) if model.covariates is None else model.covariates
     moving = model.transition_covariates

@@ -46,11 +46,11 @@ class FittedRule:
 
     def detect(self, sales: SalesSource | None = None) -> pd.DataFrame:
         given, tables = None if sales is None else read_sales(sales), []
-        for product, fitted in self.products.items():
+        for fitted in self.products.values():
             later = fitted.history if given is None else given
             if concerns(later, fitted.history):
                 check_continues(fitted.encoding.calendar, fitted.encoding.columns, later)
-                rows, wanted = continued(fitted.history, later, product)
+                rows, wanted = continued(fitted.history, later, fitted.encoding.categories)
                 if wanted.any():
                     coded = fitted.encoding.encode(rows)
                     alert = (fitted.raised(coded) & (coded.panel.observed > 0))[coded.cells]

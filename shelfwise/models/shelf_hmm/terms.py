@@ -9,7 +9,7 @@ import pandas as pd
 from shelfwise.data.errors import InputError
 from shelfwise.data.headers import snake_case
 from shelfwise.data.tables import COUNTS, KEYS, Sales
-from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, PRICE_STEP, Term, calendar_labels
+from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, PRICE_STEP, Term, calendar_labels, labels_of
 
 _MOST_CATEGORIES = 30
 _CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": ("hour", "day", "week", "month")}
@@ -22,6 +22,10 @@ def default_covariates(sales: Sales) -> list[str]:
 
 def has_values(sales: Sales, column: str) -> bool:
     return column in sales.rows and bool(sales.rows[column].notna().any())
+
+
+def in_every_store(sales: Sales, column: str) -> bool:
+    return column in sales.rows and bool(sales.rows.groupby("store", observed=True)[column].count().all())
 
 
 def terms_for(names: Sequence[str], sales: Sales, *, centre_flags: bool) -> tuple[Term, ...]:
@@ -57,13 +61,13 @@ def _column_terms(name: str, sales: Sales, centre_flags: bool) -> list[Term]:
     values = rows[name].dropna()
     if pd.api.types.is_numeric_dtype(values):
         if values.isin([0, 1]).all():
-            return [Term(name, name, centre=float(values.mean()) * centre_flags)]
+            return [Term(name, name, centre=float(values.sum() / len(rows)) * centre_flags, is_flag=True)]
         return [Term(name, name, centre=float(values.mean()), scale=float(values.std(ddof=0)) or 1.0)]
-    categories = sorted(values.astype(str).unique())
+    categories = np.unique(labels_of(rows[name])).tolist()
     looks_numeric = values.astype(str).str.fullmatch(r"-?\d+[.,][\d.,]+").any()
     if len(categories) > _MOST_CATEGORIES or looks_numeric:
         raise InputError(
             f"{source}: covariate {name!r} was read as text, with {len(categories)} values such as {categories[-1]!r}. "
             f"Make it all numbers with one decimal mark (--decimal), or at most {_MOST_CATEGORIES} categories."
         )
-    return _contrasts(name, categories, values.astype(str).to_numpy())
+    return _contrasts(name, categories, labels_of(rows[name]))

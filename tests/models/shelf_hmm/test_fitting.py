@@ -159,3 +159,19 @@ def test_bad_settings_are_named(simulated, settings, options, message):
 def test_one_store_converges():
     sales = sw.ShelfHMM().simulate(stores=1, periods=400, mean_sales=30, seed=0).sales
     assert sw.ShelfHMM().fit(sales, seed=0, extend=False, progress=False).converged
+
+
+def test_a_store_without_traffic_is_still_watched(simulated):
+    frame = simulated.sales.to_frame()
+    fit = sw.ShelfHMM().fit(
+        frame.assign(store_tickets=frame["store_tickets"].mask(frame["store"] == "store_1")), **FAST
+    )
+    assert "negative binomial on tickets\n" in repr(fit) and set(fit.observations["store"]) == set(fit.stores)
+
+
+@pytest.mark.parametrize("mark", [1, "fair"])
+def test_a_covariate_that_is_blank_on_ordinary_days_has_its_effect(simulated, mark):
+    frame = simulated.sales.to_frame()
+    special = frame["date"].dt.day % 4 == 0
+    frame = frame.assign(tickets=frame["tickets"] * (1 + special), event=pd.Series(mark, frame.index).where(special))
+    assert float(sw.ShelfHMM(covariates=["event"]).fit(frame, **FAST).posterior["effect"].mean()) > 0.3

@@ -102,7 +102,7 @@ class FitRun:
             plan,
             sales,
             inspections,
-            FitsFolder.new(path, sales.calendar),
+            FitsFolder.new(path, sales.calendar, sales.lasting_options),
         )
         self.cores, self.client, self.progress = settle_cores(cores), client, progress
         self.failures: dict[str, str] = self.folder.index["failures"]

@@ -41,9 +41,17 @@ class FitsFolder(Mapping[str, ShelfFit]):
         self._waiting: dict[str, list[Block]] = defaultdict(list)
 
     @classmethod
-    def new(cls, path: Path, calendar: Calendar) -> "FitsFolder":
+    def new(cls, path: Path, calendar: Calendar, reading: Mapping[str, Any] | None = None) -> "FitsFolder":
         return cls(
-            path, {"format": FORMAT_VERSION, "calendar": vars(calendar), "products": {}, "failures": {}, "blocks": []}
+            path,
+            {
+                "format": FORMAT_VERSION,
+                "calendar": vars(calendar),
+                "reading": dict(reading or {}),
+                "products": {},
+                "failures": {},
+                "blocks": [],
+            },
         )
 
     @classmethod
@@ -54,7 +62,9 @@ class FitsFolder(Mapping[str, ShelfFit]):
                 raise InputError(
                     f"{path}: a newer shelfwise wrote this, in format {index['format']}. Upgrade shelfwise."
                 )
-            return cls(path, {key: index[key] for key in ("format", "calendar", "products", "failures", "blocks")})
+            return cls(
+                path, {key: index[key] for key in ("format", "calendar", "reading", "products", "failures", "blocks")}
+            )
         except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
             raise InputError(
                 f"{path}: it has no readable index.json. Give the 'fits' folder of a finished `shelfwise detect`."

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import check_continues, silent_zeros
+from shelfwise.data.joining import check_continues, silent_zeros, with_labels
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.tables import KEYS, Sales, with_text_keys
 from shelfwise.inference.progress import tracked
@@ -18,7 +18,7 @@ from shelfwise.models.shelf_hmm.chain.block import SERIES, AlertRule, Block, rew
 from shelfwise.models.shelf_hmm.chain.folder import FitsFolder, sole_use
 
 EVENTS = {
-    "gap": "series had periods with no row before these; the filter ran on through them unobserved",
+    "gap": "series had periods with no row; the filter ran on through them unobserved",
     "corrected": "series had a period corrected",
     "repeated": "series had a period that was already scored, unchanged",
     "silent": "series had no row though their store traded, which counts as zero sales",
@@ -49,16 +49,14 @@ class _Night:
         calendar, encoding = block.encoding.calendar, block.encoding
         check_continues(calendar, encoding.columns, self.later)
         given = self.rows[self.rows["product"].isin(block.series["product"].unique())]
-        silent = block.locate(silent_zeros(self.later, given, block.series[["product", "store"]]))
+        series = block.series[["product", "store"]]
         # A file that corrects one product says nothing against the rows already scored for the others.
-        silent = silent[
-            silent.merge(block.recent[[SERIES, "date"]], how="left", indicator=True)["_merge"].to_numpy() != "both"
-        ]
+        silent = block.locate(silent_zeros(self.later, calendar, series, given, block.recent.join(series, on=SERIES)))
         silent = silent[calendar.number(silent["date"]) > block.anchor]
         rows = stacked([silent, block.locate(given)]).reindex(columns=[SERIES, *KEYS, *encoding.columns])
         too_old = calendar.number(rows["date"]) <= block.anchor
         events = [_events(silent, "silent"), _events(rows[too_old], "too_old")]
-        rows = rows[~too_old].reset_index(drop=True)
+        rows = with_labels(rows[~too_old].reset_index(drop=True), encoding.categories)
         moved, table, delisted = block.advance(rows, self._next_anchor(block), self.rule)
         return moved, Scored(table, delisted, stacked(events + self._changes(block, rows)))
 
@@ -85,11 +83,12 @@ class _Night:
         differs = np.zeros(len(both), dtype=bool)
         for name in block.encoding.columns:
             now, before = both[name].astype(object), both[f"{name} before"].astype(object)
-            differs |= ((now != before) & now.notna() & (before.notna() | (name != "price"))).to_numpy()
-        reached = np.full(len(block.series), block.anchor)
-        np.maximum.at(reached, block.recent[SERIES].to_numpy(), calendar.number(block.recent["date"]))
-        firsts = rows.sort_values("date").drop_duplicates(SERIES)
-        gaps = firsts[calendar.number(firsts["date"]) > reached[firsts[SERIES].to_numpy()] + 1]
+            is_new = now.notna() & before.notna() if name == "price" else now.notna() | before.notna()
+            differs |= ((now != before) & is_new).to_numpy()
+        known = stacked([block.recent, rows])
+        held = pd.MultiIndex.from_arrays([known[SERIES], calendar.number(known["date"])])
+        previous = calendar.number(rows["date"]) - 1
+        gaps = rows[~pd.MultiIndex.from_arrays([rows[SERIES], previous]).isin(held) & (previous > block.anchor)]
         return [_events(both[differs], "corrected"), _events(both[~differs], "repeated"), _events(gaps, "gap")]
 
 
