@@ -31,9 +31,6 @@ def possibly_delisted(sales: Sales, after: int | None = None) -> pd.DataFrame:
 
     The default is 28 days, 26 weeks or 12 months.
     """
-    return summarise_runs(sales.rows[in_final_run(sales.rows, shortest_run(sales.calendar, after))])
-
-
-def summarise_runs(rows: pd.DataFrame) -> pd.DataFrame:
+    rows = sales.rows[in_final_run(sales.rows, shortest_run(sales.calendar, after))]
     runs = rows.groupby(["store", "product"], observed=True)["date"].agg(since="min", periods="size")
     return with_text_keys(runs.reset_index())

@@ -4,7 +4,7 @@ import hashlib
 import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass
 from typing import Any
 
@@ -73,6 +73,8 @@ def _on_processes(
     pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
     try:
         yield from _on(pool, _TASKS_PER_WORKER * workers, function, tasks)
+    except BrokenExecutor as error:
+        raise OSError("A worker process died, perhaps for lack of memory. Run again, on fewer cores.") from error
     finally:
         pool.shutdown(kill_workers=True)
 
@@ -80,14 +82,23 @@ def _on_processes(
 def _on(
     executor: Executor, width: int, function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]]
 ) -> Iterator[Outcome]:
-    running: deque[Future[Outcome]] = deque()
+    running: deque[tuple[str, Future[Outcome]]] = deque()
     try:
         for name, arguments in tasks:
-            running.append(executor.submit(_attempt, function, name, arguments))
-            while running and (len(running) >= width or running[0].done()):
-                yield running.popleft().result()
+            running.append((name, executor.submit(_attempt, function, name, arguments)))
+            while running and (len(running) >= width or running[0][1].done()):
+                yield _collect(*running.popleft())
         while running:
-            yield running.popleft().result()
+            yield _collect(*running.popleft())
     finally:
-        for future in running:
+        for _, future in running:
             future.cancel()
+
+
+def _collect(name: str, future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except (OSError, BrokenExecutor):
+        raise
+    except Exception as problem:  # Dask gives up on a task that has killed several workers
+        return Outcome(name, error=f"{type(problem).__name__}: {problem}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from shelfwise.data.errors import InputError
 
-Support = Literal["real", "positive", "unit"]
+Support = Literal["real", "positive"]
 
 
 class _Family(NamedTuple):
@@ -29,7 +29,6 @@ _FAMILIES = {
     "LogNormal": _Family("positive", ("mu", "sigma"), "lognorm", lambda mu, sigma: (sigma, 0, np.exp(mu))),
     "Gamma": _Family("positive", ("alpha", "beta"), "gamma", lambda alpha, beta: (alpha, 0, 1 / beta)),
     "InverseGamma": _Family("positive", ("alpha", "beta"), "invgamma", lambda alpha, beta: (alpha, 0, beta)),
-    "Beta": _Family("unit", ("alpha", "beta"), "beta", lambda alpha, beta: (alpha, beta)),
 }
 
 

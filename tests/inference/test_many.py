@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 import warnings
@@ -39,3 +40,8 @@ def test_a_script_without_a_main_guard_can_use_several_cores(tmp_path):
     )
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, check=True)
     assert done.stdout == "['product_1', 'product_2']\n"
+
+
+def test_a_dead_worker_gets_a_plain_message():
+    with pytest.raises(OSError, match="worker process died"):
+        list(run_each(os._exit, [("a", (1,))], workers=2))

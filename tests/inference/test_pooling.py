@@ -55,7 +55,6 @@ def test_every_correlation_has_the_lkj_marginal():
         sw.Prior("LogNormal", mu=1, sigma=2),
         sw.Prior("Gamma", alpha=3, beta=2),
         sw.Prior("InverseGamma", alpha=3, beta=2),
-        sw.Prior("Beta", alpha=3, beta=2),
     ],
     ids=lambda prior: prior.family,
 )
