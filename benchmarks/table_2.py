@@ -6,6 +6,6 @@ import shelfwise as sw
 
 if __name__ == "__main__":
     announce()
-    truth = sw.ShelfHMM().simulate(seed=0)
+    truth = sw.ShelfHMM().simulate(mean_sales=6, seed=0)
     table = sw.compare_variants(truth.sales, truth.inspections(), train_until="2025-03-30", seed=0, extend=False)
     print(table.round(3).to_string())

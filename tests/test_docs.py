@@ -17,4 +17,4 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(EXAMPLES[page]), {})
     pyplot.close("all")
-    assert "store_1" in capsys.readouterr().out
+    assert "product_1" in capsys.readouterr().out

@@ -32,11 +32,14 @@ class _Proposal:
         warped, slope, bend = self._warp(points)
         scores = (gradients - bend) / slope
         self.mean = warped.mean(axis=0)
-        covariance = np.atleast_2d(np.cov(warped, rowvar=False))
+        root = np.linalg.cholesky(np.atleast_2d(np.cov(warped, rowvar=False)))
         precision = -np.linalg.lstsq(warped - self.mean, scores - scores.mean(axis=0), rcond=None)[0]
-        values, vectors = np.linalg.eigh((precision + precision.T) / 2)
-        floor = 0.1 / np.linalg.eigvalsh(covariance).max()
-        self.gaussian = stats.multivariate_normal(self.mean, (vectors / np.maximum(values, floor)) @ vectors.T)
+        values, vectors = np.linalg.eigh(root.T @ (precision + precision.T) @ root / 2)
+        # The regression may correct the sample covariance by about its noise. More than that comes of a
+        # curved posterior, and would spoil the proposal.
+        noise = np.sqrt(warped.shape[1] / len(warped))
+        axes = root @ vectors / np.sqrt(values.clip((1 - noise) ** 2 / 1.2, (1 + noise) ** 2 * 1.2))
+        self.gaussian = stats.multivariate_normal(self.mean, axes @ axes.T)
 
     def _warp(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The map, its derivative, and the derivative of that one's logarithm."""

@@ -11,7 +11,7 @@ from shelfwise.inference.jit import inner_kernel
 
 BINOMIAL, NEGATIVE_BINOMIAL, POISSON = 0, 1, 2
 FAMILIES = {"binomial": BINOMIAL, "negative_binomial": NEGATIVE_BINOMIAL, "poisson": POISSON}
-NOT_INSPECTED, FOUND_IN_STOCK, FOUND_EMPTY = -1, 0, 1
+NOT_INSPECTED, FOUND_EMPTY = -1, 1  # and 0 for found in stock
 
 
 class Structure(NamedTuple):

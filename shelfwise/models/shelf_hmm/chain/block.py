@@ -129,7 +129,7 @@ class Block:
 
     def _grid(self, window: pd.DataFrame, dates: np.ndarray) -> Grid:
         """Period 0 stands for all the past: it shows a sale if the series has begun, and the last price."""
-        begun = self.carried.belief[:, 0].any(axis=1)
+        begun = np.asarray(self.carried.belief[:, 0].any(axis=1))
         past = {SERIES: np.arange(len(begun)), "date": dates[0], "price": self.series["price"]}
         for name in filter(None, (self.encoding.count_column, self.encoding.exposure_column)):
             past[name] = np.where(begun, 1.0, np.nan)
