@@ -12,7 +12,7 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph import graph_replace, rewrite_graph
+from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 
 from shelfwise.inference.jit import compiling
 
@@ -49,7 +49,7 @@ class CompiledModel:
             parts.append(
                 (variable if transform is None else transform.forward(variable, *variable.owner.inputs)).ravel()
             )
-        point = graph_replace(pt.concatenate(parts), inputs, strict=False)
+        point = clone_replace(pt.concatenate(parts), inputs)
         return compile_graph(list(inputs.values()), point, mode="NUMBA", on_unused_input="ignore")
 
     def _of_flat_point(self, outputs: list[Any]) -> Any:

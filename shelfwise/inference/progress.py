@@ -25,7 +25,7 @@ def tracked(items: Iterable[Item], total: int, what: str, shown: bool) -> Iterat
     started = last = time.monotonic()
     print(f"{what}: 0 of {total}", file=sys.stderr, flush=True)
     for done, item in enumerate(items, 1):
+        yield item
         if done == total or time.monotonic() - last > _LOG_SECONDS:
             last = time.monotonic()
             print(f"{what}: {done} of {total} in {last - started:.0f} s", file=sys.stderr, flush=True)
-        yield item
