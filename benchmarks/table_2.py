@@ -7,5 +7,13 @@ import shelfwise as sw
 if __name__ == "__main__":
     announce()
     truth = sw.ShelfHMM().simulate(mean_sales=6, seed=0)
-    table = sw.compare_variants(truth.sales, truth.inspections(), train_until="2025-03-30", seed=0, extend=False)
+    table = sw.compare_variants(
+        truth.sales,
+        truth.inspections(),
+        train_until="2025-03-30",
+        seed=0,
+        extend=False,
+        target_accept=0.9,
+        adaptation="diag",
+    )
     print(table.round(3).to_string())

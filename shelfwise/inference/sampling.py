@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # A random generator -> a starting value for each variable, on the sampler's unconstrained scale.
 Starter = Callable[[np.random.Generator], Mapping[str, np.ndarray]]
 
+_MUCH_DATA = 3000
 _FAST_DRAWS = 100  # independent and balanced, and few enough to keep for a whole chain
 
 # nutpie's names, and ArviZ's
@@ -41,7 +42,8 @@ class Sampling:
     draws: int = 1000
     tune: int = 500
     chains: int = 4
-    target_accept: float = 0.9
+    target_accept: float | None = None  # see `for_size`
+    adaptation: str | None = None  # of the mass matrix, by nutpie's name
     thin: int = 1  # steps per draw kept
     extend: bool = True
 
@@ -52,12 +54,21 @@ class Sampling:
             raise InputError(f"There is no sampling option {name!r}. Choose from: {', '.join(known)}.")
         return cls(**{**({"draws": _FAST_DRAWS} if given.get("method") == "fast" else {}), **given})
 
+    def for_size(self, observations: int) -> Self:
+        """Settle what was left open. With much data the posterior is near Gaussian, so steps can be bolder,
+        and scaling by the draws' variance alone moves the slowest parameters, the scales, further.
+        """
+        accept, adaptation = (0.8, "draw_diag") if observations >= _MUCH_DATA else (0.9, "diag")
+        return dataclasses.replace(
+            self, target_accept=self.target_accept or accept, adaptation=self.adaptation or adaptation
+        )
+
     def extended(self, verdict: "Convergence") -> Self | None:
         """A longer run, if that is likely to be all that is missing. Thinning keeps the fit's size."""
         can_suffice = self.chains > 1 and self.chains * self.draws >= 2000
         if verdict.converged or not self.extend or not can_suffice or verdict.max_rhat > 1.1 or verdict.stray_chains:
             return None
-        care = max(self.target_accept, 0.97) if verdict.divergent_share >= 0.002 else self.target_accept
+        care = max(self.target_accept or 0, 0.97) if verdict.divergent_share >= 0.002 else self.target_accept
         return dataclasses.replace(self, thin=3 * self.thin, target_accept=care, extend=False)
 
     def __post_init__(self) -> None:
@@ -65,7 +76,8 @@ class Sampling:
         for name, least in (("draws", 4), ("tune", 1), ("chains", 1), ("thin", 1)):
             require_whole(name, getattr(self, name), least)
             object.__setattr__(self, name, int(getattr(self, name)))
-        if not 0 < self.target_accept < 1:
+        require_choice("adaptation", self.adaptation, (None, "diag", "draw_diag"))
+        if self.target_accept is not None and not 0 < self.target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
 
 
@@ -116,6 +128,7 @@ def sample_nuts(
         tune=sampling.tune,
         chains=sampling.chains,
         target_accept=sampling.target_accept,
+        adaptation=sampling.adaptation,
         seed=int(np.random.default_rng(seed).integers(2**63)),
         cores=min(settle_cores(cores), sampling.chains),
         progress_bar=progress,

@@ -79,6 +79,7 @@ def fit_product(
         draws, statistics = SharedModel(problem).sample(plan, seed=own_seed, cores=cores, progress=progress)
         return assemble(draws, plan, sample_stats=statistics)
 
+    sampling = sampling.for_size(int(problem.coded.panel.observed.sum()))
     fit = attempt(sampling)
     longer = sampling.extended(fit.convergence)
     return fit if longer is None else attempt(longer)

@@ -133,7 +133,8 @@ class ShelfHMM:
         tables. `inspections` enter as known states (equation 9).
 
         `sampling` may set `method`: "nuts", or "fast" for an approximation. NUTS takes `draws` (1000),
-        `tune` (500), `chains` (4), `target_accept` (0.9), `thin` (1) and `extend` (True: a run that nearly
+        `tune` (500), `chains` (4), `target_accept` and nutpie's `adaptation` (0.9 and "diag"; from 3,000
+        observations, 0.8 and "draw_diag"), `thin` (1) and `extend` (True: a run that nearly
         converges is done again, three times as long). "fast" takes `draws` (100).
         """
         from shelfwise.models.shelf_hmm.fitting import fit_product, inspections_for

@@ -175,3 +175,9 @@ def test_a_covariate_that_is_blank_on_ordinary_days_has_its_effect(simulated, ma
     special = frame["date"].dt.day % 4 == 0
     frame = frame.assign(tickets=frame["tickets"] * (1 + special), event=pd.Series(mark, frame.index).where(special))
     assert float(sw.ShelfHMM(covariates=["event"]).fit(frame, **FAST).posterior["effect"].mean()) > 0.3
+
+
+def test_much_data_takes_bolder_steps_unless_told_otherwise():
+    assert Sampling().for_size(600) == Sampling(target_accept=0.9, adaptation="diag")
+    assert Sampling().for_size(4690) == Sampling(target_accept=0.8, adaptation="draw_diag")
+    assert Sampling(target_accept=0.99).for_size(4690).target_accept == 0.99
