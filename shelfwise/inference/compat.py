@@ -1,5 +1,6 @@
 """Where ArviZ 0.23 (with PyMC 5) and ArviZ 1 (with PyMC 6) differ."""
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -28,3 +29,13 @@ def psis_loo(idata: Any) -> tuple[np.ndarray, float, int]:
         found = az.loo(idata, pointwise=True)
     pointwise, parameters = (found.elpd_i, found.p) if USES_DATATREE else (found.loo_i, found.p_loo)
     return pointwise.values, float(parameters), int((found.pareto_k > found.good_k).sum())
+
+
+def adaptation_options(adaptation: str | None) -> dict[str, Any]:
+    """The nutpie that goes with PyMC 5 has a flag where the later one has a name."""
+    import nutpie
+
+    if adaptation != "draw_diag":
+        return {}
+    has_name = "adaptation" in inspect.signature(nutpie.sample).parameters
+    return {"adaptation": adaptation} if has_name else {"use_grad_based_mass_matrix": False}

@@ -109,6 +109,8 @@ def sample_nuts(
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
+    from shelfwise.inference.compat import adaptation_options
+
     def initial_point(chain_seed: int) -> np.ndarray:
         return posterior.flatten(starter(np.random.default_rng(chain_seed)))
 
@@ -128,7 +130,7 @@ def sample_nuts(
         tune=sampling.tune,
         chains=sampling.chains,
         target_accept=sampling.target_accept,
-        adaptation=sampling.adaptation,
+        **adaptation_options(sampling.adaptation),
         seed=int(np.random.default_rng(seed).integers(2**63)),
         cores=min(settle_cores(cores), sampling.chains),
         progress_bar=progress,

@@ -78,6 +78,7 @@ def test_a_short_run_warns_what_to_try_and_the_seed_fixes_it(simulated):
     assert not first.converged and "Not converged" in repr(first)
     xr.testing.assert_equal(first.posterior, short(seed=5, cores=2).posterior)
     assert not first.posterior.equals(short(seed=6).posterior)
+    assert not first.posterior.equals(short(seed=5, adaptation="draw_diag").posterior)
 
 
 def test_only_a_near_miss_is_run_again():
