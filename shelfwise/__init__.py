@@ -14,6 +14,11 @@ _HOMES = {
     "InputError": "data.errors",
     "Prior": "inference.priors",
     "ShelfHMM": "models.shelf_hmm",
+    "ZeroSalesAudit": "models.audit",
+    "audit_cost_rate": "models.audit",
+    "audit_threshold": "models.audit",
+    "oos_given_zeros": "models.audit",
+    "periods_out": "models.audit",
     "compare": "diagnostics.comparison",
     "compare_detectors": "diagnostics.paper_tables",
     "compare_variants": "diagnostics.paper_tables",
@@ -22,6 +27,7 @@ _HOMES = {
     "prior_check": "diagnostics.predictive",
     "validate": "diagnostics.validation",
     "plots": "diagnostics",
+    "studies": "models",
     "rivals": "models.shelf_hmm",
     "load": "models.loading",
     "load_freshretail": "data.freshretail",
@@ -57,7 +63,11 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'shelfwise' has no attribute {name!r}")
     home = f"shelfwise.{_HOMES[name]}"
-    return import_module(f"{home}.{name}") if name in ("plots", "rivals") else getattr(import_module(home), name)
+    return (
+        import_module(f"{home}.{name}")
+        if name in ("plots", "rivals", "studies")
+        else getattr(import_module(home), name)
+    )
 
 
 def __dir__() -> list[str]:

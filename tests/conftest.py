@@ -39,3 +39,14 @@ def fast_fit(simulated, cut):
 @pytest.fixture(scope="session")
 def nuts_fit(simulated, cut):
     return sw.ShelfHMM().fit(simulated.sales.until(cut), seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def audited():
+    """Four shelves with w = 0.04, p = 0.4 and r = 0.85, audited after one to eight zeros."""
+    return sw.ZeroSalesAudit().simulate(periods=1500, seed=1)
+
+
+@pytest.fixture(scope="session")
+def audit_fit(audited):
+    return sw.ZeroSalesAudit().fit(audited.data, sales=audited.sales, seed=1, progress=False)

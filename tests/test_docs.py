@@ -10,6 +10,8 @@ EXAMPLES = {
     page.name: re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 }
+# What each page's examples must print, as a sign that they ran to the end
+PRINTED = {"README.md": "product_1", "diagnostics.md": "found empty", "shelf-hmm.md": "product_1"}
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
@@ -17,4 +19,4 @@ def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec("\n".join(EXAMPLES[page]), {})
     pyplot.close("all")
-    assert "product_1" in capsys.readouterr().out
+    assert PRINTED[page] in capsys.readouterr().out

@@ -4,12 +4,13 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any
 
 from shelfwise.cli.arguments import build_parser
 from shelfwise.data.errors import InputError
 
-BAD_INPUT, INTERRUPTED = 2, 130
+INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
 _said: set[str] = set()
 
 
@@ -26,7 +27,7 @@ def run(argv: Sequence[str] | None = None) -> int:
     _said.clear()
     try:
         arguments = build_parser().parse_args(argv)
-        from shelfwise.cli import commands  # slow, and not needed for --help
+        commands = import_module(f"shelfwise.cli.{arguments.module}")  # slow, and not needed for --help
 
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

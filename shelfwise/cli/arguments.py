@@ -70,6 +70,10 @@ def _add_scoring(command: argparse.ArgumentParser) -> None:
         "--threshold", type=threshold, default=0.5, metavar="P", help="alert above this (default: 0.5), or most_likely"
     )
     command.add_argument("--delisted-after", type=int, metavar="N", help="final zeros that mean possibly delisted")
+    _add_running(command)
+
+
+def _add_running(command: argparse.ArgumentParser) -> None:
     command.add_argument("--cores", type=int, metavar="N", help="default: all")
     command.add_argument("--quiet", action="store_true", help="show no progress")
 
@@ -82,7 +86,8 @@ def _add_method(command: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="shelfwise", description="Find empty shelves from point-of-sale data.")
+    parser = _Parser(prog="shelfwise", description="Find empty shelves from point-of-sale data, and plan for them.")
+    parser.set_defaults(module="detection")
     parser.add_argument("--version", action="version", version=f"shelfwise {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
@@ -121,4 +126,42 @@ def build_parser() -> argparse.ArgumentParser:
     check.add_argument("--print", action="store_true", help="write only the cleaned table, as CSV")
     check.add_argument("--kind", choices=["sales", "inspections", "audits"], help="default: told from the columns")
     _add_reading(check)
+    _add_audit(command("audit", "list the shelves worth a visit today, best first"))
     return parser
+
+
+def _amount_or_file(text: str) -> float | Path:
+    try:
+        return float(text)
+    except ValueError:
+        return Path(text)
+
+
+def _add_planning(command: argparse.ArgumentParser) -> None:
+    command.set_defaults(module="planning")
+    command.add_argument("sales", type=Path, metavar="SALES")
+    command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    command.add_argument("--probabilities", type=Path, metavar="FILE", help="probabilities.csv from detect or score")
+    _add_method(command)
+    _add_running(command)
+    _add_reading(command)
+
+
+def _add_amount(command: argparse.ArgumentParser, name: str, what: str, **options: Any) -> None:
+    text = f"{what}; or a file with columns product (or store, or both) and {name.replace('-', '_')}"
+    command.add_argument(f"--{name}", type=_amount_or_file, metavar="X", help=text, **options)
+
+
+def _add_audit(command: argparse.ArgumentParser) -> None:
+    _add_planning(command)
+    _add_amount(command, "cost", "of one visit", required=True)
+    _add_amount(command, "margin", "on one unit", required=True)
+    command.add_argument("--audits", type=Path, metavar="FILE", help="past audits: zeros, out_of_stock")
+    command.add_argument("--budget", type=int, metavar="N", help="the most visits (default: all that pay)")
+    command.add_argument("--horizon", type=int, metavar="N", help="periods over which a visit saves (default: 7 days)")
+    command.add_argument(
+        "--pool",
+        choices=["series", "product", "store", "none"],
+        default="series",
+        help="what has its own parameters (default: series)",
+    )

@@ -1,14 +1,17 @@
-"""Read what people found at the shelf: inspections on a schedule, and audits after a run of zero sales."""
+"""Read what is known of shelves: inspections, audits after a run of zero sales, and probabilities."""
 
 from typing import Any, TypeAlias
+
+import pandas as pd
 
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.repeats import settle_repeats
 from shelfwise.data.sources import Source
-from shelfwise.data.tables import KEYS, Audits, Inspections
+from shelfwise.data.tables import KEYS, Audits, Inspections, with_text_keys
 
 InspectionSource: TypeAlias = Inspections | Source
+AuditSource: TypeAlias = Audits | Source
 
 
 def read_inspections(source: InspectionSource, **options: Any) -> Inspections:
@@ -16,9 +19,21 @@ def read_inspections(source: InspectionSource, **options: Any) -> Inspections:
     return source if isinstance(source, Inspections) else inspections_from(parse(source, ReadOptions.of(options)))
 
 
-def read_audits(source: Audits | Source, **options: Any) -> Audits:
+def read_audits(source: AuditSource, **options: Any) -> Audits:
     """Read `zeros` (the run of zero sales before the audit) and `out_of_stock`; the keys are optional."""
     return source if isinstance(source, Audits) else audits_from(parse(source, ReadOptions.of(options)))
+
+
+def read_probabilities(source: Source) -> pd.DataFrame:
+    """`date`, `store`, `product` and `p_oos`, as the shelf model gives them."""
+    parsed = parse(source, ReadOptions.of({}))
+    parsed.require("date")
+    parsed.name_missing_keys()
+    if "p_oos" not in parsed.frame or parsed.frame["p_oos"].dtype.kind != "f":
+        parsed.log.fail("there is no p_oos column of numbers. Give probabilities.csv, or fit.oos_probability().")
+    parsed.refuse(~parsed.frame["p_oos"].between(0, 1), "p_oos", "{p_oos:g} is not a probability. Give 0 to 1.")
+    settle_repeats(parsed)
+    return with_text_keys(parsed.frame[[*KEYS, "p_oos"]]).astype({"date": "datetime64[ns]"})
 
 
 def inspections_from(parsed: Parsed) -> Inspections:

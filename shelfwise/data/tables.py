@@ -46,6 +46,11 @@ class Table:
     def products(self) -> list[str]:
         return sorted(self.rows["product"].unique())
 
+    @property
+    def series(self) -> pd.DataFrame:
+        """Each `store` and `product` that has rows."""
+        return with_text_keys(self.rows[["store", "product"]].drop_duplicates(ignore_index=True))
+
     def __len__(self) -> int:
         return len(self.rows)
 

@@ -10,7 +10,6 @@ from scipy.special import logsumexp
 
 from shelfwise.data.errors import ConvergenceWarning, InputError
 from shelfwise.data.options import require_choice
-from shelfwise.inference.bridge import log_marginal_likelihood
 from shelfwise.inference.fit import Fit, require_one_fit
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import settle_seed
@@ -54,10 +53,7 @@ def _loo(fit: Fit) -> Score:
 def _lmd(name: str, fit: Fit, rng: np.random.Generator) -> Score:
     if fit.convergence.approximate:
         raise InputError(f"{name!r} is approximate, and lmd needs true posterior draws. Fit it with method='nuts'.")
-    log_density, points = fit.unconstrained()
-    if points.shape[0] * points.shape[1] < 3 * points.shape[2] + 100:
-        raise InputError(f"{name!r} has too few draws for lmd with {points.shape[2]} parameters. Fit it with more.")
-    value, error = log_marginal_likelihood(log_density, points, rng)
+    value, error = fit.log_marginal_likelihood(rng)
     return Score(value, error, doubt="The Monte Carlo error is large, and may be understated." if error > 0.5 else "")
 
 

@@ -1,18 +1,15 @@
 """Prior and posterior predictive checks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from shelfwise.inference.fit import Fit, require_one_fit
+from shelfwise.inference.fit import Fit, Replicas, Statistic, require_one_fit
 from shelfwise.inference.sampling import require_whole, settle_seed
 from shelfwise.inference.summaries import bounds
-
-# (values, the series that each belongs to) -> a number. A series' values are adjacent and in order of time.
-Statistic = Callable[[np.ndarray, np.ndarray], float]
 
 
 def _zero_runs(values: np.ndarray, series: np.ndarray) -> np.ndarray:
@@ -75,9 +72,8 @@ class PredictiveCheck:
         return pd.DataFrame(self.table.round(3)).rename_axis(columns=self.verdict).to_html()
 
 
-def _check(
-    kind: str, observations: pd.DataFrame, replicas: np.ndarray, statistics: Mapping[str, Statistic] | None
-) -> PredictiveCheck:
+def _check(kind: str, replicas: Replicas, statistics: Mapping[str, Statistic] | None) -> PredictiveCheck:
+    observations, statistics = replicas.observations, statistics or replicas.statistics
     known = observations["value"].notna().to_numpy()
     keys = [name for name in ("product", "store") if name in observations]
     series = observations[known].groupby(keys).ngroup().to_numpy() if keys else np.zeros(known.sum(), int)
@@ -89,20 +85,21 @@ def _check(
         }
 
     return PredictiveCheck(
-        kind, pd.Series(measure(observations["value"].to_numpy())), pd.DataFrame(map(measure, replicas))
+        kind, pd.Series(measure(observations["value"].to_numpy())), pd.DataFrame(map(measure, replicas.values))
     )
 
 
 def posterior_check(
     fit: Fit, *, draws: int = 400, statistics: Mapping[str, Statistic] | None = None, seed: int | None = None
 ) -> PredictiveCheck:
-    """Does the fit simulate data like its own: zeros, their runs, dispersion, autocorrelation?
+    """Does the fit simulate data like its own?
 
-    `statistics` replaces those with functions of the values and of the series that each belongs to.
+    Each model chooses statistics that matter to it. `statistics` replaces them with functions
+    of the values and of the series that each belongs to.
     """
     require_whole("draws", draws, 2)
-    replicas = require_one_fit(fit).replicate(draws, np.random.default_rng(settle_seed(seed)))
-    return _check("posterior", fit.observations, replicas, statistics)
+    replicas = require_one_fit(fit).replicas(draws, np.random.default_rng(settle_seed(seed)))
+    return _check("posterior", replicas, statistics)
 
 
 def prior_check(
@@ -115,5 +112,4 @@ def prior_check(
 ) -> PredictiveCheck:
     """`posterior_check` before fitting: could the model's priors give data like this?"""
     require_whole("draws", draws, 2)
-    observations, replicas = model.prior_replicas(data, draws=draws, seed=seed)
-    return _check("prior", observations, replicas, statistics)
+    return _check("prior", model.prior_replicas(data, draws=draws, seed=seed), statistics)

@@ -17,6 +17,7 @@ from shelfwise import __version__
 from shelfwise.data.tables import Reading
 from shelfwise.diagnostics import plots
 from shelfwise.diagnostics.digest import Digest
+from shelfwise.diagnostics.plots.shelves import draw_timeline
 
 _WORST = 10
 _MAPPED_STORES = 25
@@ -44,7 +45,7 @@ def render(digest: Digest, reading: Reading, failures: Mapping[str, str]) -> str
 
     def history(rows: pd.DataFrame) -> str:
         found = digest.inspections and digest.inspections.for_product(rows["product"].iloc[0]).to_frame()
-        return _picture(lambda ax: plots.draw_timeline(rows, found if digest.inspections else None, ax), 9, 2.5)
+        return _picture(lambda ax: draw_timeline(rows, found if digest.inspections else None, ax), 9, 2.5)
 
     scores = []
     if validation is not None and validation.rows["out_of_stock"].any():

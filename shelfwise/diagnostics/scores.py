@@ -2,13 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-
-def share_with_interval(name: str, hits: int, tries: int, interval: float = 0.95) -> dict[str, float]:
-    """A share with Wilson's interval, all NaN if there were no tries."""
-    ends = stats.binomtest(hits, tries).proportion_ci(interval, "wilson") if tries else (np.nan, np.nan)
-    return {name: hits / tries if tries else np.nan, f"{name}_lower": ends[0], f"{name}_upper": ends[1]}
+from shelfwise.inference.summaries import share_with_interval
 
 
 def alert_scores(empty: np.ndarray, alert: np.ndarray) -> dict[str, float]:

@@ -1,13 +1,12 @@
 """The log marginal likelihood by bridge sampling (Meng and Wong, 1996), with a Gaussian proposal."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import stats
-from scipy.optimize import brentq
-from scipy.special import expit
 
-from shelfwise.inference.fit import LogDensity
+# An unconstrained point -> the log of likelihood x prior x Jacobian, with all its constants, and its gradient
+LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _PROPOSALS_PER_DRAW = 8  # they are cheap beside the sampler's draws
 
@@ -27,6 +26,8 @@ class _Proposal:
     """
 
     def __init__(self, points: np.ndarray, gradients: np.ndarray) -> None:
+        from scipy import stats
+
         self.centre, self.unit = np.median(points, axis=0), points.std(axis=0)
         self.skew, self.tail = _fit_sinh_arcsinh((points - self.centre) / self.unit)
         warped, slope, bend = self._warp(points)
@@ -76,6 +77,9 @@ def log_marginal_likelihood(log_density: LogDensity, points: np.ndarray, rng: np
 
     The error is Frühwirth-Schnatter's (2004), with the draws' autocorrelation allowed for.
     """
+    from scipy.optimize import brentq
+    from scipy.special import expit
+
     from shelfwise.inference.compat import az
 
     chains, draws, size = points.shape

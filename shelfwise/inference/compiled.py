@@ -17,27 +17,32 @@ from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 from shelfwise.inference.jit import compiling
 
 
+def data_variables(model: Any) -> list[Any]:
+    return [*model.data_vars, *model.dim_lengths.values()]
+
+
 class CompiledModel:
     """Functions of a flat, unconstrained point, the shapes to cut it into, and the model's `pm.Data`."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, transform_mode: str = "NUMBA") -> None:
         self.names = [variable.name for variable in model.free_RVs]
-        self.data_dtypes = {variable.name: variable.dtype for variable in model.data_vars}
+        self.data_dtypes = {variable.name: variable.dtype for variable in data_variables(model)}
+        self._transform_mode = transform_mode
         self._model, self._values = model, [model.rvs_to_values[variable] for variable in model.free_RVs]
-        self._data = {variable: variable.type(variable.name) for variable in model.data_vars}
+        self._data = {variable: variable.type(variable.name) for variable in data_variables(model)}
 
     @cached_property
     def density(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
         """The log density with its gradient. It releases the GIL, so chains can run as threads."""
         log_density = rewrite_graph(self._model.logp(), include=("canonicalize", "stabilize"))
         gradient = pt.concatenate([part.ravel() for part in pt.grad(log_density, self._values)])
-        function = self._of_flat_point([log_density, gradient]).vm.jit_fn
+        function = self._of_flat_point([log_density, gradient], "NUMBA").vm.jit_fn
         return numba.njit(nogil=True)(lambda *arguments: function(*arguments))
 
     @cached_property
     def constrain(self) -> Callable[..., list[np.ndarray]]:
         """Each free variable on its own scale."""
-        return self._of_flat_point(self._model.replace_rvs_by_values(self._model.free_RVs))
+        return self._of_flat_point(self._model.replace_rvs_by_values(self._model.free_RVs), self._transform_mode)
 
     @cached_property
     def unconstrain(self) -> Callable[..., np.ndarray]:
@@ -50,9 +55,9 @@ class CompiledModel:
                 (variable if transform is None else transform.forward(variable, *variable.owner.inputs)).ravel()
             )
         point = clone_replace(pt.concatenate(parts), inputs)
-        return compile_graph(list(inputs.values()), point, mode="NUMBA", on_unused_input="ignore")
+        return compile_graph(list(inputs.values()), point, mode=self._transform_mode, on_unused_input="ignore")
 
-    def _of_flat_point(self, outputs: list[Any]) -> Any:
+    def _of_flat_point(self, outputs: list[Any], mode: str) -> Any:
         point, shapes = pt.dvector("point"), pt.lvector("shapes")
         replacements, axis, start = dict(self._data), 0, 0
         for value in self._values:
@@ -62,7 +67,7 @@ class CompiledModel:
             axis, start = axis + value.ndim, stop
         outputs = graph_replace(outputs, replacements, strict=False)
         inputs = [point, shapes, *self._data.values()]
-        return compile_graph(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+        return compile_graph(inputs, outputs, mode=mode, on_unused_input="ignore")
 
 
 class Posterior:
@@ -75,6 +80,7 @@ class Posterior:
         shapes = np.array([n for name in compiled.names for n in np.shape(example[name])], dtype=np.int64)
         arrays = (np.array(data[name], dtype, order="C") for name, dtype in compiled.data_dtypes.items())
         self._arguments = (shapes, *arrays)
+        self.shapes = {name: np.shape(example[name]) for name in compiled.names}
         self.size = self.flatten(example).size
 
     def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
@@ -118,3 +124,18 @@ def compile_once(key: Hashable, build: Callable[[], Any]) -> CompiledModel:
     if key not in _compiled:
         _compiled[key] = CompiledModel(build())
     return _compiled[key]
+
+
+def posterior_of(model: Any, key: Hashable) -> Posterior:
+    """Bind a model whose free variables all have dims, and transforms that keep their shapes.
+
+    Its transforms run once a draw, which in Python takes less time than compiling them would.
+    """
+    families = tuple((variable.name, type(variable.owner.op).__name__) for variable in model.free_RVs)
+    if (key, families) not in _compiled:
+        _compiled[key, families] = CompiledModel(model, "FAST_COMPILE")
+    data = {variable.name: variable.get_value() for variable in data_variables(model)}
+    shapes = {
+        x.name: [len(model.coords[dim]) for dim in model.named_vars_to_dims.get(x.name, ())] for x in model.free_RVs
+    }
+    return Posterior(_compiled[key, families], data, {name: np.zeros(shape) for name, shape in shapes.items()})

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -15,11 +15,20 @@ import xarray as xr
 from shelfwise.data.errors import ConvergenceWarning, InputError
 from shelfwise.data.output import PathLike
 from shelfwise.inference import fit_file
+from shelfwise.inference.bridge import Estimate, LogDensity, log_marginal_likelihood
 from shelfwise.inference.convergence import Convergence, assess
 from shelfwise.inference.display import facts_html
 
-# An unconstrained point -> the log of likelihood x prior x Jacobian, with all its constants, and its gradient
-LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# (values, the series that each belongs to) -> a number. A series' values are adjacent and in order of time.
+Statistic = Callable[[np.ndarray, np.ndarray], float]
+
+
+class Replicas(NamedTuple):
+    """What a predictive check compares."""
+
+    observations: pd.DataFrame  # with the observed `value`
+    values: np.ndarray  # simulated, (draw, observation)
+    statistics: Mapping[str, Statistic] | None = None  # those that suit the model, if not those for counts over time
 
 
 @dataclass(frozen=True)
@@ -73,8 +82,8 @@ class Fit(ABC):
         """The observations in data that the fit has not seen, and the log predictive density of each."""
 
     @abstractmethod
-    def replicate(self, draws: int, rng: np.random.Generator) -> np.ndarray:
-        """Values simulated from the posterior, shaped (draw, observation)."""
+    def replicas(self, draws: int, rng: np.random.Generator) -> Replicas:
+        """Data simulated from the posterior."""
 
     @abstractmethod
     def unconstrained(self) -> tuple[LogDensity, np.ndarray]:
@@ -88,6 +97,13 @@ class Fit(ABC):
     @abstractmethod
     def restore(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], **common: Any) -> Self:
         """The inverse of `saved_parts`; `common` is for `Fit.__init__`."""
+
+    def log_marginal_likelihood(self, rng: np.random.Generator) -> Estimate:
+        """By bridge sampling, unless the model has too many parameters for that and says how else."""
+        log_density, points = self.unconstrained()
+        if points.shape[0] * points.shape[1] < 3 * points.shape[2] + 100:
+            raise InputError(f"{self.name} has too few draws for lmd with {points.shape[2]} parameters. Fit with more.")
+        return log_marginal_likelihood(log_density, points, rng)
 
     @property
     def converged(self) -> bool:
@@ -105,7 +121,7 @@ class Fit(ABC):
         keys = self.observations.drop(columns="value")
         labels = {"observation": np.arange(len(keys)), **{x: ("observation", keys[x].to_numpy()) for x in keys}}
         terms = (("chain", "draw", "observation"), self.pointwise_log_likelihood("others"))
-        draws = {dim: self.posterior[dim].values for dim in ("chain", "draw")}
+        draws = {"chain": np.arange(terms[1].shape[0]), "draw": np.arange(terms[1].shape[1])}
         return inference_data(
             {
                 "posterior": self.posterior.assign_attrs(

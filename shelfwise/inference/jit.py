@@ -1,6 +1,7 @@
 """The two ways this package compiles a function with Numba."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -35,7 +36,7 @@ def inner_kernel(function: Function, **options: object) -> Function:
 @contextmanager
 def compiling() -> Iterator[None]:
     """Take turns with the user's other processes: the first compiles, and the rest read its cache."""
-    with FileLock(
-        Path(tempfile.gettempdir()) / f"shelfwise-compile-{getattr(os, 'getuid', str)()}.lock", is_singleton=True
-    ):
+    # Another Python has caches of its own, so there is nothing to wait for.
+    owner = f"{getattr(os, 'getuid', str)()}-{sys.implementation.cache_tag}"
+    with FileLock(Path(tempfile.gettempdir()) / f"shelfwise-compile-{owner}.lock", is_singleton=True):
         yield

@@ -9,7 +9,7 @@ import numpy as np
 
 from shelfwise.data.errors import InputError
 
-Support = Literal["real", "positive"]
+Support = Literal["real", "positive", "unit"]
 
 
 class _Family(NamedTuple):
@@ -28,6 +28,7 @@ _FAMILIES = {
     "Exponential": _Family("positive", ("lam",), "expon", lambda lam: (0, 1 / lam)),
     "LogNormal": _Family("positive", ("mu", "sigma"), "lognorm", lambda mu, sigma: (sigma, 0, np.exp(mu))),
     "Gamma": _Family("positive", ("alpha", "beta"), "gamma", lambda alpha, beta: (alpha, 0, 1 / beta)),
+    "Beta": _Family("unit", ("alpha", "beta"), "beta", lambda alpha, beta: (alpha, beta)),
     "InverseGamma": _Family("positive", ("alpha", "beta"), "invgamma", lambda alpha, beta: (alpha, 0, beta)),
 }
 
@@ -83,6 +84,16 @@ class Prior:
 
         return getattr(pm, self.family)(name, dims=dims, **{key: np.asarray(x) for key, x in self.parameters})
 
+    def to_reusable(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
+        """`to_variable` with the numbers as `pm.Data`, so that one compilation serves all their values."""
+        import pymc as pm
+
+        shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims or ()]
+        if self.size > 1 and self.size != (shape or [1])[-1]:
+            raise InputError(f"The prior for {name!r} has {self.size} values. Give one, or {(shape or [1])[-1]}.")
+        numbers = {key: pm.Data(f"{name}_{key}", np.full(shape, np.squeeze(x), float)) for key, x in self.parameters}
+        return getattr(pm, self.family)(name, dims=dims, **numbers)
+
     def to_json(self) -> dict[str, Any]:
         return {"family": self.family, **dict(self.parameters)}
 
@@ -96,6 +107,19 @@ def _checked(family: str, name: str, value: Any) -> float | tuple[float, ...]:
         kind = "finite" if name == "mu" else "positive"
         raise InputError(f"{name} of a {family} prior must be a {kind} number or a list of them, not {value!r}.")
     return numbers if np.ndim(value) else numbers[0]
+
+
+def to_real(values: Any, support: Support) -> np.ndarray:
+    """Values on the sampler's scale: logarithms of positive ones, and log odds of shares."""
+    from scipy.special import logit
+
+    return np.asarray({"real": np.asarray, "positive": np.log, "unit": logit}[support](values))
+
+
+def from_real(values: Any, support: Support) -> np.ndarray:
+    from scipy.special import expit
+
+    return np.asarray({"real": np.asarray, "positive": np.exp, "unit": expit}[support](values))
 
 
 def checked_priors(given: Any, supports: Mapping[str, Support]) -> tuple[tuple[str, Prior], ...]:

@@ -1,10 +1,10 @@
-"""NUTS through nutpie."""
+"""How long to sample, and NUTS through nutpie."""
 
 import dataclasses
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 import xarray as xr
@@ -13,14 +13,16 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
 
 if TYPE_CHECKING:
-    from shelfwise.inference.compiled import Posterior
     from shelfwise.inference.convergence import Convergence
 
 # A random generator -> a starting value for each variable, on the sampler's unconstrained scale.
 Starter = Callable[[np.random.Generator], Mapping[str, np.ndarray]]
 
 _MUCH_DATA = 3000
-_FAST_DRAWS = 100  # independent and balanced, and few enough to keep for a whole chain
+_METHOD_DEFAULTS = {
+    "fast": {"draws": 100},  # independent and balanced, and few enough to keep for a whole chain
+    "metropolis": {"tune": 2000, "thin": 10},  # a random walk moves little in a step
+}
 
 # nutpie's names, and ArviZ's
 _STATISTICS = {
@@ -48,11 +50,12 @@ class Sampling:
     extend: bool = True
 
     @classmethod
-    def of(cls, given: Mapping[str, Any]) -> Self:
+    def of(cls, given: Mapping[str, Any], methods: tuple[str, ...] = ("nuts", "fast")) -> Self:
+        require_choice("method", given.get("method", "nuts"), methods)
         known = [field.name for field in dataclasses.fields(cls)]
         for name in given.keys() - known:
             raise InputError(f"There is no sampling option {name!r}. Choose from: {', '.join(known)}.")
-        return cls(**{**({"draws": _FAST_DRAWS} if given.get("method") == "fast" else {}), **given})
+        return cls(**{**_METHOD_DEFAULTS.get(given.get("method", "nuts"), {}), **given})
 
     def for_size(self, observations: int) -> Self:
         """Settle what was left open. With much data the posterior is near Gaussian, so steps can be bolder,
@@ -72,7 +75,6 @@ class Sampling:
         return dataclasses.replace(self, thin=3 * self.thin, target_accept=care, extend=False)
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, ("nuts", "fast"))
         for name, least in (("draws", 4), ("tune", 1), ("chains", 1), ("thin", 1)):
             require_whole(name, getattr(self, name), least)
             object.__setattr__(self, name, int(getattr(self, name)))
@@ -102,8 +104,19 @@ def settle_cores(cores: int | None) -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+class Density(Protocol):
+    """What NUTS needs of `compiled.Posterior`, or of the same posterior in other coordinates."""
+
+    size: int
+
+    def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray: ...
+    def compile(self, point: np.ndarray) -> None: ...
+    def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
+    def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]: ...
+
+
 def sample_nuts(
-    posterior: "Posterior", starter: Starter, sampling: Sampling, *, seed: int, cores: int | None, progress: bool
+    posterior: Density, starter: Starter, sampling: Sampling, *, seed: int, cores: int | None, progress: bool
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
     """Each free variable's draws, shaped (chain, draw, ...), and the sampler's statistics."""
     import nutpie

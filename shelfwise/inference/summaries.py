@@ -22,9 +22,17 @@ def bounds(draws: np.ndarray, interval: float, weights: np.ndarray | None = None
     return np.asarray(np.quantile(draws, tails, axis=0, weights=weights, method="inverted_cdf"))
 
 
-def summary_table(draws: np.ndarray, axes: Mapping[str, Sequence[str]], interval: float) -> pd.DataFrame:
+def summary_table(draws: np.ndarray, axes: Mapping[str, Sequence[object]], interval: float) -> pd.DataFrame:
     """A row per cell of `draws`, shaped (draw, *axes), with its mean, lower and upper."""
     flat = draws.reshape(len(draws), -1)
     lower, upper = bounds(flat, interval)
     cells = pd.MultiIndex.from_product(list(axes.values()), names=list(axes)).to_frame(index=False)
     return cells.assign(mean=flat.mean(axis=0), lower=lower, upper=upper)
+
+
+def share_with_interval(name: str, hits: int, tries: int, interval: float = 0.95) -> dict[str, float]:
+    """A share with Wilson's interval, all NaN if there were no tries."""
+    from scipy import stats
+
+    ends = stats.binomtest(hits, tries).proportion_ci(interval, "wilson") if tries else (np.nan, np.nan)
+    return {name: hits / tries if tries else np.nan, f"{name}_lower": ends[0], f"{name}_upper": ends[1]}

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from shelfwise.inference.fit import Fit, Run, labelled
+from shelfwise.inference.fit import Fit, Replicas, Run, labelled
 
 
 class NormalFit(Fit):
@@ -40,8 +40,8 @@ class NormalFit(Fit):
     def heldout_log_likelihood(self, data):
         return pd.DataFrame({"value": data}), np.log(self._law().pdf(data).mean(axis=(0, 1)))
 
-    def replicate(self, draws, rng):
-        return self._law().rvs((4, 1000, len(self.values)), rng)[0, :draws]
+    def replicas(self, draws, rng):
+        return Replicas(self.observations, self._law().rvs((4, 1000, len(self.values)), rng)[0, :draws])
 
     def unconstrained(self):
         def log_density(point):

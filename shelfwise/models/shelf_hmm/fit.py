@@ -13,7 +13,8 @@ from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.joining import check_continues, continued, read_later
 from shelfwise.data.sales import SalesSource
 from shelfwise.data.tables import KEYS, Reading, Sales
-from shelfwise.inference.fit import Fit, LogDensity
+from shelfwise.inference.bridge import LogDensity
+from shelfwise.inference.fit import Fit, Replicas
 from shelfwise.inference.fit_file import group_to_table, table_to_group
 from shelfwise.inference.sampling import settle_seed
 from shelfwise.inference.summaries import summary_table
@@ -169,10 +170,10 @@ class ShelfFit(Fit):
         scored = periods.wanted & replicas.informative(coded.panel)[coded.cells]
         return table, self.parameters.predictive_log_density(coded)[coded.cells][scored]
 
-    def replicate(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+    def replicas(self, draws: int, rng: np.random.Generator) -> Replicas:
         theta = self.posterior["store_parameters"].values
         chosen = rng.integers(theta.shape[:2], size=(draws, 2))
-        return replicas.replicate(self.problem, theta[chosen[:, 0], chosen[:, 1]], rng)
+        return Replicas(self.observations, replicas.replicate(self.problem, theta[chosen[:, 0], chosen[:, 1]], rng))
 
     def unconstrained(self) -> tuple[LogDensity, np.ndarray]:
         from shelfwise.models.shelf_hmm.nuts import SharedModel

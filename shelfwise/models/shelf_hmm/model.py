@@ -1,12 +1,11 @@
 """The settings of the shelf model, and the calls that start from them."""
 
-import dataclasses
 import warnings
 from collections import deque
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -17,9 +16,10 @@ from shelfwise.data.output import PathLike
 from shelfwise.data.partitions import by_product
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import Sales
-from shelfwise.inference.display import facts_html
+from shelfwise.inference.fit import Replicas
 from shelfwise.inference.priors import Prior, Support, checked_priors
 from shelfwise.inference.sampling import Sampling, require_whole, settle_seed
+from shelfwise.inference.settings import Settings, as_names
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
 
@@ -42,7 +42,7 @@ _COVARIATE_LISTS = ("covariates", "transition_covariates")
 
 
 @dataclass(frozen=True, repr=False)
-class ShelfHMM:
+class ShelfHMM(Settings):
     """A shelf that moves between empty and stocked, with demand that moves between levels.
 
     Each product is fitted alone, with its stores pooled. A setting left at None is chosen from the data,
@@ -88,18 +88,10 @@ class ShelfHMM:
             settled["epsilon"] = float(self.epsilon)
         for name in _COVARIATE_LISTS:
             if (names := getattr(self, name)) is not None:
-                settled[name] = (names,) if isinstance(names, str) else tuple(map(str, names))
-        for name, value in settled.items():
-            object.__setattr__(self, name, value)
+                settled[name] = as_names(names)
+        self._settle(**settled)
         if self.states == 1 and (self.oos_state or self.transition_covariates):
             raise InputError("One state leaves no room for an out-of-stock state or transitions. Use states=2 or more.")
-
-    def __repr__(self) -> str:
-        changed = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
-        defaults = ShelfHMM()
-        shown = {name: value for name, value in changed.items() if value != getattr(defaults, name)}
-        shown = {"states": self.states, **shown, **({"priors": dict(self.priors)} if self.priors else {})}
-        return f"ShelfHMM({', '.join(f'{name}={value!r}' for name, value in shown.items())})"
 
     @property
     def has_oos_state(self) -> bool:
@@ -212,7 +204,7 @@ class ShelfHMM:
 
         return simulate(self, stores, periods, products, mean_sales, seed)
 
-    def prior_replicas(self, sales: SalesSource, *, draws: int, seed: int | None = None) -> tuple[Any, Any]:
+    def prior_replicas(self, sales: SalesSource, *, draws: int, seed: int | None = None) -> Replicas:
         """One product's observations, and `draws` sets like them from the prior, for `sw.prior_check`."""
         from shelfwise.models.shelf_hmm import replicas
         from shelfwise.models.shelf_hmm.posing import pose
@@ -220,20 +212,7 @@ class ShelfHMM:
         sales, rng = _one_product(sales), np.random.default_rng(settle_seed(seed))
         problem = pose(self, sales)
         thetas = replicas.draw_prior(problem, draws, rng)["store_parameters"]
-        return replicas.observations(sales.rows, problem.coded), replicas.replicate(problem, thetas, rng)
-
-    def _repr_html_(self) -> str:
-        settings = {name: "from the data" if value is None else value for name, value in vars(self).items()}
-        return facts_html(
-            "ShelfHMM", {**settings, "oos_state": self.has_oos_state, "priors": dict(self.priors) or "default"}
-        )
-
-    def to_json(self) -> dict[str, Any]:
-        return {**vars(self), "priors": {name: prior.to_json() for name, prior in dict(self.priors).items()}}
-
-    @classmethod
-    def from_json(cls, saved: Mapping[str, Any]) -> Self:
-        return cls(**{**saved, "priors": {name: Prior(**prior) for name, prior in saved["priors"].items()}})
+        return Replicas(replicas.observations(sales.rows, problem.coded), replicas.replicate(problem, thetas, rng))
 
 
 def _one_product(source: SalesSource) -> Sales:

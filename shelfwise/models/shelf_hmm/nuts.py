@@ -6,8 +6,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from shelfwise.inference.bridge import LogDensity
 from shelfwise.inference.compiled import Posterior, compile_once
-from shelfwise.inference.fit import LogDensity
 from shelfwise.inference.merged_priors import MergedPriors
 from shelfwise.inference.pooling import evidence_for_mean
 from shelfwise.inference.sampling import Sampling, sample_nuts

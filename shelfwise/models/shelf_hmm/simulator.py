@@ -32,6 +32,11 @@ class ShelfSimulation:
     parameters: pd.DataFrame  # a row per product and store, a column per parameter
     population: pd.DataFrame  # a row per product and parameter; columns mean, scale
 
+    @property
+    def data(self) -> Sales:
+        """What `fit` takes, under the name that every model's simulation has."""
+        return self.sales
+
     def inspections(self, share: float = 1.0, *, seed: int | None = None) -> Inspections:
         """Error-free inspections of a random `share` of the periods."""
         chosen = self.truth.sample(frac=share, random_state=np.random.default_rng(settle_seed(seed)))

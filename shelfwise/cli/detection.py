@@ -1,23 +1,24 @@
-"""What each command does. Each imports only what it uses, since start-up counts in a nightly run."""
+"""The commands that check files and detect empty shelves.
+
+Each imports only what it uses, since start-up counts in a nightly run.
+"""
 
 import dataclasses
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from shelfwise.cli import say
+from shelfwise.cli import INCOMPLETE, say
 from shelfwise.cli.arguments import build_parser, reading_options
+from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import print_csv, write_bytes, write_csv
-from shelfwise.data.tables import Reading, end_of
+from shelfwise.data.tables import end_of
 
-INCOMPLETE = 1
-_SHARED_WITH_INSPECTIONS = ("encoding", "date_order", "max_gap")
 _ROWS_PER_BATCH = 100_000
 
 
@@ -26,7 +27,7 @@ def check(arguments: Namespace) -> int:
 
     table = read_any(arguments.file, arguments.kind, **reading_options(arguments))
     if arguments.print:
-        _say_assumptions(table.reading)
+        say_assumptions(table.reading)
         is_timed = "date" in table.rows and (table.rows["date"] != table.rows["date"].dt.normalize()).any()
         print_csv(sys.stdout.buffer, table.rows, "%Y-%m-%d %H:%M" if is_timed else "%Y-%m-%d")
     else:
@@ -37,7 +38,7 @@ def check(arguments: Namespace) -> int:
 def demo(arguments: Namespace) -> int:
     from shelfwise.models.shelf_hmm import ShelfHMM
 
-    _require_folder(arguments.out)
+    require_folder(arguments.out)
     simulated = ShelfHMM().simulate(stores=8, periods=180, products=4, mean_sales=6, seed=arguments.seed)
     sales, found = arguments.out / "simulated_sales.csv", arguments.out / "simulated_inspections.csv"
     last_fitted = simulated.sales.rows["date"].max() - pd.Timedelta(days=28)
@@ -112,7 +113,7 @@ def _detect_inputs(arguments: Namespace) -> tuple[Any, Any, Any]:
     from shelfwise.models.shelf_hmm import ShelfHMM
     from shelfwise.models.shelf_hmm.chain.fit_run import Plan
 
-    _require_folder(arguments.out)
+    require_folder(arguments.out)
     settings = {name: getattr(arguments, name) for name in ("emission", "covariates", "transition_covariates")}
     if arguments.states < 2:
         raise InputError("--states must be at least 2: one for an empty shelf, and one for a stocked one.")
@@ -124,19 +125,11 @@ def _detect_inputs(arguments: Namespace) -> tuple[Any, Any, Any]:
     )
     options = reading_options(arguments)
     sales, inspections = by_product(arguments.sales, **options), None
-    _say_assumptions(sales.reading)
+    say_assumptions(sales.reading)
     if arguments.train_until is not None and end_of(arguments.train_until) < sales.first_date:
         raise InputError(f"--train-until is before the sales begin, on {sales.first_date:%Y-%m-%d}. Give a later date.")
     if arguments.inspections is not None:
-        shared = {name: options[name] for name in _SHARED_WITH_INSPECTIONS if name in options}
-        try:
-            inspections = read_inspections(arguments.inspections, **shared)
-        except InputError as error:
-            if "(--" not in str(error):
-                raise
-            raise InputError(
-                f"{error} Give that option to `shelfwise check FILE --print`, and use its output here."
-            ) from None
+        inspections = read_beside_sales(read_inspections, arguments.inspections, options)
     return dataclasses.replace(plan, train_until=arguments.train_until), sales, inspections
 
 
@@ -146,11 +139,11 @@ def score(arguments: Namespace) -> int:
     from shelfwise.models.shelf_hmm.chain.folder import FitsFolder
     from shelfwise.models.shelf_hmm.chain.tables import writing_tables
 
-    _require_folder(arguments.out)
+    require_folder(arguments.out)
     rule, folder = _alert_rule(arguments), FitsFolder.open(arguments.fits)
     calendar, options = folder.calendar, {**folder.index["reading"], **reading_options(arguments)}
     later = read_sales(arguments.sales, **{"period": calendar.period, **options})
-    _say_assumptions(later.reading)
+    say_assumptions(later.reading)
     scored = score_run.score(arguments.fits, later, rule, cores=arguments.cores, progress=not arguments.quiet)
     with writing_tables(arguments.out, calendar) as tables:
         tables.add(scored.detections, scored.delisted)
@@ -165,11 +158,6 @@ def score(arguments: Namespace) -> int:
     return INCOMPLETE if {"unknown_product", "too_old"} & set(counts.index) else 0
 
 
-def _say_assumptions(reading: Reading) -> None:
-    for sentence in reading.assumptions:
-        say(f"warning: {reading.source}: {sentence}")
-
-
 def _alert_rule(arguments: Namespace) -> Any:
     from shelfwise.inference.sampling import require_whole
     from shelfwise.models.shelf_hmm.chain.block import AlertRule
@@ -179,12 +167,6 @@ def _alert_rule(arguments: Namespace) -> Any:
     if arguments.delisted_after is not None:
         require_whole("--delisted-after", arguments.delisted_after, 1)
     return AlertRule(arguments.threshold, arguments.delisted_after)
-
-
-def _require_folder(path: Path) -> None:
-    nearest = next(place for place in (path, *path.absolute().parents) if place.exists())
-    if not nearest.is_dir():
-        raise InputError(f"{nearest} is a file. Give --out a folder.")
 
 
 @contextmanager

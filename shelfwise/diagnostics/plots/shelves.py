@@ -1,6 +1,5 @@
-"""Pictures of fits, checks and scores. Each draws on `ax` if given one, and returns its axes."""
+"""Pictures of the shelf model's results."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import matplotlib as mpl
@@ -11,38 +10,8 @@ from matplotlib import dates as mdates
 from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import InspectionSource, read_inspections
 from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.diagnostics.predictive import PredictiveCheck
-from shelfwise.diagnostics.validation import EmptyShelves, Validation
+from shelfwise.diagnostics.plots.style import ALARM, CALM, INK, MOST_LABELS, plain, styled_axes
 from shelfwise.inference.fit import require_one_fit
-
-__all__ = [
-    "calibration",
-    "comparison",
-    "empty_shelves",
-    "heat_map",
-    "precision_recall",
-    "predictive",
-    "steady_states",
-    "store_scores",
-    "timeline",
-]
-
-_INK, _ALARM, _CALM = "#27496d", "#d1495b", "#2a9d8f"
-_MOST_LABELS = 40
-
-
-def _axes(ax: Any, width: float, height: float) -> Any:
-    if ax is None:
-        from matplotlib import pyplot
-
-        ax = pyplot.figure(figsize=(width, height), layout="constrained").add_subplot()
-    ax.spines[["top", "right"]].set_visible(False)
-    return ax
-
-
-def _plain(text: object) -> str:
-    """Matplotlib would set a name between two dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
 
 
 def _date_axis(ax: Any) -> None:
@@ -73,20 +42,17 @@ def timeline(
 
 def draw_timeline(rows: pd.DataFrame, inspections: pd.DataFrame | None, ax: Any, quantity: str = "sold") -> Any:
     """`timeline` from one series' `date`, `store`, `product`, `sold` and `p_oos`."""
-    ax, (store, product) = _axes(ax, 9, 2.8), rows[["store", "product"]].iloc[0]
+    ax, (store, product) = styled_axes(ax, 9, 2.8), rows[["store", "product"]].iloc[0]
     band = ax.get_xaxis_transform()
-    ax.plot(rows["date"], rows["sold"], color=_INK, lw=1, marker=".", ms=3, label=quantity)
+    ax.plot(rows["date"], rows["sold"], color=INK, lw=1, marker=".", ms=3, label=quantity)
     ax.fill_between(
-        rows["date"], rows["p_oos"], step="mid", transform=band, color=_ALARM, alpha=0.3, lw=0, label="P(out of stock)"
+        rows["date"], rows["p_oos"], step="mid", transform=band, color=ALARM, alpha=0.3, lw=0, label="P(out of stock)"
     )
     if inspections is not None:
         own = inspections[
             (inspections["store"] == store) & inspections["date"].between(*rows["date"].agg(["min", "max"]))
         ]
-        for is_empty, marker, color, label in (
-            (True, "X", _ALARM, "found empty"),
-            (False, "o", _CALM, "found stocked"),
-        ):
+        for is_empty, marker, color, label in ((True, "X", ALARM, "found empty"), (False, "o", CALM, "found stocked")):
             if len(dates := own.loc[own["out_of_stock"] == is_empty, "date"]):
                 ax.plot(
                     dates,
@@ -99,7 +65,7 @@ def draw_timeline(rows: pd.DataFrame, inspections: pd.DataFrame | None, ax: Any,
                 )
     top = 1.15 * np.nanmax([*rows["sold"], 1])
     ax.set(ylabel=quantity, ylim=(0, top))
-    ax.set_title(_plain(f"Product: {product}   Store: {store}"), loc="left", fontsize="medium")
+    ax.set_title(plain(f"Product: {product}   Store: {store}"), loc="left", fontsize="medium")
     ax.secondary_yaxis(
         "right", functions=(lambda sold: sold / top, lambda share: share * top), ylabel="P(out of stock)"
     )
@@ -116,14 +82,14 @@ def heat_map(probabilities: pd.DataFrame, *, ax: Any = None) -> Any:
     if step.days == 1:
         grid = grid.reindex(columns=pd.date_range(grid.columns[0], grid.columns[-1]))
     grid = grid.loc[grid.mean(axis=1).sort_values(ascending=False).index]
-    ax = _axes(ax, 9, 1.4 + 0.2 * min(len(grid), _MOST_LABELS))
+    ax = styled_axes(ax, 9, 1.4 + 0.2 * min(len(grid), MOST_LABELS))
     edges = grid.columns.append(grid.columns[-1:] + step) - step / 2
     colours = mpl.colormaps["Reds"].with_extremes(bad="0.85")
     mesh = ax.pcolormesh(
         edges, np.arange(len(grid) + 1) - 0.5, grid.to_numpy(), cmap=colours, vmin=0, vmax=1, rasterized=True
     )
-    shown = np.arange(0, len(grid), -(-len(grid) // _MOST_LABELS))
-    ax.set_yticks(shown, [_plain(store) for store in grid.index[shown]], fontsize="small")
+    shown = np.arange(0, len(grid), -(-len(grid) // MOST_LABELS))
+    ax.set_yticks(shown, [plain(store) for store in grid.index[shown]], fontsize="small")
     ax.set(ylabel="store", ylim=(len(grid) - 0.5, -0.5))
     ax.figure.colorbar(mesh, ax=ax, label="P(out of stock)", pad=0.02)
     _date_axis(ax)
@@ -136,11 +102,11 @@ def _label_points(ax: Any, index: pd.MultiIndex, x: Any, y: Any) -> None:
     points, room = np.column_stack([x, y]), np.abs([np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())]) * [0.12, 0.035]
     placed: list[int] = []
     # The most unusual first, and none where it would cover another.
-    for at in np.argsort(-np.hypot(*((points - points.mean(axis=0)) / room).T))[:_MOST_LABELS]:
+    for at in np.argsort(-np.hypot(*((points - points.mean(axis=0)) / room).T))[:MOST_LABELS]:
         if not (np.abs(points[placed] - points[at]) < room).all(axis=1).any():
             placed.append(at)
             ax.annotate(
-                _plain(names.iloc[at]), points[at], xytext=(4, 3), textcoords="offset points", fontsize="x-small"
+                plain(names.iloc[at]), points[at], xytext=(4, 3), textcoords="offset points", fontsize="x-small"
             )
 
 
@@ -152,7 +118,7 @@ def steady_states(fit: Any, *, ax: Any = None) -> Any:
         raise InputError("The simplex needs a model with at least three states.")
     shares = table.pivot(index=["product", "store"], columns="state", values="mean")
     top, right = shares[states[0]], shares[states[2:]].sum(axis=1)
-    ax, height = _axes(ax, 5.5, 5), np.sqrt(3) / 2
+    ax, height = styled_axes(ax, 5.5, 5), np.sqrt(3) / 2
     for share in (0.2, 0.4, 0.6, 0.8):
         for corners in (
             ((0, 1 - share), (share, share)),
@@ -167,7 +133,7 @@ def steady_states(fit: Any, *, ax: Any = None) -> Any:
     ax.plot([0, 1, 0.5, 0], [0, 0, height, 0], color="0.3", lw=1)
     for x, y, name in ((0.5, height + 0.03, states[0]), (0, -0.06, states[1]), (1, -0.06, " + ".join(states[2:]))):
         ax.text(x, y, name.replace("_", " "), ha="center")
-    ax.scatter(right + top / 2, top * height, color=_INK, s=18)
+    ax.scatter(right + top / 2, top * height, color=INK, s=18)
     _label_points(ax, shares.index, right + top / 2, top * height)
     ax.set(aspect="equal", ylim=(-0.1, 0.97), title="Long-run share of periods")
     ax.set_axis_off()
@@ -177,84 +143,10 @@ def steady_states(fit: Any, *, ax: Any = None) -> Any:
 def store_scores(fit: Any, *, ax: Any = None) -> Any:
     """Demand planning against replenishment (the paper's Fig. 6), with 50% intervals. Top right is best."""
     table = fit.store_scores(interval=0.5).set_index(["score", "product", "store"]).sort_index()
-    x, y, ax = table.loc["replenishment"], table.loc["demand_planning"], _axes(ax, 6, 4.5)
+    x, y, ax = table.loc["replenishment"], table.loc["demand_planning"], styled_axes(ax, 6, 4.5)
     ax.hlines(y["mean"], x["lower"], x["upper"], color="0.8", lw=1)
     ax.vlines(x["mean"], y["lower"], y["upper"], color="0.8", lw=1)
-    ax.scatter(x["mean"], y["mean"], color=_INK, s=18, zorder=3)
+    ax.scatter(x["mean"], y["mean"], color=INK, s=18, zorder=3)
     _label_points(ax, x.index, x["mean"], y["mean"])
     ax.set(xlabel="replenishment: P(an empty shelf is refilled)", ylabel="demand planning: 1 - P(a shelf runs out)")
-    return ax
-
-
-def precision_recall(validation: Validation, *, ax: Any = None) -> Any:
-    """What share of alerts is right, against what share of empty shelves they find."""
-    ax, curve, overall = _axes(ax, 4.5, 4), validation.precision_recall(), validation.overall
-    ax.step([0, *curve["recall"]], [curve["precision"].iloc[0], *curve["precision"]], where="pre", color=_INK)
-    ax.axhline(overall["empty"] / overall["inspections"], color="0.6", ls=":", label="visiting at random")
-    ax.plot(overall["power"], 1 - overall["false_alarms"], "o", color=_ALARM, label="the alerts raised")
-    ax.set(xlim=(0, 1), ylim=(0, 1.02), xlabel="share of empty shelves found", ylabel="share of alerts that are right")
-    ax.set_title(f"Average precision {overall['average_precision']:.2f}", fontsize="medium")
-    ax.legend(frameon=False, fontsize="small")
-    return ax
-
-
-def calibration(validation: Validation, *, bins: int = 10, ax: Any = None) -> Any:
-    """The share found empty against the probability given, with 95% intervals."""
-    ax, curve = _axes(ax, 4.5, 4), validation.calibration(bins)
-    ax.plot([0, 1], [0, 1], color="0.6", ls=":")
-    ax.vlines(curve["predicted"], curve["found_lower"], curve["found_upper"], color=_INK, lw=1)
-    ax.plot(curve["predicted"], curve["found"], "o", color=_INK)
-    ax.set(xlabel="predicted P(out of stock)", ylabel="share found empty")
-    ax.set_title(f"Brier score {validation.overall['brier']:.3f}", fontsize="medium")
-    return ax
-
-
-def _against_observed(ax: Any, simulated: Any, observed: float, label: str) -> Any:
-    is_count = bool((simulated % 1 == 0).all() and np.ptp(simulated) < 60)
-    ax.hist(
-        simulated,
-        np.arange(simulated.min() - 0.5, simulated.max() + 1) if is_count else 30,
-        color=_INK,
-        alpha=0.6,
-        label="simulated",
-    )
-    ax.axvline(observed, color=_ALARM, lw=2, label="observed")
-    ax.set(xlabel=_plain(label), yticks=[])
-    ax.locator_params("x", nbins=5)
-    ax.spines[["left", "top", "right"]].set_visible(False)
-    return ax
-
-
-def empty_shelves(count: EmptyShelves, *, ax: Any = None) -> Any:
-    """The predicted number of empty shelves among those inspected, against the number found."""
-    ax = _against_observed(_axes(ax, 4.5, 3), count.predicted, count.found, "inspected shelves that are empty")
-    ax.legend(frameon=False, fontsize="small")
-    return ax
-
-
-def predictive(check: PredictiveCheck, *, axes: Sequence[Any] | None = None) -> np.ndarray:
-    """A histogram for each statistic of a prior or posterior check, with the data's value."""
-    names = list(check.replicated)
-    if axes is None:
-        from matplotlib import pyplot
-
-        rows = -(-len(names) // 3)
-        figure = pyplot.figure(figsize=(9, 0.4 + 2.1 * rows), layout="constrained")
-        figure.suptitle(f"{check.kind.capitalize()} predictive check")
-        axes = [figure.add_subplot(rows, 3, at + 1) for at in range(len(names))]
-    panels = np.ravel(np.array(axes, dtype=object))
-    for name, ax in zip(names, panels, strict=True):
-        _against_observed(ax, check.replicated[name].to_numpy(), check.observed[name], name)
-    panels[0].legend(frameon=False, fontsize="small")
-    return panels
-
-
-def comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """How far each fit in a table from `sw.compare` lies below the best, with two standard errors."""
-    ax, places = _axes(ax, 6.5, 1.2 + 0.4 * len(table)), np.arange(len(table))
-    ax.axvline(0, color="0.6", ls=":")
-    ax.errorbar(-table["difference"], places, xerr=2 * table["difference_se"], fmt="o", color=_INK)
-    labels = [_plain(name) + ("" if ok else " (not converged)") for name, ok in table["converged"].items()]
-    ax.set_yticks(places, labels)
-    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"{table.columns[1]}, relative to the best (log scale)")
     return ax

@@ -1,0 +1,100 @@
+"""The audit formulas' speed, what the long-run rule saves, the paper's study, and audits on FreshRetailNet."""
+
+import time
+
+import numpy as np
+import pandas as pd
+from common import TRAIN_UNTIL, announce, data_folder
+
+import shelfwise as sw
+from shelfwise.diagnostics.scores import calibration_curve
+from shelfwise.models.audit.runs import zero_counts
+
+AUDITS = 3000
+
+
+def speed():
+    rng, size = np.random.default_rng(0), 10**6
+    chain = {"p": rng.uniform(0.05, 0.9, size), "w": rng.uniform(0.005, 0.1, size), "r": rng.uniform(0.9, 1, size)}
+    sw.audit_threshold(cost=1, margin=1, mean_nonzero=3, p=0.4, w=0.05)
+    sw.studies.audit_policies(runs=2, seed=0)
+    started = time.perf_counter()
+    sw.audit_threshold(cost=1, margin=1, mean_nonzero=3, prior_oos=0.05, **chain)
+    middle = time.perf_counter()
+    study = sw.studies.audit_policies(seed=0)
+    print(f"A million thresholds: {middle - started:.2f} s. The study: {time.perf_counter() - middle:.2f} s.")
+    for values in ("cost_rate", "threshold"):
+        print(study.pivot(index=["demand", "policy"], columns="cost", values=values).round(3))
+
+
+def rules():
+    rows = []
+    for p, w, r, cost in ((0.4, 0.05, 1, 1), (0.4, 0.05, 0.9, 1), (0.8, 0.01, 1, 1), (0.4, 0.05, 0.9, 5)):
+        chain, costs = {"p": p, "w": w, "r": r}, {}
+        for name, rule in {"paper": {"prior_oos": w}, "filter": {}, "long run": {"rule": "long_run"}}.items():
+            z = sw.audit_threshold(cost=cost, margin=1, mean_nonzero=3, **chain, **rule)
+            run = sw.ZeroSalesAudit().simulate(stores=500, periods=2000, audit_after=z, seed=0, **chain)
+            costs |= {f"{name} z": z, name: (cost * len(run.data) + run.truth["lost"].sum()) / len(run.truth)}
+        rows.append({**chain, "cost": cost, **costs})
+    print(pd.DataFrame(rows).round(4).to_string())
+
+
+def real():
+    sales = sw.read_sales(data_folder() / "freshretail/hourly_sales.csv.gz")
+    labels = sw.read_inspections(data_folder() / "freshretail/hourly_shelf.csv.gz").to_frame()
+    hours = zero_counts(sales).merge(labels).query("sold == 0").dropna(subset="before")
+    hours = hours.assign(zeros=hours["before"].astype(int) + 1)
+    training, is_later = sales.until(TRAIN_UNTIL), hours["date"] >= pd.Timestamp(TRAIN_UNTIL) + pd.Timedelta(days=1)
+    # Undated, because these audits restocked nothing
+    audits = hours[~is_later].sample(AUDITS, random_state=0)[["store", "product", "zeros", "out_of_stock"]]
+    later, scores = hours[is_later], {}
+    empty = later["out_of_stock"].to_numpy()
+
+    def scored(fit):
+        table = fit.oos_given_zeros(np.unique(later["zeros"]))
+        return later.merge(table, how="left")["mean"].to_numpy()
+
+    for formula in ("filter", "paper"):
+        for name, given in {"audits": None, "audits and sales": training}.items():
+            fit = sw.ZeroSalesAudit(formula=formula, pool="series").fit(audits, sales=given, seed=0, progress=False)
+            scores[f"{formula}, {name}"] = scored(fit)
+            print(
+                formula,
+                name,
+                fit.convergence,
+                {x: round(float(fit.posterior[x].mean()), 3) for x in fit.problem.parameters},
+            )
+    chain = sw.ZeroSalesAudit(pool="series").fit(sales=training, method="fast", seed=0).summary()
+    chain = later.merge(
+        chain.pivot(index=["store", "product"], columns="parameter", values="mean").reset_index(), how="left"
+    )
+    for name, prior in {
+        "filter, sales": None,
+        "paper, sales, P(OOS) the hit rate": audits["out_of_stock"].mean(),
+    }.items():
+        scores[name] = sw.oos_given_zeros(later["zeros"], **{x: chain[x] for x in "wpr"}, prior_oos=prior)
+    hmm = sw.ShelfHMM().fit(training, method="fast", seed=0, progress=False)
+    scores["HMM"] = later.merge(hmm.oos_probability(sales.after(TRAIN_UNTIL)), how="left")["p_oos"].to_numpy()
+
+    def hits(alarm):
+        """Audit once in each run of zeros, at its first alarm."""
+        run = (later["zeros"].diff() != 1).cumsum().to_numpy()
+        first = np.flatnonzero(alarm)[np.unique(run[alarm], return_index=True)[1]]
+        return len(first), empty[first].mean()
+
+    budget, rate = hits(later["zeros"].to_numpy() >= 6)
+    print(f"{len(later):,} zero-sale hours, {empty.mean():.3f} empty. After 6 zeros: {budget} audits, {rate:.3f} hits")
+    for name, found in scores.items():
+        curve = calibration_curve(empty, found, 10)
+        gap = np.average((curve["predicted"] - curve["found"]).abs(), weights=curve["inspections"])
+        tried = [hits(found > level) for level in np.quantile(found, np.linspace(0.3, 0.99, 200))]
+        count, rate = min(tried, key=lambda x: abs(x[0] - budget))
+        brier = np.mean((found - empty) ** 2)
+        print(f"{name}: mean {found.mean():.3f}, gap {gap:.3f}, Brier {brier:.3f}; {count} audits, {rate:.3f} hits")
+
+
+if __name__ == "__main__":
+    announce()
+    speed()
+    rules()
+    real()

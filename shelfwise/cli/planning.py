@@ -1,0 +1,58 @@
+"""The commands that plan audits and reorder points."""
+
+from argparse import Namespace
+from typing import Any
+
+from shelfwise.cli.arguments import reading_options
+from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
+from shelfwise.data.amounts import per_series
+from shelfwise.data.inspections import read_audits, read_probabilities
+from shelfwise.data.output import write_csv
+from shelfwise.data.sales import read_sales
+from shelfwise.data.tables import Sales
+from shelfwise.inference.sampling import require_whole
+
+
+def _sales(arguments: Namespace) -> Sales:
+    require_folder(arguments.out)
+    sales = read_sales(arguments.sales, **reading_options(arguments))
+    say_assumptions(sales.reading)
+    return sales
+
+
+def _running(arguments: Namespace) -> dict[str, Any]:
+    return {
+        "method": arguments.method,
+        "seed": arguments.seed,
+        "cores": arguments.cores,
+        "progress": not arguments.quiet,
+    }
+
+
+def audit(arguments: Namespace) -> int:
+    from shelfwise.models.audit import ZeroSalesAudit
+
+    sales, out, audits = _sales(arguments), arguments.out, None
+    money = {"cost": arguments.cost, "margin": arguments.margin}
+    # Everything is checked before the fit, which may be long.
+    for name, given in money.items():
+        per_series(sales.series, name, given)
+    for name, least in (("budget", 0), ("horizon", 1)):
+        if getattr(arguments, name) is not None:
+            require_whole(f"--{name}", getattr(arguments, name), least)
+    if arguments.audits is not None:
+        audits = read_beside_sales(read_audits, arguments.audits, reading_options(arguments))
+    probabilities = arguments.probabilities and read_probabilities(arguments.probabilities)
+    model = ZeroSalesAudit(pool=None if arguments.pool == "none" else arguments.pool)
+    fit = model.fit(audits, sales=sales, **_running(arguments))
+    visits = fit.visits(sales, **money, budget=arguments.budget, horizon=arguments.horizon, probabilities=probabilities)
+    write_csv(out / "visits.csv", visits.assign(converged=fit.converged), sales.calendar.date_format)
+    fit.save(out / "audit.nc")
+    saving = visits["expected_saving"].sum()
+    print(
+        f"{len(visits):,} of {len(sales.series):,} shelves are worth a visit, for an expected saving of {saving:,.2f}."
+    )
+    if audits is not None:
+        print(f"{fit.hit_rate()['hit_rate'].item():.0%} of {len(audits):,} past audits found an empty shelf.")
+    print(f"Written to {out / 'visits.csv'}")
+    return 0

@@ -1,0 +1,18 @@
+"""Pictures of fits, checks, decisions and the papers' figures. Each draws on axes if given some, and returns them."""
+
+from shelfwise.diagnostics.plots.audits import audit_figure
+from shelfwise.diagnostics.plots.checks import calibration, comparison, empty_shelves, precision_recall, predictive
+from shelfwise.diagnostics.plots.shelves import heat_map, steady_states, store_scores, timeline
+
+__all__ = [
+    "audit_figure",
+    "calibration",
+    "comparison",
+    "empty_shelves",
+    "heat_map",
+    "precision_recall",
+    "predictive",
+    "steady_states",
+    "store_scores",
+    "timeline",
+]

@@ -1,0 +1,85 @@
+"""Pictures of checks, scores and comparisons."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.diagnostics.plots.style import ALARM, INK, plain, styled_axes
+from shelfwise.diagnostics.predictive import PredictiveCheck
+from shelfwise.diagnostics.validation import EmptyShelves, Validation
+
+
+def precision_recall(validation: Validation, *, ax: Any = None) -> Any:
+    """What share of alerts is right, against what share of empty shelves they find."""
+    ax, curve, overall = styled_axes(ax, 4.5, 4), validation.precision_recall(), validation.overall
+    ax.step([0, *curve["recall"]], [curve["precision"].iloc[0], *curve["precision"]], where="pre", color=INK)
+    ax.axhline(overall["empty"] / overall["inspections"], color="0.6", ls=":", label="visiting at random")
+    ax.plot(overall["power"], 1 - overall["false_alarms"], "o", color=ALARM, label="the alerts raised")
+    ax.set(xlim=(0, 1), ylim=(0, 1.02), xlabel="share of empty shelves found", ylabel="share of alerts that are right")
+    ax.set_title(f"Average precision {overall['average_precision']:.2f}", fontsize="medium")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def calibration(validation: Validation, *, bins: int = 10, ax: Any = None) -> Any:
+    """The share found empty against the probability given, with 95% intervals."""
+    ax, curve = styled_axes(ax, 4.5, 4), validation.calibration(bins)
+    ax.plot([0, 1], [0, 1], color="0.6", ls=":")
+    ax.vlines(curve["predicted"], curve["found_lower"], curve["found_upper"], color=INK, lw=1)
+    ax.plot(curve["predicted"], curve["found"], "o", color=INK)
+    ax.set(xlabel="predicted P(out of stock)", ylabel="share found empty")
+    ax.set_title(f"Brier score {validation.overall['brier']:.3f}", fontsize="medium")
+    return ax
+
+
+def _against_observed(ax: Any, simulated: Any, observed: float, label: str) -> Any:
+    is_count = bool((simulated % 1 == 0).all() and np.ptp(simulated) < 60)
+    ax.hist(
+        simulated,
+        np.arange(simulated.min() - 0.5, simulated.max() + 1) if is_count else 30,
+        color=INK,
+        alpha=0.6,
+        label="simulated",
+    )
+    ax.axvline(observed, color=ALARM, lw=2, label="observed")
+    ax.set(xlabel=plain(label), yticks=[])
+    ax.locator_params("x", nbins=5)
+    ax.spines[["left", "top", "right"]].set_visible(False)
+    return ax
+
+
+def empty_shelves(count: EmptyShelves, *, ax: Any = None) -> Any:
+    """The predicted number of empty shelves among those inspected, against the number found."""
+    ax = _against_observed(styled_axes(ax, 4.5, 3), count.predicted, count.found, "inspected shelves that are empty")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def predictive(check: PredictiveCheck, *, axes: Sequence[Any] | None = None) -> np.ndarray:
+    """A histogram for each statistic of a prior or posterior check, with the data's value."""
+    names = list(check.replicated)
+    if axes is None:
+        from matplotlib import pyplot
+
+        rows = -(-len(names) // 3)
+        figure = pyplot.figure(figsize=(9, 0.4 + 2.1 * rows), layout="constrained")
+        figure.suptitle(f"{check.kind.capitalize()} predictive check")
+        axes = [figure.add_subplot(rows, 3, at + 1) for at in range(len(names))]
+    panels = np.ravel(np.array(axes, dtype=object))
+    for name, ax in zip(names, panels, strict=True):
+        _against_observed(ax, check.replicated[name].to_numpy(), check.observed[name], name)
+    panels[0].legend(frameon=False, fontsize="small")
+    return panels
+
+
+def comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
+    """How far each fit in a table from `sw.compare` lies below the best, with two standard errors."""
+    ax, places = styled_axes(ax, 6.5, 1.2 + 0.4 * len(table)), np.arange(len(table))
+    ax.axvline(0, color="0.6", ls=":")
+    ax.errorbar(-table["difference"], places, xerr=2 * table["difference_se"], fmt="o", color=INK)
+    labels = [plain(name) + ("" if ok else " (not converged)") for name, ok in table["converged"].items()]
+    ax.set_yticks(places, labels)
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel=f"{table.columns[1]}, relative to the best (log scale)")
+    return ax

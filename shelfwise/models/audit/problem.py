@@ -1,0 +1,142 @@
+"""Audits and runs of zero sales, posed as one likelihood."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from shelfwise.data.errors import InputError
+from shelfwise.data.inspections import AuditSource, read_audits
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import KEYS
+from shelfwise.inference.fit import Statistic
+from shelfwise.inference.grouped import GroupedProblem
+from shelfwise.inference.priors import Prior, from_real
+from shelfwise.inference.problem import Sampled
+from shelfwise.inference.sampling import Sampling
+from shelfwise.models.audit import likelihood
+from shelfwise.models.audit.runs import SERIES, nonzero_sales, zero_runs
+
+_POPULATION = {
+    "w": Prior("Beta", alpha=1, beta=9),
+    "p": Prior("Beta", alpha=1, beta=1),
+    "r": Prior("Beta", alpha=2, beta=1),
+    "prior_oos": Prior("Beta", alpha=1, beta=1),
+}
+DEFAULT_PRIORS = {**_POPULATION, **{f"{name}_scale": Prior("Gamma", alpha=2, beta=3) for name in _POPULATION}}
+POOLS = {None: [], "product": ["product"], "store": ["store"], "series": SERIES}
+_RUN_BANDS = (1, 2, 3, 4, 6, 9, 13, 21)  # where each band of z begins, for the predictive check
+
+
+class AuditProblem(GroupedProblem):
+    """`tables` has `audits`, or `runs` and `nonzero`, or all three. The first two have a `weight`."""
+
+    methods = ("nuts", "metropolis", "fast")
+    default_priors = DEFAULT_PRIORS
+
+    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+        super().__init__(model, tables, facts)
+        fixes = model.random_fixes
+        self.parameters = ("w", "p", *["r"] * fixes, *["prior_oos"] * (model.formula == "paper"))
+        self.keys = POOLS[model.pool]
+        self.term_kernel = likelihood.with_fixes if fixes else likelihood.without_fixes
+        self.term_simulator = partial(likelihood.simulate_terms, fixes)
+        names = {"audits": "audit findings", "runs": "runs of zero sales"}
+        self.quantity = " and ".join(text for name, text in names.items() if name in tables)
+
+    @classmethod
+    def read(cls, model: Any, audits: AuditSource | None, sales: SalesSource | None) -> Self:
+        tables, sources = {}, []
+        if audits is not None:
+            audits = read_audits(audits)
+            rows = audits.to_frame()
+            tables["audits"] = rows[rows.columns.intersection([*KEYS, "zeros", "out_of_stock"])].assign(weight=1.0)
+            sources.append(audits.reading.source)
+        if sales is not None:
+            sales = read_sales(sales)
+            tables["runs"] = zero_runs(sales, tables.get("audits")).assign(weight=1.0)
+            tables["nonzero"] = nonzero_sales(sales)
+            sources.append(sales.reading.source)
+            if tables["runs"].empty:
+                raise InputError(f"{sources[-1]}: no period follows a sale, so there is nothing to learn. Give more.")
+        if not sources:
+            raise InputError("Give audits, sales or both.")
+        problem = cls(model, tables, {"source": " and ".join(dict.fromkeys(sources))})
+        if len(sources) == 2 and problem.keys:
+            strays = tables["audits"][problem.keys].merge(tables["nonzero"][problem.keys], how="left", indicator=True)
+            if (strays["_merge"] != "both").all():
+                raise InputError(
+                    f"{sources[0]}: no audit is of a {' and '.join(problem.keys)} in the sales. Add or mend those "
+                    "columns, or use pool=None (--pool none)."
+                )
+        return problem
+
+    @cached_property
+    def observations(self) -> pd.DataFrame:
+        """Audits, with `given` their run of zeros, and then runs, with `given` saying how they ended."""
+        parts = []
+        if (audits := self.tables.get("audits")) is not None:
+            parts.append(audits[[*SERIES, "weight"]].assign(given=audits["zeros"], value=audits["out_of_stock"] * 1))
+        if (runs := self.tables.get("runs")) is not None:
+            ending = np.where(runs["ended"], likelihood.ENDED_BY_SALE, likelihood.CUT_SHORT)
+            parts.append(runs[[*SERIES, "weight"]].assign(given=ending, value=runs["zeros"]))
+        return pd.concat(parts, ignore_index=True)
+
+    @property
+    def given(self) -> np.ndarray:
+        return np.asarray(self.observations["given"])
+
+    @property
+    def parts(self) -> dict[str, np.ndarray]:
+        return {"found_empty": self.given > 0, "zero_run": self.given <= 0}
+
+    def guesses(self) -> list[np.ndarray]:
+        group, value, given, _ = self.terms
+        counts = [np.bincount(group, (given <= 0) & rows, len(self.groups)) for rows in (value > 0, True)]
+        guesses = np.zeros((2, len(self.groups), len(self.parameters)))
+        guesses[..., 0], guesses[..., 1] = [[-3.0], [-5.0]], logit((counts[0] + 1) / (counts[1] + 2))
+        if self.model.random_fixes:
+            guesses[..., 2] = np.maximum(guesses[..., 1], 0) + np.array([[1.0], [3.0]])
+        return list(guesses)
+
+    @property
+    def statistics(self) -> Mapping[str, Statistic]:
+        given, found = self.given, {}
+        band = np.searchsorted(_RUN_BANDS, given, side="right")
+        for level in np.unique(band[given > 0]):
+            low, high = given[band == level].min(), given[band == level].max()
+            found[f"found empty at z = {low}" + f" to {high}" * int(high > low)] = partial(_share, band == level)
+        if (given <= 0).any():  # longer runs are cut short by audits, which the simulated ones are not
+            found["zero after a stocked period"] = partial(_share, given <= 0)
+        return found
+
+    def sample(self, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sampled:
+        if sampling.method != "metropolis":
+            return super().sample(sampling, seed, cores, progress)
+        if self.pooled:
+            raise InputError("The paper's sampler is for one set of parameters. Use pool=None, or method='nuts'.")
+        import pymc as pm
+
+        from shelfwise.inference.grouped_graph import build_grouped
+        from shelfwise.inference.steps import sample_steps
+
+        model = build_grouped(self, {"observed": self.merged[0]})
+        found = sample_steps(
+            model,
+            # One blocked step still proposes and tunes each parameter in turn, and compiles once.
+            lambda: [pm.Metropolis(model.free_RVs, blocked=True, mode="NUMBA")],
+            self.parameters,
+            lambda rng: {name: from_real(x, "unit") for name, x in self.start(rng).items() if name in self.parameters},
+            sampling,
+            seed=seed,
+            cores=cores or 1,  # starting a process takes longer than these chains do
+            progress=progress,
+        )
+        return *found, None
+
+
+def _share(rows: np.ndarray, values: np.ndarray, _: np.ndarray) -> float:
+    return float((values[rows] > 0).mean())

@@ -1,0 +1,47 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import shelfwise as sw
+
+
+@pytest.fixture
+def audit_files(shelfwise):
+    truth = sw.ZeroSalesAudit(pool="series").simulate(stores=6, products=8, periods=200, seed=0)
+    truth.sales.to_frame().to_csv("sales.csv", index=False)
+    truth.data.until("2024-07-01").to_frame().to_csv("audits.csv", index=False)
+    return truth
+
+
+def test_audit_lists_visits_within_a_budget(shelfwise, audit_files):
+    pd.DataFrame({"SKU": audit_files.sales.products, "Margin": range(1, 9)}).to_csv("margins.csv", index=False)
+    line = "audit sales.csv --out out --cost 1 --margin margins.csv --audits audits.csv --method fast"
+    assert "past audits found an empty shelf" in shelfwise(line).out
+    every = pd.read_csv("out/visits.csv")
+    assert len(every) > 3 and every["expected_saving"].is_monotonic_decreasing and (every["zeros"] > 0).all()
+    shelfwise(f"{line} --budget 3")
+    pd.testing.assert_frame_equal(pd.read_csv("out/visits.csv"), every[:3])
+    assert len(sw.load("out/audit.nc").thresholds(cost=1, margin=1)) == 48
+
+
+def test_audit_ranks_from_the_shelf_model(shelfwise, audit_files):
+    shelfwise("detect sales.csv --out found --method fast --states 2 --cores 1")
+    shelfwise("audit sales.csv --out out --cost 0.5 --margin 2 --probabilities found/probabilities.csv --method fast")
+    rows = pd.read_csv("out/visits.csv").merge(pd.read_csv("found/probabilities.csv"), on=["date", "store", "product"])
+    assert len(rows) and rows["p_oos_x"].tolist() == pytest.approx(rows["p_oos_y"].tolist())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--cost -1 --margin 1", "cost must be a number of at least 0"),
+        ("--cost 1 --margin bad.csv", "bad.csv: this needs a column 'margin'"),
+        ("--cost 1 --margin 1 --audits bad.csv", "bad.csv, row 3, column 'z': 0 is not a run"),
+        ("--cost 1 --margin 1 --budget -2", "--budget must be"),
+        ("--cost 1 --margin 1 --probabilities sales.csv", "no p_oos column"),
+    ],
+)
+def test_audit_refuses_before_fitting(shelfwise, audit_files, options, message):
+    Path("bad.csv").write_text("z,found empty\n3,yes\n0,no\n")
+    assert message in shelfwise(f"audit sales.csv --out out {options}", code=2).err and not Path("out").exists()
