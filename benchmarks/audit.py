@@ -55,8 +55,8 @@ def real():
         return later.merge(table, how="left")["mean"].to_numpy()
 
     for formula in ("filter", "paper"):
-        for name, given in {"audits": None, "audits and sales": training}.items():
-            fit = sw.ZeroSalesAudit(formula=formula, pool="series").fit(audits, sales=given, seed=0, progress=False)
+        for name, (pool, given) in {"audits": (None, None), "audits and sales": ("series", training)}.items():
+            fit = sw.ZeroSalesAudit(formula=formula, pool=pool).fit(audits, sales=given, seed=0, progress=False)
             scores[f"{formula}, {name}"] = scored(fit)
             print(
                 formula,

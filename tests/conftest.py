@@ -50,3 +50,21 @@ def audited():
 @pytest.fixture(scope="session")
 def audit_fit(audited):
     return sw.ZeroSalesAudit().fit(audited.data, sales=audited.sales, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def logit():
+    return sw.SubstitutionLogit(fixed=["brand_1", "price"], random=["purchase"])
+
+
+@pytest.fixture(scope="session")
+def category(logit):
+    """Four products in four stores, of which about a third sell out each day."""
+    return logit.simulate(
+        products=4, stores=4, periods=15, customers=(40, 80), stock=12, means={"purchase": -2.5}, seed=1
+    )
+
+
+@pytest.fixture(scope="session")
+def logit_fit(logit, category):
+    return logit.fit(category.data, tune=300, seed=1, progress=False)

@@ -40,21 +40,47 @@ class KernelOp(Op):
             cell[0] = result
 
 
-class GroupLikelihoodOp(KernelOp):
+class _LikelihoodOp(KernelOp):
+    """Gives log likelihoods, and then their derivatives in the leading inputs."""
+
+    def chain_rule(self, cotangent: Any, derivative: Any) -> Any:
+        raise NotImplementedError
+
+    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
+        missing = [grad_not_implemented(self, position, x) for position, x in enumerate(inputs)]
+        if not all(isinstance(x.type, DisconnectedType) for x in cotangents[1:]):
+            return missing  # no second derivatives
+        return [*(self.chain_rule(cotangents[0], x) for x in outputs[1:]), *missing[len(outputs) - 1 :]]
+
+    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
+        L_op = pullback
+
+
+class GroupLikelihoodOp(_LikelihoodOp):
     """Takes (J, K) parameters and then data; gives J log likelihoods and their (J, K) gradient."""
 
     def output_types(self, *inputs: Any) -> list[Any]:
         shape = inputs[0].type.shape
         return [pt.TensorType("float64", shape[:1]), pt.TensorType("float64", shape)]
 
-    def pullback(self, inputs: Sequence[Any], outputs: Sequence[Any], cotangents: Sequence[Any]) -> list[Any]:
-        missing = [grad_not_implemented(self, position, x) for position, x in enumerate(inputs)]
-        if not isinstance(cotangents[1].type, DisconnectedType):
-            return missing  # no second derivatives
-        return [cotangents[0][:, None] * outputs[1], *missing[1:]]
+    def chain_rule(self, cotangent: Any, derivative: Any) -> Any:
+        return cotangent[:, None] * derivative
 
-    if not hasattr(Op, "pullback"):  # its name before PyTensor 3
-        L_op = pullback
+
+class SummedLikelihoodOp(_LikelihoodOp):
+    """Gives a log likelihood, in a vector of one, and its derivatives in the first `differentiable` inputs."""
+
+    __props__ = ()
+    differentiable: int
+
+    def compute(self, *inputs: Any) -> Any:
+        return self.jittable()(*inputs)
+
+    def output_types(self, *inputs: Any) -> list[Any]:
+        return [pt.TensorType("float64", (1,)), *(x.type for x in inputs[: self.differentiable])]
+
+    def chain_rule(self, cotangent: Any, derivative: Any) -> Any:
+        return cotangent[0] * derivative
 
 
 @cache

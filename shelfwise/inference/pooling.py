@@ -1,4 +1,4 @@
-"""PyMC variables for groups pooled around a population, in coordinates that NUTS finds easy."""
+"""PyMC variables for groups pooled around a population, in coordinates that NUTS finds easy, and for missing data."""
 
 from typing import Any
 
@@ -83,3 +83,12 @@ def _log_density(value: Any, precision: Any, pull: Any, mean: Any, scale: Any, f
 
 def _rough_posterior_mean(_: Any, *inputs: Any) -> Any:
     return Whitening().backward(0.0, *inputs)
+
+
+def flat_latent(name: str, dim: str) -> Any:
+    """Missing data whose density is part of the likelihood. Predictive samplers draw it, but have no use for it."""
+    return pm.CustomDist(name, logp=pt.zeros_like, random=_standard_normal, dims=dim)
+
+
+def _standard_normal(rng: Any = None, size: Any = None) -> Any:
+    return rng.standard_normal(size)

@@ -6,7 +6,7 @@ functions of posterior draws: a likelihood and a simulator.
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, Literal, Self, TypeVar
@@ -77,6 +77,10 @@ class Problem(ABC):
         """The `pm.Model`, with all that depends on the data as `pm.Data`."""
 
     @property
+    def sampling_defaults(self) -> dict[str, Any]:
+        return {}
+
+    @property
     def graph_key(self) -> Hashable:
         """What the graph depends on besides its free variables and their families."""
         return type(self)
@@ -128,7 +132,10 @@ class ProblemFit(Fit, Generic[Posed]):
         cls, problem: Posed, seed: int | None, cores: int | None, progress: bool, options: Mapping[str, Any]
     ) -> Self:
         """Sample, and once more at greater length if that is all that convergence needs."""
-        seed, sampling = settle_seed(seed), Sampling.of(options, problem.methods).for_size(0)
+        seed, sampling = (
+            settle_seed(seed),
+            Sampling.of({**problem.sampling_defaults, **options}, problem.methods).for_size(0),
+        )
 
         def attempt(plan: Sampling) -> Any:
             draws, statistics, verdict = problem.sample(plan, seed, cores, progress)
@@ -164,7 +171,8 @@ class ProblemFit(Fit, Generic[Posed]):
 
     def refuse_fitted(self, rows: pd.DataFrame, fitted: pd.DataFrame) -> None:
         """Dated rows that were fitted cannot be scored as held out."""
-        if "date" in rows and "date" in fitted and len(with_text_keys(rows[KEYS]).merge(with_text_keys(fitted[KEYS]))):
+        keys = [key for key in KEYS if key in rows and key in fitted]
+        if "date" in keys and len(rows[keys].merge(fitted[keys])):
             raise InputError(f"Some of these rows were used to fit {self.name}. Give later ones.")
 
     def replicas(self, draws: int, rng: np.random.Generator) -> Replicas:
@@ -189,11 +197,15 @@ class ProblemFit(Fit, Generic[Posed]):
         return cls(cls.problem_type(cls.model_type.from_json(header["model"]), tables, header["facts"]), **common)
 
 
+def each_draw(draws: Draws) -> Iterator[dict[str, np.ndarray]]:
+    return (dict(zip(draws, values, strict=True)) for values in zip(*draws.values(), strict=True))
+
+
 def log_mean(log_values: np.ndarray) -> np.ndarray:
     """ln of the mean of exp over the first axis."""
-    from scipy.special import logsumexp
-
-    return np.asarray(logsumexp(log_values, axis=0) - np.log(len(log_values)))
+    peak = np.nan_to_num(log_values.max(axis=0), neginf=0.0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(peak + np.log(np.exp(log_values - peak).mean(axis=0)))
 
 
 def simulated_rows(stores: int, products: int, periods: int, frequency: str = "D") -> pd.DataFrame:

@@ -12,6 +12,7 @@ import numpy as np
 from shelfwise.inference.jit import kernel
 
 ENDED_BY_SALE, CUT_SHORT = 0, -1
+_HUGE = 1e50
 _LONGEST_RUN = 2000  # a simulated shelf that nobody fixes stays empty for ever
 
 
@@ -21,60 +22,57 @@ def _log_share(log_odds: float) -> float:
 
 
 @kernel
-def _add_paths(out: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
-    """Rows are (ln probability, its gradient). `out` becomes the row of the two probabilities' sum."""
-    share = _log_share(first[0] - second[0])
-    total = first[0] - share if first[0] > second[0] else second[0] - _log_share(second[0] - first[0])
-    weight = math.exp(share)
-    for k in range(1, out.size):
-        out[k] = weight * first[k] + (1 - weight) * second[k]
-    out[0] = total
-
-
-@kernel
 def _terms(theta: np.ndarray, value: np.ndarray, given: np.ndarray, fixes: np.bool_) -> tuple[np.ndarray, np.ndarray]:
-    """Lemma 1 in logarithms. Rows in order of group and length continue one another's recursion."""
+    """Lemma 1, as the odds of empty and the probability of stocked, with the gradients of the two logarithms.
+
+    Rows in order of group and length continue one another's recursion.
+    """
     rows, size = theta.shape
     terms, gradient = np.empty(rows), np.zeros((rows, size))
-    moves, work = np.zeros((3, 2, 4)), np.zeros((7, 4))  # moves[w, p or r; it happens, it does not]
-    empty, stocked, term, a, b, c, d = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
-    reached = 0
+    yes, no, by_empty, by_stocked = np.ones(3), np.zeros(3), np.zeros(3), np.zeros(3)  # each for w, p and r
+    reached, odds, stocked, odds_carried, stocked_carried = 0, 0.0, 1.0, 0.0, 0.0
     for i in range(rows):
         z, is_new = int(given[i] if given[i] > 0 else value[i] + (given[i] == ENDED_BY_SALE)), i == 0
         for k in range(2 + fixes):
             is_new = is_new or theta[i, k] != theta[i - 1, k]
-        if is_new:
-            for k in range(2 + fixes):
-                moves[k, 0, 0], moves[k, 1, 0] = _log_share(theta[i, k]), _log_share(-theta[i, k])
-                moves[k, 0, k + 1], moves[k, 1, k + 1] = math.exp(moves[k, 1, 0]), -math.exp(moves[k, 0, 0])
-            if not fixes:
-                moves[2, 1, 0] = -np.inf
+        for k in range(2 + fixes if is_new else 0):
+            yes[k], no[k] = 1 / (1 + math.exp(-theta[i, k])), 1 / (1 + math.exp(theta[i, k]))
         if is_new or z < reached:
-            for k in range(4):
-                empty[k], stocked[k] = 0.0, 0.0
-            empty[0], reached = -np.inf, 0
+            reached, odds, stocked, odds_carried, stocked_carried = 0, 0.0, 1.0, 0.0, 0.0
+            for k in range(3):
+                by_empty[k], by_stocked[k] = 0.0, 0.0
         while reached < z:
-            for k in range(4):
-                a[k], b[k] = empty[k] + moves[2, 0, k], stocked[k] + moves[0, 0, k]
-                c[k], d[k] = empty[k] + moves[2, 1, k] + moves[1, 0, k], stocked[k] + moves[0, 1, k] + moves[1, 0, k]
-            _add_paths(empty, a, b)
-            _add_paths(stocked, c, d)
-            reached += 1
-        if given[i] == CUT_SHORT:
-            _add_paths(term, empty, stocked)
-        elif given[i] == ENDED_BY_SALE:  # one more stocked period, with a sale in place of its zero
-            for k in range(4):
-                term[k] = stocked[k] + moves[1, 1, k] - moves[1, 0, k]
-        else:
-            has_prior, sign = size > 2 + fixes, 2 * value[i] - 1
-            log_odds = sign * (empty[0] - stocked[0] + (theta[i, -1] if has_prior else 0.0))
-            slope = sign * math.exp(_log_share(-log_odds))
-            for k in range(4):
-                term[k] = slope * (empty[k] - stocked[k]) if k else _log_share(log_odds)
-            gradient[i, -1] = slope
-        terms[i] = term[0]
+            to_empty, to_stocked = yes[2] * odds + yes[0], no[2] * odds + no[0]
+            stayed, fixed = yes[2] * odds / to_empty, no[2] * odds / to_stocked
+            for k in range(3):
+                gap = by_empty[k] - by_stocked[k]
+                by_empty[k], by_stocked[k] = by_stocked[k] + stayed * gap, by_stocked[k] + fixed * gap
+            by_empty[0] += (1 - stayed) * no[0]
+            by_empty[2] += stayed * no[2]
+            by_stocked[0] -= (1 - fixed) * yes[0]
+            by_stocked[1] += no[1]
+            by_stocked[2] -= fixed * yes[2]
+            odds, stocked, reached = to_empty / (yes[1] * to_stocked), stocked * yes[1] * to_stocked, reached + 1
+            if odds > _HUGE**2:  # only where nothing gets fixed, so that smaller odds evolve alike
+                odds, odds_carried = odds / _HUGE, odds_carried + math.log(_HUGE)
+            if stocked < 1 / _HUGE:
+                stocked, stocked_carried = 1.0, stocked_carried + math.log(stocked)
+        # Each term is a blend of the two logarithms.
+        if given[i] > 0:
+            sign, log_odds = (
+                2 * value[i] - 1,
+                math.log(odds) + odds_carried + (theta[i, -1] if size > 2 + fixes else 0.0),
+            )
+            terms[i], of_empty = _log_share(sign * log_odds), sign / (1 + math.exp(sign * log_odds))
+            gradient[i, -1], of_stocked = of_empty, -of_empty
+        elif given[i] == CUT_SHORT:
+            terms[i] = math.log(stocked * (1 + odds)) + stocked_carried + odds_carried
+            of_empty, of_stocked = odds / (1 + odds), 1 / (1 + odds)
+        else:  # one more stocked period, with a sale in place of its zero
+            terms[i], of_empty, of_stocked = math.log(stocked) + stocked_carried - theta[i, 1], 0.0, 1.0
         for k in range(2 + fixes):
-            gradient[i, k] = term[k + 1]
+            gradient[i, k] = of_empty * by_empty[k] + of_stocked * by_stocked[k]
+        gradient[i, 1] -= given[i] == ENDED_BY_SALE
     return terms, gradient
 
 

@@ -28,7 +28,7 @@ def one_shelf(units):
 def test_the_gradient_and_the_findings(kernel, size):
     rng, terms = np.random.default_rng(0), getattr(likelihood, kernel)
     theta = np.repeat(rng.normal(0, 2, (10, size)), 6, axis=0)
-    given = rng.choice([-1, 0, 1, 4, 30], 60).astype(float)
+    given = rng.choice([-1, 0, 1, 4, 30, 900], 60).astype(float)
     value = np.where(given > 0, rng.integers(2, size=60), rng.integers(1, 9, 60)).astype(float)
     differences = [terms(theta + h, value, given)[0] - terms(theta - h, value, given)[0] for h in np.eye(size) * 1e-6]
     np.testing.assert_allclose(terms(theta, value, given)[1], np.transpose(differences) / 2e-6, atol=1e-6)

@@ -1,0 +1,136 @@
+"""Models with a few shared parameters, and many latent ones in independent blocks.
+
+A Gaussian approximation of each block given the shared parameters serves twice: as coordinates in which
+NUTS sees nearly independent normals, and as the proposal that integrates the blocks out. Neither use changes
+the posterior, so a poor approximation costs only time and noise.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import gammaln
+
+from shelfwise.inference.pooled_mode import concave_part
+from shelfwise.inference.problem import log_mean
+
+_DIFFERENCE_STEP = 1e-7  # so short as never to cross a kink, where it would find an enormous curvature
+_LEAST_CURVATURE = 0.3  # keeps a Newton step short where a block is flat
+_PROPOSAL_DEGREES = 12
+
+
+class Blocks(NamedTuple):
+    """The latent vector begins with its `shocks`, which are Normal(0, exp(shared[0])). The rest are flat."""
+
+    slots: np.ndarray  # (block, slot): positions in the latent vector, or -1
+    shocks: int
+    spreads: np.ndarray  # (G,): which shared parameters are the logarithms of sds that act through their squares
+    # shared (G,), latent (R, n) -> each block's log likelihood (R, block), and if R is 1 its gradient (n,)
+    likelihood: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+    @classmethod
+    def of(cls, owner: np.ndarray, count: int, shocks: int, spreads: np.ndarray, likelihood: Any) -> Self:
+        """From the block that owns each latent value."""
+        slot = pd.Series(owner).groupby(owner).cumcount().to_numpy()
+        slots = np.full((count, slot.max(initial=0) + 1), -1)
+        slots[owner, slot] = np.arange(len(owner))
+        return cls(slots, shocks, spreads, likelihood)
+
+    def features(self, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the latent values follow about linearly, and each one's derivative in its shared parameter."""
+        variance = np.exp(2 * (shared * self.spreads).clip(-50, 50))
+        return np.where(self.spreads, variance / 2, shared), variance
+
+
+class Conditional:
+    """The likelihood's gradient in a block is taken to be pull - curvature latent + cross features.
+
+    In the `axes` of a block both the likelihood's and the shocks' precision are diagonal, so it has a closed
+    form for every value of the shocks' sd.
+    """
+
+    def __init__(self, blocks: Blocks, shared: np.ndarray) -> None:
+        self.blocks, (count, slots) = blocks, blocks.slots.shape
+        self.used = blocks.slots >= 0
+        self.positions = blocks.slots[self.used]
+        self.is_shock = self.used & (blocks.slots < blocks.shocks)
+        self.curvature = np.eye(slots) * np.full((count, 1, 1), 25.0)  # so that the first draws stay near zero
+        self.pull, self.cross = np.zeros((count, slots)), np.zeros((count, slots, len(shared)))
+        self.free = np.sort(self.used, axis=1)  # which axes stand for something
+        self._factorise(shared)
+
+    def _factorise(self, shared: np.ndarray) -> None:
+        self.log_sd = self._log_sd(shared)
+        identity, prior = np.eye(self.used.shape[1]), self.is_shock * np.exp(-2 * self.log_sd)
+        precision = np.where(self.used[:, None] & self.used[..., None], self.curvature, identity)
+        root = np.linalg.inv(np.linalg.cholesky(precision + identity * prior[:, None])).mT
+        # An eigenvalue of -1 keeps unused slots apart from the rest, and first.
+        shares, turn = np.linalg.eigh(root.mT @ (root * (prior - ~self.used)[..., None]))
+        self.axes, self.prior_share = root @ turn, shares.clip(0, 1 - 1e-9)
+        self.log_volume = np.log(np.einsum("bss->bs", root)).sum(axis=1)
+        self.axis_pull, self.axis_cross = (self.pull[:, None] @ self.axes)[:, 0], self.axes.mT @ self.cross
+
+    def _log_sd(self, shared: np.ndarray) -> float:
+        return float(shared[0]) if self.blocks.shocks else 0.0
+
+    def moments(self, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the sd on each axis."""
+        variance = 1 / (1 + self.prior_share * np.expm1(-2 * (self._log_sd(shared) - self.log_sd)))
+        return variance * (self.axis_pull + self.axis_cross @ self.blocks.features(shared)[0]), np.sqrt(variance)
+
+    def to_vector(self, on_axes: np.ndarray) -> np.ndarray:
+        """From (..., block, axis) to latent vectors."""
+        vector = np.empty((*on_axes.shape[:-2], self.positions.size))
+        vector[..., self.positions] = (self.axes @ on_axes[..., None])[..., self.used, 0]
+        return vector
+
+    def to_slots(self, vector: np.ndarray) -> np.ndarray:
+        slots = np.zeros((*vector.shape[:-1], *self.used.shape))
+        slots[..., self.used] = vector[..., self.positions]
+        return slots
+
+    def refine(self, shared: np.ndarray, rate: float, rng: np.random.Generator) -> None:
+        """Move towards the linearisation at two opposite draws: a natural-gradient step of variational Bayes."""
+        mean, sd = self.moments(shared)
+        noise = rng.standard_normal(mean.shape)
+        pair = [self._linearised(shared, self.to_vector(mean + sign * sd * noise)) for sign in (1, -1)]
+        for estimate, first, second in zip((self.curvature, self.pull, self.cross), *pair, strict=True):
+            usable = np.isfinite(first + second).reshape(len(first), -1).all(axis=1)
+            estimate[usable] += rate * ((first + second) / 2 - estimate)[usable]
+        self._factorise(shared)
+
+    def _linearised(self, shared: np.ndarray, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def gradient(at: np.ndarray, vector: np.ndarray) -> np.ndarray:
+            return self.to_slots(self.blocks.likelihood(at, vector[None])[1])
+
+        # Blocks are independent, so one evaluation moves the same slot in all of them.
+        base, positions = gradient(shared, latent), np.arange(latent.size)
+        moved = [gradient(shared, latent + _DIFFERENCE_STEP * np.isin(positions, x)) for x in self.blocks.slots.T]
+        curvature = concave_part(np.nan_to_num(np.stack(moved, axis=1) - base[:, None]) / _DIFFERENCE_STEP)
+        curvature += _LEAST_CURVATURE * np.eye(base.shape[1]) * (self.used & ~self.is_shock)[:, None]
+        moved = [gradient(shared + step, latent) for step in _DIFFERENCE_STEP * np.eye(len(shared))]
+        features, slopes = self.blocks.features(shared)
+        cross = (np.stack(moved, axis=2) - base[..., None]) / (_DIFFERENCE_STEP * slopes)
+        return curvature, base + (curvature @ self.to_slots(latent)[..., None])[..., 0] - cross @ features, cross
+
+    def integrate(self, shared: np.ndarray, samples: int, rng: np.random.Generator) -> np.ndarray:
+        """Each block's log likelihood with its latent values integrated out. The exponential is unbiased."""
+        (mean, sd), size, degrees = self.moments(shared), self.free.sum(axis=1), _PROPOSAL_DEGREES
+        half = rng.standard_normal((samples // 2, *mean.shape)) * self.free
+        half /= np.sqrt(rng.chisquare(degrees, (*half.shape[:2], 1)) / degrees)
+        noise = np.concatenate([half, -half])
+        proposal = gammaln((degrees + size) / 2) - gammaln(degrees / 2) - size / 2 * np.log(degrees * np.pi)
+        proposal = proposal - (degrees + size) / 2 * np.log1p((noise**2).sum(axis=2) / degrees)
+        proposal -= self.log_volume + (np.log(sd) * self.free).sum(axis=1)
+        latent, log_sd = self.to_vector(mean + sd * noise), self._log_sd(shared)
+        prior = -(((self.to_slots(latent) / np.exp(log_sd)) ** 2 + 2 * log_sd + np.log(2 * np.pi)) * self.is_shock) / 2
+        weights = self.blocks.likelihood(shared, latent)[0] + prior.sum(axis=2) - proposal
+        return log_mean(np.where(np.isnan(weights), -np.inf, weights))
+
+
+def conditional_at(blocks: Blocks, shared: np.ndarray, rng: np.random.Generator) -> Conditional:
+    conditional = Conditional(blocks, shared)
+    for rate in [0.3] * 14 + [0.2] * 4 + [0.1] * 6:
+        conditional.refine(shared, rate, rng)
+    return conditional

@@ -1,0 +1,129 @@
+"""A category's table as arrays, and the utilities that parameters give its rows."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.category import availability
+from shelfwise.data.errors import InputError
+from shelfwise.data.headers import snake_case
+from shelfwise.inference.correlation import correlation_factor
+from shelfwise.models.substitution.shares import Periods
+
+PURCHASE = "purchase"  # a covariate that is 1 for every product, unless the table has a column of that name
+ROLES = ("fixed", "random", "store_traits", "instruments")
+Coding = Mapping[str, Sequence[Sequence[Any]]]  # for each role, a (name, level or None) per column of numbers
+
+
+def _column(rows: pd.DataFrame, name: str, source: str) -> pd.Series:
+    found = next((x for x in (name, snake_case(name)) if x in rows), None)
+    if found is None and name == PURCHASE:
+        return pd.Series(1.0, rows.index)
+    if found is None or found == "date":
+        raise InputError(f"{source}: there is no covariate {name!r}. The columns are: {', '.join(rows.columns)}.")
+    if (blank := rows[found].isna()).any():
+        raise InputError(f"{source}: {row_name(rows[blank])} has no {name}. Fill it in.")
+    return rows[found]
+
+
+def row_name(rows: pd.DataFrame) -> str:
+    return "{product} in {store} on {date:%Y-%m-%d}".format_map(rows.iloc[0])
+
+
+def choose_coding(model: Any, rows: pd.DataFrame, source: str) -> Coding:
+    """A column of text becomes an indicator for each of its values but the first."""
+
+    def columns(name: str) -> list[list[Any]]:
+        values = _column(rows, name, source)
+        return [[name, None]] if values.dtype.kind in "biuf" else [[name, x] for x in sorted(set(map(str, values)))[1:]]
+
+    return {role: [x for name in getattr(model, role) for x in columns(name)] for role in ROLES}
+
+
+def labels(columns: Sequence[Sequence[Any]]) -> list[str]:
+    return [name if level is None else f"{name}={level}" for name, level in columns]
+
+
+class Design:
+    """Rows in order of store, date and product. `open` rows are those in the likelihood."""
+
+    def __init__(self, model: Any, rows: pd.DataFrame, coding: Coding, source: str) -> None:
+        self.model, self.coding, self.source = model, coding, source
+        self.rows = rows = rows.sort_values(["store", "date", "product"], ignore_index=True)
+        self.period = rows.groupby(["store", "date"]).ngroup().to_numpy()
+        self.periods = rows.drop_duplicates(["store", "date"])[["date", "store"]].reset_index(drop=True)
+        self.product, self.products = pd.factorize(rows["product"], sort=True)
+        self.units = rows["units"].to_numpy(float)
+        self.opened, self.sold_out = availability(rows)
+        self.open = np.ones(len(rows), bool) if model.ignore_stockouts else self.opened
+        self.sells_out = self.sold_out & (not model.ignore_stockouts)
+        self.random, self.traits = self._numbers("random"), np.c_[np.ones(len(rows)), self._numbers("store_traits")]
+        self.covariates = np.c_[self._numbers("fixed"), self.random]
+        self.customers = self._customers()
+
+    def _numbers(self, role: str) -> np.ndarray:
+        numbers = np.empty((len(self.rows), len(self.coding[role])))
+        for at, (name, level) in enumerate(self.coding[role]):
+            values = _column(self.rows, name, self.source)
+            if level is None and values.dtype.kind not in "biuf":
+                raise InputError(f"{self.source}: {name} was fitted as numbers, and here holds text. Mend it.")
+            numbers[:, at] = values if level is None else values.astype(str) == level
+        return numbers
+
+    def _customers(self) -> np.ndarray:
+        if (size := self.model.market_size) is None:
+            if "customers" not in self.rows:
+                raise InputError(f"{self.source}: there is no column of customers. Add one, or set market_size.")
+            return np.asarray(self.rows["customers"].groupby(self.period).first(), np.int64)
+        sold = np.bincount(self.period, self.units)
+        if sold.max() > size:
+            date, store = self.periods.iloc[sold.argmax()]
+            raise InputError(
+                f"{self.source}: {store} on {date:%Y-%m-%d} sold {sold.max():g} units, more than the {size} customers "
+                "of market_size. Raise it."
+            )
+        return np.full(len(sold), size)
+
+    @cached_property
+    def interactions(self) -> np.ndarray:
+        """(row, trait x covariate): equation 2 folded into equation 1."""
+        return (self.traits[:, :, None] * self.covariates[:, None]).reshape(len(self.rows), -1)
+
+    @cached_property
+    def stock_predictors(self) -> np.ndarray:
+        """Equation 12's right side."""
+        return np.c_[np.ones(len(self.rows)), self.covariates, self._numbers("instruments")]
+
+    @property
+    def stock(self) -> np.ndarray:
+        """Without counts, a product that did not sell out is taken to have had plenty."""
+        if "stock" in self.rows:
+            return np.asarray(self.rows["stock"], float)
+        return np.where(self.opened & ~self.sold_out, np.inf, self.units)
+
+    def packed(self, nodes: tuple[np.ndarray, np.ndarray]) -> Periods:
+        first = np.searchsorted(self.period[self.open], np.arange(len(self.periods) + 1))
+        sell_out = np.where(self.sells_out, np.cumsum(self.sells_out) - 1, -1)[self.open]
+        return Periods(first, self.customers.copy(), self.product[self.open].astype(np.int64), sell_out, *nodes)
+
+    def taste_factor(self, draw: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The Cholesky factor of Sigma."""
+        size = self.random.shape[1]
+        factor = (
+            correlation_factor(draw["partial_correlation"], size, np) if "partial_correlation" in draw else np.eye(size)
+        )
+        return np.asarray(np.reshape(draw.get("taste_sd", ()), (size, 1)) * factor)
+
+    def stock_surprise(self, draw: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Equation 12's nu."""
+        return np.asarray(np.log1p(self.stock) - self.stock_predictors @ draw["stock_effect"])
+
+    def mean_utility(self, draw: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Of every row, with the part of its shock that the stock foretells and without the rest."""
+        utility = np.einsum("rk,k->r", self.interactions, draw["theta"].ravel())
+        return np.asarray(
+            utility + draw["shock_on_stock"] * self.stock_surprise(draw) if "stock_sd" in draw else utility
+        )

@@ -1,0 +1,210 @@
+"""What stockouts cost, in past periods or in forecast ones."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.amounts import PerSeries, per_series
+from shelfwise.data.errors import InputError
+from shelfwise.data.options import require_choice
+from shelfwise.data.tables import KEYS
+from shelfwise.inference.progress import tracked
+from shelfwise.inference.settings import as_names
+from shelfwise.inference.summaries import bounds, require_share, summary_table
+from shelfwise.models.substitution.design import Design, labels
+from shelfwise.models.substitution.market import Market, Scenario, markets, on_grid
+
+NOTHING = "nothing"
+By = str | Sequence[str]
+
+
+def _ratio(above: np.ndarray, below: np.ndarray, if_none: float = 0.0) -> np.ndarray:
+    return np.asarray(np.divide(above, below, out=np.full(above.shape, if_none), where=below > 0))
+
+
+class Outcomes:
+    """Tables with a `mean`, and an interval from `lower` to `upper`.
+
+    `by` is any of "date", "store" and "product"; `[]` gives one total. A customer counts under the product
+    that was their first choice. Intervals for counts of customers include their chance variation.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        scenarios: list[Scenario],
+        nodes: Any,
+        interval: float,
+        rng: np.random.Generator,
+        progress: bool,
+    ) -> None:
+        require_share("interval", interval)
+        self._design, self._scenarios, self._nodes = design, scenarios, nodes
+        self._interval, self._rng, self._progress = interval, rng, progress
+        self.products = list(design.products)
+
+    def __repr__(self) -> str:
+        lost = self.lost_sales([]).iloc[0]
+        figures = "{mean:,.1f} sales lost ({lower:,.0f} to {upper:,.0f})".format_map(lost)
+        return f"Outcomes of {len(self._design.periods):,} periods: {figures}"
+
+    def _each(self, what: str, measure: Callable[[Scenario, Market], Any]) -> list[list[Any]]:
+        scenarios = tracked(self._scenarios, len(self._scenarios), what, self._progress)
+        return [[measure(x, market) for market in markets(self._design, x, self._nodes)] for x in scenarios]
+
+    @cached_property
+    def _flows(self) -> tuple[np.ndarray, np.ndarray]:
+        """Expected and drawn customers, each (draw, row, purchase or nothing)."""
+
+        def both(_: Scenario, market: Market) -> np.ndarray:
+            expected = market.flows()
+            bought = np.c_[market.units, market.customers - market.units.sum(axis=1)].astype(np.int64)
+            shares = np.pad(expected.mT / np.maximum(bought, 1)[..., None] * (1 - 1e-9), ((0, 0), (0, 0), (0, 1)))
+            return np.array([expected, self._rng.multinomial(bought, shares)[..., :-1].mT], np.float32)
+
+        rows = (slice(None), self._design.period, self._design.product)
+        flows = np.stack(
+            [np.concatenate(parts, axis=1)[rows] for parts in self._each("Following customers", both)], axis=1
+        )
+        return flows[0], flows[1]
+
+    def _table(
+        self, groups: pd.DataFrame, measure: Callable[[np.ndarray, Callable[..., np.ndarray]], np.ndarray]
+    ) -> pd.DataFrame:
+        """`measure` takes flows, and a function that adds values (draw, row, ...) up within the rows' `groups`."""
+        code = groups.groupby(list(groups)).ngroup().to_numpy() if groups.shape[1] else np.zeros(len(groups), int)
+        order = code.argsort(kind="stable")
+        starts = np.flatnonzero(np.diff(code[order], prepend=-1))
+        expected, drawn = (
+            measure(x, lambda values: np.add.reduceat(values[:, order], starts, axis=1, dtype=float))
+            for x in self._flows
+        )
+        lower, upper = bounds(drawn, self._interval)
+        table = groups.iloc[order[starts].repeat(lower[0].size)].reset_index(drop=True)
+        return table.assign(mean=expected.mean(axis=0).ravel(), lower=lower.ravel(), upper=upper.ravel())
+
+    def _keys(self, by: By) -> pd.DataFrame:
+        for key in as_names(by):
+            require_choice("by", key, tuple(KEYS))
+        return self._design.rows[list(as_names(by))]
+
+    def lost_sales(self, by: By = ("date", "store")) -> pd.DataFrame:
+        """Customers who bought nothing, and would have bought with everything in stock (equation 15)."""
+        return self._table(self._keys(by), lambda flows, add: add(flows[..., -1]))
+
+    def demand(self, by: By = "product") -> pd.DataFrame:
+        """What would have sold with everything in stock."""
+        return self._table(self._keys(by), lambda flows, add: add(flows.sum(axis=2)))
+
+    def fill_rate(self, by: By = "product") -> pd.DataFrame:
+        """The share of demand that found its first choice."""
+        own = (slice(None), np.arange(len(self._design.rows)), self._design.product)
+        return self._table(self._keys(by), lambda flows, add: _ratio(add(flows[own]), add(flows.sum(axis=2)), 1.0))
+
+    def lost_by_products_out(self) -> pd.DataFrame:
+        """The share of demand lost, by the number of `products_out` at closing (Figure 1)."""
+        period = self._design.period
+        out = np.array([np.bincount(period, x.until <= 1) for x in self._scenarios], int)
+        lost, demand = (
+            [np.array([np.bincount(period, row) for row in part(x)]) for x in self._flows]
+            for part in (lambda x: x[..., -1], lambda x: x.sum(axis=2))
+        )
+        rows = []
+        for count in np.unique(out):
+            seen = (out == count).any(axis=1)  # a forecast draw may have no such period
+            expected, drawn = (
+                _ratio(*((x[kind] * (out == count)).sum(axis=1)[seen] for x in (lost, demand))) for kind in (0, 1)
+            )
+            rows.append((count, (out == count).sum(axis=1).mean(), expected.mean(), *bounds(drawn, self._interval)))
+        return pd.DataFrame(rows, columns=["products_out", "periods", "mean", "lower", "upper"])
+
+    def switching(self) -> pd.DataFrame:
+        """Of the customers who wanted each `product`, the share who `bought` each one, or nothing (Table 5)."""
+        table = self._table(
+            self._keys("product"), lambda flows, add: _ratio(add(flows), add(flows).sum(axis=2, keepdims=True))
+        )
+        table.insert(1, "bought", [*self.products, NOTHING] * len(self.products))
+        return table
+
+    def margin_lost(self, margin: PerSeries, by: By = "product") -> pd.DataFrame:
+        """The margin on what customers wanted, less that on what they bought. `margin` is per unit."""
+        design = self._design
+        own = per_series(design.rows, "margin", margin)
+        change = own[:, None] - np.pad(on_grid(design, own), ((0, 0), (0, 1)))[design.period]
+        return self._table(self._keys(by), lambda flows, add: add(np.einsum("drj,rj->dr", flows, change)))
+
+    def sell_outs(self) -> pd.DataFrame:
+        """For each row that may have sold out, the `probability`, and the share of customers who had come by then."""
+        until = np.array([scenario.until for scenario in self._scenarios])
+        sold_out = (until > 0) & (until <= 1)
+        rows = sold_out.any(axis=0)
+        times, tail = np.where(sold_out, until, np.nan)[:, rows], (1 - self._interval) / 2
+        lower, upper = np.nanquantile(times, [tail, 1 - tail], axis=0) if rows.any() else ([], [])
+        figures = {
+            "probability": sold_out[:, rows].mean(axis=0),
+            "mean": np.nanmean(times, axis=0),
+            "lower": lower,
+            "upper": upper,
+        }
+        return self._design.rows.loc[rows, KEYS].reset_index(drop=True).assign(**figures)
+
+    def _pair_table(self, parts: list[list[Any]], column: str) -> pd.DataFrame:
+        above, below = (np.array([sum(batch[side] for batch in draw) for draw in parts]) for side in (0, 1))
+        return summary_table(
+            _ratio(above, below[..., None]), {"product": self.products, column: self.products}, self._interval
+        )
+
+    def second_choices(self) -> pd.DataFrame:
+        """When a `product` alone is missing, the share of its customers who would have `bought` each other one."""
+        return self._pair_table(self._each("Second choices", lambda _, market: market.second_choices()), "bought")
+
+    def _by_log_price(self, price: str) -> tuple[np.ndarray, Callable[[Scenario, Market], np.ndarray]]:
+        """Prices on the grid, and a function giving d utility / d ln price, (period, product, node)."""
+        design = self._design
+        names, fixed = labels([*design.coding["fixed"], *design.coding["random"]]), len(design.coding["fixed"])
+        if price not in names:
+            raise InputError(f"{price!r} is not a covariate of this fit. Give price= one of: {', '.join(names)}.")
+        at = names.index(price)
+        prices = on_grid(design, design.covariates[:, at])
+
+        def slope(scenario: Scenario, market: Market) -> np.ndarray:
+            mean = on_grid(design, design.traits @ scenario.draw["theta"][:, at])[market.batch, :, None]
+            spread = market.factor[at - fixed] @ market.nodes if at >= fixed else 0.0
+            return np.asarray(prices[market.batch, :, None] * (mean + spread))
+
+        return prices, slope
+
+    def elasticities(self, price: str = "price") -> pd.DataFrame:
+        """The percent change in a `product`'s demand for a 1% rise in the `price_of` each, with everything in stock."""
+        slope = self._by_log_price(price)[1]
+        return self._pair_table(
+            self._each("Elasticities", lambda x, market: market.demand_response(slope(x, market))), "price_of"
+        )
+
+    def discounts(self, discount: float = 0.2, *, margin: PerSeries, price: str = "price") -> pd.DataFrame:
+        """For a `discount` on each `product` alone, the share of lost sales `recaptured` and the `profit_change`.
+
+        The best product for profit comes first. Shelves are taken to empty when they would without the discount.
+        """
+        require_share("discount", discount)
+        (prices, slope), margins = (
+            self._by_log_price(price),
+            on_grid(self._design, per_series(self._design.rows, "margin", margin)),
+        )
+
+        def measure(scenario: Scenario, market: Market) -> np.ndarray:
+            return market.discounted(
+                -discount * slope(scenario, market), margins[market.batch], discount * prices[market.batch]
+            )
+
+        recaptured, lost, gained = np.sum(self._each("Discounting", measure), axis=1).swapaxes(0, 1)
+        table = pd.DataFrame({"product": self.products})
+        for name, draws in {"recaptured": _ratio(recaptured, lost), "profit_change": gained}.items():
+            table[name], (table[f"{name}_lower"], table[f"{name}_upper"]) = (
+                draws.mean(axis=0),
+                bounds(draws, self._interval),
+            )
+        return table.sort_values("profit_change", ascending=False, ignore_index=True)

@@ -1,0 +1,31 @@
+"""Nodes and weights that average over customers' standard normal tastes."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+_MOST_GRID_DIMENSIONS = 3
+_VECTOR = 32  # nodes of no weight fill the last pass of the vectorised loops, which would otherwise go one by one
+
+
+def taste_nodes(slopes: Sequence[float], level: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes (dimension, node) and weights. `slopes` is the most that one sd of each taste moves a utility.
+
+    A logit share is close to a step in a steep taste, which Gauss-Hermite rules fit badly. An even grid's
+    error falls as exp(-2 pi^2 / (slope x spacing)) (Trefethen and Weideman, 2014). Each `level` is finer and wider.
+    """
+    if len(slopes) > _MOST_GRID_DIMENSIONS:
+        from scipy import special, stats
+
+        points = stats.qmc.Sobol(len(slopes), seed=0).random_base2(9 + level)
+        half = special.ndtri(points + 2.0**-31).T * 1.25  # wider than the tastes, since rare buyers are in the tails
+        nodes, log_density = np.hstack([half, -half]), -(1 - 1.25**-2) / 2
+    else:
+        radius, spacings = 5.2 + 0.6 * level, [1 / np.hypot(0.7, slope / 3) / 1.4**level for slope in slopes]
+        axes = [step * np.arange(-int(radius / step), int(radius / step) + 1) for step in spacings]
+        grid = np.array(list(itertools.product(*axes))).T
+        nodes, log_density = grid[:, (grid**2).sum(axis=0) <= radius**2], -0.5
+    weights = np.exp(log_density * (nodes**2).sum(axis=0))
+    padding = -len(weights) % _VECTOR if len(weights) > 1 else 0
+    return np.ascontiguousarray(np.pad(nodes, ((0, 0), (0, padding)))), np.pad(weights / weights.sum(), (0, padding))

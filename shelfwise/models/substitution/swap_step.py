@@ -1,0 +1,53 @@
+"""The paper's Gibbs step, as a PyMC step method."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import pymc as pm
+from pymc.pytensorf import compile as compile_graph
+from pymc.step_methods.compound import BlockedStep
+from pymc.util import get_random_generator
+
+from shelfwise.data.errors import InputError
+from shelfwise.models.substitution.orders import swap_pairs
+from shelfwise.models.substitution.shares import Periods
+
+
+class SwapChoices(BlockedStep):
+    """Samples the order of customers' choices by swapping random pairs (equation 11).
+
+    Use it in a model from `SubstitutionLogit.build(table, method="gibbs")`, as in
+    `pm.sample(step=[sw.SwapChoices()])`. PyMC gives the other variables to NUTS.
+    """
+
+    name, default_blocked = "swap_choices", True
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"swaps": (int, [])}
+
+    def __new__(cls, *, model: Any = None, rng: Any = None) -> Any:
+        step = object.__new__(cls)  # PyMC's own would claim every variable in the model
+        step.stats_dtypes = [{"swaps": int}]
+        return step
+
+    def __init__(self, *, model: Any = None, rng: Any = None) -> None:
+        model = pm.modelcontext(model)
+        if "choices" not in model.named_vars:
+            raise InputError(
+                "This model has no order of choices. Build it with method='gibbs', on data with a sell-out."
+            )
+        self.vars, self.rng = [model.rvs_to_values[model["choices"]]], get_random_generator(rng)
+        units = model["units"].owner
+        outputs = model.replace_rvs_by_values(units.op.dist_params(units)[:2])
+        self._names = [variable.name for variable in model.value_vars]
+        self._utilities = compile_graph(model.value_vars, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+        self._sales, self._queue = model["observed_units"].get_value(), model["queue"].get_value().astype(np.int64)
+        arrays = (model[f"periods_{name}"].get_value() for name in Periods._fields)
+        self._periods = Periods(*(x.astype(np.int64 if x.dtype.kind == "i" else float) for x in arrays))
+
+    def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
+        return (), {}
+
+    def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, int]]]:
+        utility, loading = map(np.ascontiguousarray, self._utilities(*(point[name] for name in self._names)))
+        choices = point["choices"].astype(np.int64)
+        swaps = swap_pairs(utility, loading, choices, self._sales, self._periods, self._queue, self.rng)
+        return {**point, "choices": choices}, [{"swaps": swaps}]

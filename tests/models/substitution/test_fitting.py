@@ -1,0 +1,124 @@
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import shelfwise as sw
+from shelfwise.inference.bridge import log_marginal_likelihood
+from shelfwise.inference.compat import az
+from shelfwise.inference.sampling import Sampling, sample_nuts
+
+SHARED = ["theta", "taste_sd", "shock_sd"]
+
+
+def assert_recovered(fit, truth, names):
+    for name in names:
+        draws = fit.draws()[name]
+        assert (np.abs(draws.mean(axis=0) - truth[name]) < 3 * draws.std(axis=0)).all(), name
+
+
+def test_the_parameters_are_recovered(logit_fit, category):
+    assert_recovered(logit_fit, category.parameters, SHARED)
+    theta = logit_fit.posterior["theta"]
+    assert theta.dims[2:] == ("trait", "covariate") and theta["trait"][0] == "intercept"
+    assert theta.sel(covariate="brand_1").std() < 0.3 and logit_fit.integration_error < 0.1
+    assert "reproduces" in sw.posterior_check(logit_fit, seed=0).verdict
+
+
+def test_the_papers_sampler_agrees_under_spawn(logit, logit_fit, category):
+    with pytest.warns(sw.ConvergenceWarning):  # too short to converge, which the tolerance allows for
+        gibbs = logit.fit(category.data, method="gibbs", chains=2, cores=2, draws=400, tune=200, seed=0, progress=False)
+    for name in [*SHARED, "sold_out_at"]:
+        errors = [az.mcse(fit.posterior[[name]])[name].values for fit in (gibbs, logit_fit)]
+        gap = gibbs.draws()[name].mean(axis=0) - logit_fit.draws()[name].mean(axis=0)
+        assert (np.abs(gap) < 4.5 * np.hypot(*errors)).all(), name
+
+
+def test_ignoring_stockouts_understates_demand_and_loses(logit, logit_fit, category):
+    naive = dataclasses.replace(logit, ignore_stockouts=True).fit(category.data, tune=300, seed=0, progress=False)
+    assert naive.draws()["theta"][:, 0, 0].mean() < category.parameters["theta"][0, 0] - 0.5
+    for by in ("lmd", "loo"):
+        table = sw.compare({"naive": naive, "full": logit_fit}, by, seed=0)
+        assert table.loc["naive", "difference"] > 5 * table.loc["naive", "difference_se"] > 0
+
+
+def test_the_evidence_matches_bridge_sampling_over_every_latent(logit_fit):
+    problem, rng = logit_fit.problem, np.random.default_rng(0)
+    draws, _ = sample_nuts(
+        problem.whitened, problem.start, Sampling(tune=200, chains=3), seed=0, cores=1, progress=False
+    )
+    bridged = log_marginal_likelihood(problem.posterior.log_density, problem.posterior.unconstrain(draws), rng)
+    found = logit_fit.log_marginal_likelihood(rng)
+    assert abs(found.value - bridged.value) < 3 * np.hypot(found.error, bridged.error) < 2
+
+
+def test_correlated_tastes_store_traits_and_instruments():
+    model = sw.SubstitutionLogit(
+        random=["purchase", "x"], store_traits=["income"], covariance="full", instruments=["rent"]
+    )
+    truth = model.simulate(
+        products=3, stores=6, periods=15, customers=(60, 90), stock=16, means={"purchase": -2.5}, seed=0
+    )
+    with pytest.warns(sw.ConvergenceWarning):
+        fit = model.fit(truth.data, chains=2, draws=150, tune=150, seed=0, progress=False)
+    assert_recovered(fit, truth.parameters, [*SHARED, "partial_correlation", "shock_on_stock", "stock_sd"])
+    assert np.quantile(fit.draws()["shock_on_stock"], 0.025) > 0
+    # The likelihood that comparison uses is the model's own
+    problem, point = (
+        fit.problem,
+        fit.problem.whitened.natural(np.random.default_rng(0).normal(size=fit.problem.whitened.size)),
+    )
+    shared, latent = np.split(point, [len(problem.whitened.centre)])
+    shocks = stats.norm(0, np.exp(shared[0])).logpdf(latent[: problem.blocks.shocks]).sum()
+    expected = problem.log_prior(shared) + shocks + problem.blocks.likelihood(shared, latent[None])[0].sum()
+    assert problem.posterior.log_density(point)[0] == pytest.approx(expected)
+
+
+def test_flags_a_market_size_and_no_random_taste(category):
+    rows = category.data.to_frame().query("store == 'store_1'")
+    flags = rows.assign(
+        in_stock_at_open=np.where(rows["stock"] > 0, "yes", "no"), in_stock_at_close=rows["stock"] > rows["units"]
+    )
+    models = sw.SubstitutionLogit(), sw.SubstitutionLogit(market_size=int(rows["customers"].iloc[0]))
+    tables = rows, flags.drop(columns=["stock", "customers"])
+    counted, flagged = (SubstitutionProblem.read(model, table) for model, table in zip(models, tables, strict=True))
+    assert counted.observations.equals(flagged.observations) and all(
+        map(np.array_equal, counted.periods, flagged.periods)
+    )
+    with pytest.warns(sw.ConvergenceWarning):
+        fit = models[1].fit(tables[1], draws=50, tune=50, seed=0, progress=False)
+    assert "product=product_2" in fit.posterior["covariate"] and "taste_sd" not in fit.posterior
+    assert len(fit.outcomes(draws=5, seed=0).switching()) == 4 * 5
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"units": [1, 4]}, "position 1, column 'units': b in s on 2024-01-01 sold 4, above its stock of 3"),
+        ({"stock": [0, 3]}, "position 0, column 'units': a in s on 2024-01-01 sold 1 but was never available"),
+        ({"customers": 2}, "position 0, column 'customers': s on 2024-01-01 sold more units than it had customers"),
+        ({"customers": [9, 8]}, "position 1, column 'customers'"),
+        ({"stock": [1, None]}, "position 1, column 'stock': b in s on 2024-01-01 has no stock"),
+        ({"price": [1, None]}, "b in s on 2024-01-01 has no price"),
+        ({"stock": None, "in_stock_at_open": [1, 0], "in_stock_at_close": [0, 1]}, "position 1.*If it was restocked"),
+        ({"stock": None}, "needs the opening stock"),
+        ({"customers": None}, "set market_size"),
+        ({"price": None}, "there is no covariate 'price'"),
+    ],
+)
+def test_impossible_tables(change, message):
+    table = {
+        "date": "2024-01-01",
+        "store": "s",
+        "product": ["a", "b"],
+        "units": [1, 2],
+        "stock": [1, 3],
+        "customers": 6,
+        "price": 1,
+    }
+    with pytest.raises(sw.InputError, match=message):
+        sw.SubstitutionLogit(fixed=["price"]).fit(
+            pd.DataFrame({name: x for name, x in (table | change).items() if x is not None})
+        )

@@ -1,0 +1,123 @@
+"""Both forms of the likelihood, against sums over every order of choices."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import shelfwise as sw
+from shelfwise.inference.latent import conditional_at
+from shelfwise.models.substitution.graph import queue_of, shuffled_choices
+from shelfwise.models.substitution.orders import order_likelihood, swap_pairs
+from shelfwise.models.substitution.problem import SubstitutionProblem
+from shelfwise.models.substitution.quadrature import taste_nodes
+from shelfwise.models.substitution.sell_outs import sell_out_likelihood
+
+X, SHOCKS = np.array([1.0, 2.0, 0.5]), np.array([0.3, -0.2, 0.1])
+# customers, sales, stock, the likelihood, and the posterior of the first customer's choice (nothing first)
+CASES = [
+    (6, [1, 2, 0], [1, 3, 0], 0.3056843449921981, [0.392525, 0.359414, 0.248061, 0]),
+    (7, [2, 1, 1], [2, 1, 4], 0.15296834032416812, [0.345517, 0.318152, 0.232747, 0.103584]),
+    (7, [2, 1, 2], [2, 1, 2], 0.38648727794923654, [0.180301, 0.296990, 0.231681, 0.291028]),
+    (5, [1, 0, 2], [4, 4, 4], 0.045555534352815945, None),
+]
+
+
+def posed(customers, sales, stock):
+    table = pd.DataFrame(
+        {"date": "2024-01-01", "store": "s", "product": [*"abc"], "units": sales, "stock": stock, "x": X}
+    )
+    problem = SubstitutionProblem.read(sw.SubstitutionLogit(random=["x"], market_size=customers), table)
+    problem, opened = problem.with_quadrature(slopes=[2.2], level=3), problem.design.open
+    return problem, (-0.4 * X + SHOCKS)[opened], 1.1 * X[opened, None], problem.design.units[opened]
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_integrating_over_the_clocks_gives_the_reference(case):
+    problem, utility, loading, sales = posed(*case[:3])
+    count, step = problem.design.sells_out.sum(), 0.15
+    clocks = np.array(list(itertools.product(*[np.arange(-6, 7, step) + 0.04 * at for at in range(count)])))
+    values = sell_out_likelihood(np.tile(utility, (len(clocks), 1)), loading, clocks, sales, problem.periods)[0]
+    assert np.exp(values).sum() * step**count == pytest.approx(case[3], rel=2e-4)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_averaging_over_orders_gives_the_reference(case):
+    problem, utility, loading, sales = posed(*case[:3])
+    queue = queue_of(problem)
+    orders = set(
+        itertools.permutations(shuffled_choices(sales, problem.periods.first, queue, np.random.default_rng(0)))
+    )
+    values = [
+        order_likelihood(utility, loading, np.array(x, np.int64), sales, problem.periods, queue)[0] for x in orders
+    ]
+    assert np.exp(values).mean() == pytest.approx(case[3], rel=1e-8)
+
+
+@pytest.mark.parametrize("case", CASES[:3])
+def test_swapping_pairs_finds_the_reference_posterior(case):
+    problem, utility, loading, sales = posed(*case[:3])
+    rng, queue, periods, seen = np.random.default_rng(0), queue_of(problem), problem.periods, np.zeros(4)
+    choices = shuffled_choices(sales, periods.first, queue, rng)
+    for _ in range(40_000):
+        swap_pairs(utility, loading, choices, sales, periods, queue, rng)
+        seen[choices[0] + 1] += 1
+    np.testing.assert_allclose(seen / seen.sum(), case[4], atol=0.015)
+
+
+@pytest.fixture(scope="module")
+def crowded():
+    """Two tastes, several sell-outs a period, uneven assortments, and a store with no customers."""
+    model = sw.SubstitutionLogit(fixed=["brand_1"], random=["purchase", "price"], covariance="full")
+    rows = model.simulate(
+        products=5, stores=3, periods=3, customers=(30, 60), stock=6, means={"price": 0}, seed=0
+    ).data.to_frame()
+    rows.loc[rows["store"] == "store_3", ["units", "customers"]] = 0
+    return SubstitutionProblem.read(model, rows.sample(frac=0.85, random_state=0))
+
+
+@pytest.mark.parametrize("by_order", [False, True])
+def test_gradients(crowded, by_order):
+    rng, design, queue = np.random.default_rng(0), crowded.design, queue_of(crowded)
+    sales = design.units[design.open]
+    choices = shuffled_choices(sales, crowded.periods.first, queue, rng)
+    point = [rng.normal(-2, 1, len(sales)), rng.normal(size=(len(sales), 2)), rng.normal(size=design.sells_out.sum())]
+
+    def evaluate(utility, loading, clocks):
+        if by_order:
+            return *order_likelihood(utility, loading, choices, sales, crowded.periods, queue), 0 * clocks
+        return sell_out_likelihood(utility[None], loading, clocks[None], sales, crowded.periods)
+
+    assert np.bincount(design.period, design.sells_out).max() >= 3
+    for at in range(3):
+        step = [1e-6 * rng.normal(size=x.shape) * (at == n) for n, x in enumerate(point)]
+        high, low = (evaluate(*(x + sign * h for x, h in zip(point, step, strict=True)))[0].sum() for sign in (1, -1))
+        assert (evaluate(*point)[at + 1] * step[at]).sum() == pytest.approx((high - low) / 2, rel=1e-5, abs=1e-12)
+
+
+def test_the_density_does_not_jump_where_sell_outs_cross():
+    problem, utility, loading, sales = posed(*CASES[2][:3])
+    clocks = np.linspace([-2, 0, 0], [2, 0, 0], 4001)
+    values, *_, times = sell_out_likelihood(np.tile(utility, (4001, 1)), loading, clocks, sales, problem.periods)
+    assert (times[0].argmin(), times[-1].argmax()) == (0, 0) and np.abs(np.diff(values[:, 0])).max() < 0.01
+
+
+@pytest.mark.parametrize("slopes", [[1.0], [6.0], [1.0, 6.0], [1.0, 2.0, 3.0], [1.0] * 5])
+def test_the_quadrature_against_one_dimensional_integration(slopes):
+    exact = stats.norm(-4, np.linalg.norm(slopes)).expect(stats.logistic.cdf, epsabs=1e-12)
+    errors = [
+        abs(w @ stats.logistic.cdf(slopes @ x - 4) / exact - 1) for x, w in (taste_nodes(slopes, n) for n in (0, 2))
+    ]
+    assert errors[0] < (0.02 if len(slopes) > 3 else 0.003) and errors[1] < (0.005 if len(slopes) > 3 else 1e-5)
+
+
+def test_the_pointwise_likelihood_is_the_chance_of_the_sales():
+    """Shocks, clocks and tastes are all integrated out, so it must match how often the simulator gives those sales."""
+    problem, rng = posed(*CASES[1][:3])[0], np.random.default_rng(0)
+    draw = {"shock_sd": np.array([0.7]), "theta": np.array([[[-0.4]]]), "taste_sd": np.array([[1.1]])}
+    replicas = problem.replicas({name: np.repeat(x, 20_000, axis=0) for name, x in draw.items()}, rng).values
+    shared = problem.to_shared(draw)[0]
+    found = conditional_at(problem.blocks, shared, rng).integrate(shared, 20_000, rng)
+    assert np.exp(found[0]) == pytest.approx((replicas == CASES[1][1]).all(axis=1).mean(), rel=0.06)
