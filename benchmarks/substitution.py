@@ -48,13 +48,20 @@ def design():
 
 
 def samplers():
-    data = MODEL.simulate(stock=10, seed=10).data
-    fast, paper = timed_fit(MODEL, data), timed_fit(MODEL, data, method="gibbs", extend=False)
+    truth = MODEL.simulate(stock=10, seed=10)
+    data = truth.data
+    fast, paper = timed_fit(MODEL, data), timed_fit(MODEL, data, method="gibbs", draws=500, extend=False)
     first, second = (x.convergence.table.loc[x.summary()["parameter"]] for x in (fast, paper))
     errors = np.hypot(*(x["sd"] / np.sqrt(x["ess_bulk"]) for x in (first, second)))
     print(
         f"The means differ by at most {((first['mean'] - second['mean']) / errors).abs().max():.1f} Monte Carlo errors."
     )
+    lost = (
+        fast.outcomes(seed=0, progress=False)
+        .lost_sales()
+        .merge(truth.truth.groupby(["date", "store"], as_index=False)["lost"].sum())
+    )
+    print(f"The intervals hold {lost['lost'].between(lost['lower'], lost['upper']).mean():.0%} of periods' lost sales.")
     naive = NAIVE.fit(data, seed=0, progress=False, draws=500, extend=False)
     for by in ("lmd", "loo"):
         print(sw.compare({"full": fast, "ignoring": naive}, by, seed=0, progress=False).to_string())

@@ -68,3 +68,45 @@ def category(logit):
 @pytest.fixture(scope="session")
 def logit_fit(logit, category):
     return logit.fit(category.data, tune=300, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def stocked():
+    """Eight series, whose stock runs out on about 40% of days."""
+    return sw.Demand().simulate(seed=1)
+
+
+@pytest.fixture(scope="session")
+def demand_fit(stocked):
+    return sw.Demand().fit(stocked.data, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def curve():
+    return sw.FillRateCorrection().simulate(seed=1)
+
+
+@pytest.fixture(scope="session")
+def correction_fit(curve):
+    return sw.FillRateCorrection("state_dependent").fit(curve.data, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def surveyed():
+    return sw.StockoutResponse().simulate(seed=1)
+
+
+@pytest.fixture(scope="session")
+def response_fit(surveyed):
+    return sw.StockoutResponse().fit(surveyed.data, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def seasons():
+    """Four shelves with a mean demand of 350, of which over half sell out."""
+    return sw.SeasonSales().simulate(seed=1)
+
+
+@pytest.fixture(scope="session")
+def season_fit(seasons):
+    return sw.SeasonSales().fit(seasons.data, seed=1, progress=False)

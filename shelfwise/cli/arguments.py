@@ -127,6 +127,7 @@ def build_parser() -> argparse.ArgumentParser:
     check.add_argument("--kind", choices=["sales", "inspections", "audits"], help="default: told from the columns")
     _add_reading(check)
     _add_audit(command("audit", "list the shelves worth a visit today, best first"))
+    _add_reorder(command("reorder", "set each series' reorder point to meet a fill rate"))
     return parser
 
 
@@ -165,3 +166,18 @@ def _add_audit(command: argparse.ArgumentParser) -> None:
         default="series",
         help="what has its own parameters (default: series)",
     )
+
+
+def _add_reorder(command: argparse.ArgumentParser) -> None:
+    _add_planning(command)
+    _add_amount(command, "target", "the fill rate to meet, such as 0.95", required=True)
+    _add_amount(command, "lead-time", "periods from an order to its arrival", required=True)
+    _add_amount(command, "order-up-to", "S (default: that of least cost)")
+    _add_amount(command, "holding", "cost of a unit for a period (default: 1)", default=1.0)
+    _add_amount(command, "order-cost", "cost of an order (default: 0)", default=0.0)
+    command.add_argument(
+        "--probability", type=float, metavar="P", help="meet the target with this chance, not on average"
+    )
+    command.add_argument("--inspections", type=Path, metavar="FILE", help="which periods were out of stock")
+    command.add_argument("--distribution", choices=["negative_binomial", "poisson"], default="negative_binomial")
+    command.add_argument("--stockouts", choices=["censored", "missing", "ignore"], default="censored")

@@ -3,14 +3,16 @@
 from argparse import Namespace
 from typing import Any
 
+from shelfwise.cli import INCOMPLETE
 from shelfwise.cli.arguments import reading_options
 from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
 from shelfwise.data.amounts import per_series
-from shelfwise.data.inspections import read_audits, read_probabilities
+from shelfwise.data.inspections import read_audits, read_inspections, read_probabilities
 from shelfwise.data.output import write_csv
 from shelfwise.data.sales import read_sales
 from shelfwise.data.tables import Sales
 from shelfwise.inference.sampling import require_whole
+from shelfwise.inference.summaries import require_share
 
 
 def _sales(arguments: Namespace) -> Sales:
@@ -56,3 +58,27 @@ def audit(arguments: Namespace) -> int:
         print(f"{fit.hit_rate()['hit_rate'].item():.0%} of {len(audits):,} past audits found an empty shelf.")
     print(f"Written to {out / 'visits.csv'}")
     return 0
+
+
+def reorder(arguments: Namespace) -> int:
+    from shelfwise.models.fill_rate import Demand
+    from shelfwise.models.fill_rate.demand_fit import checked_settings
+
+    sales, out, inspections = _sales(arguments), arguments.out, None
+    settings = {
+        name: getattr(arguments, name) for name in ("target", "lead_time", "order_up_to", "holding", "order_cost")
+    }
+    checked_settings(sales.series, **settings)
+    if arguments.probability is not None:
+        require_share("--probability", arguments.probability)
+    if arguments.inspections is not None:
+        inspections = read_beside_sales(read_inspections, arguments.inspections, reading_options(arguments))
+    model = Demand(arguments.distribution, stockouts=arguments.stockouts)
+    fit = model.fit(sales, inspections=inspections, probabilities=arguments.probabilities, **_running(arguments))
+    policies = fit.reorder(**settings, probability=arguments.probability, progress=not arguments.quiet)
+    write_csv(out / "policies.csv", policies.assign(converged=fit.converged))
+    fit.save(out / "demand.nc")
+    print(f"Stockouts in the sales: {fit.describe()['stockouts']}.")
+    print(f"Set {policies['reorder_point'].count():,} of {len(policies):,} policies.")
+    print(f"Lead times and stocks are by the {sales.calendar.period}. Written to {out / 'policies.csv'}")
+    return INCOMPLETE if policies["reorder_point"].isna().any() else 0

@@ -1,7 +1,7 @@
 """Numbers that a user gives: once, as an array, or for each product."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -59,3 +59,20 @@ def per_series(series: pd.DataFrame, name: str, given: PerSeries, **limits: Any)
         absent = ", ".join(f"{key} {series[key].iloc[values.isna().argmax()]!r}" for key in keys)
         parsed.log.fail(f"there is no {name} for {absent}. Add a row for it.")
     return amounts(f"{parsed.log.source}: {name}", values.to_numpy(), **limits)
+
+
+def read_numbers(
+    source: Source, names: Sequence[str], *, most: float = np.inf, whole: bool = False
+) -> tuple[pd.DataFrame, str]:
+    """A table with these columns of numbers from 0 to `most` and any store or product, and the source's name."""
+    parsed = parse(source, ReadOptions.of({}))
+    frame, kind = parsed.frame, "a count" if whole else f"a number from 0 to {most:g}"
+    for name in names:
+        if name not in frame or frame[name].dtype.kind != "f":
+            parsed.log.fail(f"there is no column {name!r} of numbers. Give the columns: {', '.join(names)}.")
+        parsed.refuse(
+            ~frame[name].between(0, most) | (whole & (frame[name] % 1 != 0)),
+            name,
+            f"{{{name}:g}} is not {kind}. Mend it.",
+        )
+    return with_text_keys(frame[[*frame.columns.intersection(["store", "product"]), *names]]), parsed.log.source

@@ -102,3 +102,8 @@ def availability(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         return opened, opened & (rows["units"] == rows["stock"]).to_numpy()
     opened = rows[AT_OPEN].to_numpy() == 1
     return opened, opened & (rows[AT_CLOSE].to_numpy() == 0)
+
+
+def row_name(rows: pd.DataFrame) -> str:
+    """The first row, for a message."""
+    return _WHICH.format_map(rows.iloc[0])

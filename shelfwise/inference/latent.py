@@ -10,14 +10,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import gammaln
 
 from shelfwise.inference.pooled_mode import concave_part
-from shelfwise.inference.problem import log_mean
 
 _DIFFERENCE_STEP = 1e-7  # so short as never to cross a kink, where it would find an enormous curvature
+_LONGEST_STEP = 0.7
 _LEAST_CURVATURE = 0.3  # keeps a Newton step short where a block is flat
-_PROPOSAL_DEGREES = 12
 
 
 class Blocks(NamedTuple):
@@ -61,7 +59,7 @@ class Conditional:
         self._factorise(shared)
 
     def _factorise(self, shared: np.ndarray) -> None:
-        self.log_sd = self._log_sd(shared)
+        self.log_sd = self.log_sd_in(shared)
         identity, prior = np.eye(self.used.shape[1]), self.is_shock * np.exp(-2 * self.log_sd)
         precision = np.where(self.used[:, None] & self.used[..., None], self.curvature, identity)
         root = np.linalg.inv(np.linalg.cholesky(precision + identity * prior[:, None])).mT
@@ -71,12 +69,12 @@ class Conditional:
         self.log_volume = np.log(np.einsum("bss->bs", root)).sum(axis=1)
         self.axis_pull, self.axis_cross = (self.pull[:, None] @ self.axes)[:, 0], self.axes.mT @ self.cross
 
-    def _log_sd(self, shared: np.ndarray) -> float:
+    def log_sd_in(self, shared: np.ndarray) -> float:
         return float(shared[0]) if self.blocks.shocks else 0.0
 
     def moments(self, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the sd on each axis."""
-        variance = 1 / (1 + self.prior_share * np.expm1(-2 * (self._log_sd(shared) - self.log_sd)))
+        variance = 1 / (1 + self.prior_share * np.expm1(-2 * (self.log_sd_in(shared) - self.log_sd)))
         return variance * (self.axis_pull + self.axis_cross @ self.blocks.features(shared)[0]), np.sqrt(variance)
 
     def to_vector(self, on_axes: np.ndarray) -> np.ndarray:
@@ -98,7 +96,16 @@ class Conditional:
         for estimate, first, second in zip((self.curvature, self.pull, self.cross), *pair, strict=True):
             usable = np.isfinite(first + second).reshape(len(first), -1).all(axis=1)
             estimate[usable] += rate * ((first + second) / 2 - estimate)[usable]
+        before = self._centre(mean)
         self._factorise(shared)
+        # Where the linearisation sends a block far away, it is not to be trusted: go part of the way.
+        step = self._centre(self.moments(shared)[0]) - before
+        excess = step * (1 - _LONGEST_STEP / np.abs(step).max(axis=1, keepdims=True).clip(_LONGEST_STEP))
+        self.pull -= (self.curvature @ excess[..., None])[..., 0] + excess * self.is_shock * np.exp(-2 * self.log_sd)
+        self.axis_pull = (self.pull[:, None] @ self.axes)[:, 0]
+
+    def _centre(self, mean: np.ndarray) -> np.ndarray:
+        return np.asarray((self.axes @ mean[..., None])[..., 0] * self.used)
 
     def _linearised(self, shared: np.ndarray, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         def gradient(at: np.ndarray, vector: np.ndarray) -> np.ndarray:
@@ -113,20 +120,6 @@ class Conditional:
         features, slopes = self.blocks.features(shared)
         cross = (np.stack(moved, axis=2) - base[..., None]) / (_DIFFERENCE_STEP * slopes)
         return curvature, base + (curvature @ self.to_slots(latent)[..., None])[..., 0] - cross @ features, cross
-
-    def integrate(self, shared: np.ndarray, samples: int, rng: np.random.Generator) -> np.ndarray:
-        """Each block's log likelihood with its latent values integrated out. The exponential is unbiased."""
-        (mean, sd), size, degrees = self.moments(shared), self.free.sum(axis=1), _PROPOSAL_DEGREES
-        half = rng.standard_normal((samples // 2, *mean.shape)) * self.free
-        half /= np.sqrt(rng.chisquare(degrees, (*half.shape[:2], 1)) / degrees)
-        noise = np.concatenate([half, -half])
-        proposal = gammaln((degrees + size) / 2) - gammaln(degrees / 2) - size / 2 * np.log(degrees * np.pi)
-        proposal = proposal - (degrees + size) / 2 * np.log1p((noise**2).sum(axis=2) / degrees)
-        proposal -= self.log_volume + (np.log(sd) * self.free).sum(axis=1)
-        latent, log_sd = self.to_vector(mean + sd * noise), self._log_sd(shared)
-        prior = -(((self.to_slots(latent) / np.exp(log_sd)) ** 2 + 2 * log_sd + np.log(2 * np.pi)) * self.is_shock) / 2
-        weights = self.blocks.likelihood(shared, latent)[0] + prior.sum(axis=2) - proposal
-        return log_mean(np.where(np.isnan(weights), -np.inf, weights))
 
 
 def conditional_at(blocks: Blocks, shared: np.ndarray, rng: np.random.Generator) -> Conditional:

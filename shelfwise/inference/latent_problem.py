@@ -12,7 +12,8 @@ import pandas as pd
 from shelfwise.data.errors import InputError
 from shelfwise.inference.bridge import Estimate
 from shelfwise.inference.convergence import flat_draws
-from shelfwise.inference.latent import Blocks, Conditional, conditional_at
+from shelfwise.inference.importance import BlockIntegrator
+from shelfwise.inference.latent import Blocks
 from shelfwise.inference.priors import from_real, to_real
 from shelfwise.inference.problem import Draws, Problem, ProblemFit, log_mean
 from shelfwise.inference.sampling import settle_cores
@@ -65,9 +66,9 @@ class LatentProblem(Problem):
             total += float(np.sum(prior.to_scipy().logpdf(value) + np.log(slope)))
         return total
 
-    def integrated(self, conditional: Conditional, shared: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+    def integrated(self, integrator: BlockIntegrator, shared: np.ndarray, seeds: np.ndarray) -> np.ndarray:
         def one(point: np.ndarray, seed: int) -> np.ndarray:
-            return conditional.integrate(point, _SAMPLES, np.random.default_rng(seed))
+            return integrator(point, _SAMPLES, np.random.default_rng(seed))
 
         with ThreadPoolExecutor(settle_cores(None)) as pool:
             return np.array(list(pool.map(one, shared, seeds)))
@@ -75,8 +76,8 @@ class LatentProblem(Problem):
     def log_likelihood(self, draws: Draws) -> np.ndarray:
         """Every draw uses the same random numbers, so that their noise is not taken for posterior variance."""
         shared = self.to_shared(draws)
-        conditional = conditional_at(self.blocks, shared.mean(axis=0), np.random.default_rng(0))
-        return self.integrated(conditional, shared, np.ones(len(shared), int))
+        integrator = BlockIntegrator(self.blocks, shared.mean(axis=0), np.random.default_rng(0))
+        return self.integrated(integrator, shared, np.ones(len(shared), int))
 
 
 Latent = TypeVar("Latent", bound=LatentProblem)
@@ -120,8 +121,8 @@ class LatentFit(ProblemFit[Latent]):
             raise InputError(f"{self.name} has too few draws for lmd with {shared.shape[1]} parameters. Fit with more.")
         proposal = stats.multivariate_t(shared.mean(axis=0), np.cov(shared, rowvar=False), df=8)
         points = proposal.rvs(_EVIDENCE_DRAWS, rng)
-        conditional = conditional_at(problem.blocks, shared.mean(axis=0), rng)
-        weights = problem.integrated(conditional, points, rng.integers(2**63, size=len(points))).sum(axis=1)
+        integrator = BlockIntegrator(problem.blocks, shared.mean(axis=0), rng)
+        weights = problem.integrated(integrator, points, rng.integers(2**63, size=len(points))).sum(axis=1)
         weights += [problem.log_prior(point) for point in points] - proposal.logpdf(points)
         value = float(log_mean(weights))
         return Estimate(value, float(np.exp(weights - value).std() / np.sqrt(len(weights))))

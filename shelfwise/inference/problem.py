@@ -107,11 +107,14 @@ class Problem(ABC):
         return *sample_nuts(self.posterior, self.start, sampling, seed=seed, cores=cores, progress=progress), None
 
     def prior_replicas(self, draws: int, seed: int | None) -> Replicas:
+        return self.replicas(*self.prior_draws(draws, seed))
+
+    def prior_draws(self, draws: int, seed: int | None) -> tuple[Draws, np.random.Generator]:
         import pymc as pm
 
         rng, variables = np.random.default_rng(settle_seed(seed)), self.build().free_RVs
         values = pm.draw(variables, draws, random_seed=rng, mode="FAST_COMPILE")
-        return self.replicas({variable.name: x for variable, x in zip(variables, values, strict=True)}, rng)
+        return {variable.name: x for variable, x in zip(variables, values, strict=True)}, rng
 
 
 Posed = TypeVar("Posed", bound=Problem)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -123,6 +123,20 @@ class Whitened:
 
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return self.posterior.constrain(np.apply_along_axis(self.natural, -1, points))
+
+    def approach(self, rng: np.random.Generator) -> Self:
+        """Long steps, until the shared parameters stay within noise of their best."""
+        self.compile(np.zeros(self.size))
+        distances: list[float] = []
+        while len(distances) < 80 and not (len(distances) >= 10 and np.mean(distances[-8:]) < 0.5):
+            distances.append(self.refine(0.5, rng))
+        return self
+
+    def polish(self, rng: np.random.Generator) -> Self:
+        """Short steps, which average the noise of the earlier ones away."""
+        for rate in [0.3] * 5 + [0.15] * 10:
+            self.refine(rate, rng)
+        return self
 
     def refine(self, rate: float, rng: np.random.Generator) -> float:
         """Improve the blocks' approximation, and take a Newton step for the shared parameters over it.

@@ -1,5 +1,15 @@
 """The papers' numerical studies, each as a table."""
 
 from shelfwise.models.audit.study import audit_policies
+from shelfwise.models.fill_rate.cases import fill_rate_cases
+from shelfwise.models.fill_rate.study import fill_rate_corrections
+from shelfwise.models.newsvendor.study import newsvendor_cases, newsvendor_distributions, newsvendor_propositions
 
-__all__ = ["audit_policies"]
+__all__ = [
+    "audit_policies",
+    "fill_rate_cases",
+    "fill_rate_corrections",
+    "newsvendor_cases",
+    "newsvendor_distributions",
+    "newsvendor_propositions",
+]

@@ -45,3 +45,29 @@ def test_audit_ranks_from_the_shelf_model(shelfwise, audit_files):
 def test_audit_refuses_before_fitting(shelfwise, audit_files, options, message):
     Path("bad.csv").write_text("z,found empty\n3,yes\n0,no\n")
     assert message in shelfwise(f"audit sales.csv --out out {options}", code=2).err and not Path("out").exists()
+
+
+def test_reorder_sets_a_policy_for_every_series(shelfwise, stocked):
+    stocked.data.to_frame().to_csv("sales.csv", index=False)
+    Path("leads.csv").write_text("product,Lead time\nproduct_1,1\nproduct_2,3\n")
+    printed = shelfwise(
+        "reorder sales.csv --out out --target 0.95 --lead-time leads.csv --probability 0.8 --method fast"
+    )
+    policies = pd.read_csv("out/policies.csv")
+    assert "by stock levels; censored" in printed.out and len(policies) == 8 and (policies["p_target"] >= 0.8).all()
+    last = policies.iloc[-1]
+    demand = sw.load("out/demand.nc").distribution(last["store"], last["product"])
+    assert sw.fill_rate(last["reorder_point"], last["order_up_to"], lead_time=3, demand=demand) == pytest.approx(
+        last["fill_rate"]
+    )
+
+
+@pytest.mark.filterwarnings("always::shelfwise.DataWarning")  # so that the command prints it
+def test_reorder_says_which_series_cannot_meet_the_target(shelfwise, stocked):
+    rows = stocked.data.to_frame()
+    pd.concat([rows, rows[:100].assign(product="=new", units=0)]).to_csv("sales.csv", index=False)
+    printed = shelfwise("reorder sales.csv --out out --target 0.9 --lead-time 2 --order-up-to 30 --method fast", code=1)
+    notes = pd.read_csv("out/policies.csv").set_index("product")["note"]
+    assert "never sold" in notes["'=new"] and notes.str.contains("Raise S").any() and notes.isna().any()
+    assert "series have no policy" in printed.err
+    assert "target must be" in shelfwise("reorder sales.csv --out out --target 95 --lead-time 2", code=2).err

@@ -2,17 +2,23 @@
 
 from shelfwise.diagnostics.plots.audits import audit_figure
 from shelfwise.diagnostics.plots.checks import calibration, comparison, empty_shelves, precision_recall, predictive
+from shelfwise.diagnostics.plots.newsvendor import newsvendor_figure
 from shelfwise.diagnostics.plots.shelves import heat_map, steady_states, store_scores, timeline
+from shelfwise.diagnostics.plots.stock import fill_rates, lost_sales, switching
 
 __all__ = [
     "audit_figure",
     "calibration",
     "comparison",
     "empty_shelves",
+    "fill_rates",
     "heat_map",
+    "lost_sales",
+    "newsvendor_figure",
     "precision_recall",
     "predictive",
     "steady_states",
     "store_scores",
+    "switching",
     "timeline",
 ]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.category import availability
+from shelfwise.data.category import availability, row_name
 from shelfwise.data.errors import InputError
 from shelfwise.data.headers import snake_case
 from shelfwise.inference.correlation import correlation_factor
@@ -27,10 +27,6 @@ def _column(rows: pd.DataFrame, name: str, source: str) -> pd.Series:
     if (blank := rows[found].isna()).any():
         raise InputError(f"{source}: {row_name(rows[blank])} has no {name}. Fill it in.")
     return rows[found]
-
-
-def row_name(rows: pd.DataFrame) -> str:
-    return "{product} in {store} on {date:%Y-%m-%d}".format_map(rows.iloc[0])
 
 
 def choose_coding(model: Any, rows: pd.DataFrame, source: str) -> Coding:

@@ -143,7 +143,7 @@ class Outcomes:
         rows = sold_out.any(axis=0)
         times, tail = np.where(sold_out, until, np.nan)[:, rows], (1 - self._interval) / 2
         lower, upper = np.nanquantile(times, [tail, 1 - tail], axis=0) if rows.any() else ([], [])
-        figures = {
+        figures: dict[str, Any] = {
             "probability": sold_out[:, rows].mean(axis=0),
             "mean": np.nanmean(times, axis=0),
             "lower": lower,

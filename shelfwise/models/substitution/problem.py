@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,14 +16,11 @@ from shelfwise.inference.latent import Blocks
 from shelfwise.inference.latent_problem import LatentProblem
 from shelfwise.inference.priors import Prior, Support
 from shelfwise.inference.problem import Draws, Sampled, each_draw
-from shelfwise.inference.sampling import Sampling
+from shelfwise.inference.sampling import Sampling, sample_nuts
 from shelfwise.models.substitution.design import Design, choose_coding, labels
 from shelfwise.models.substitution.quadrature import taste_nodes
 from shelfwise.models.substitution.sell_outs import sell_out_likelihood
 from shelfwise.models.substitution.shares import Periods, draw_sales
-
-if TYPE_CHECKING:
-    from shelfwise.inference.whitened import Whitened
 
 SUPPORTS: dict[str, Support] = {
     **dict.fromkeys(("theta", "stock_effect", "shock_on_stock"), "real"),
@@ -37,7 +34,7 @@ class SubstitutionProblem(LatentProblem):
     """`facts` has the `coding` of covariates, and the `slopes` and `level` of the quadrature."""
 
     methods = ("nuts", "gibbs")
-    whitened: "Whitened"  # set by `samplers.tuned`
+    whitened: Any  # the sampler's coordinates, which `samplers.tuned` finds
 
     def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
@@ -171,7 +168,7 @@ class SubstitutionProblem(LatentProblem):
 
         return posterior_of(build_model(self, "nuts", keep_empty=True), self.graph_key)
 
-    def guess(self) -> np.ndarray:
+    def guess(self) -> tuple[np.ndarray, np.ndarray]:
         """Shared parameters from a regression of log odds, as if nothing sold out and all customers were alike."""
         design = self.design
         idle = (design.customers - np.bincount(design.period, design.units))[design.period]
@@ -185,9 +182,9 @@ class SubstitutionProblem(LatentProblem):
         if self.model.instruments:
             values["stock_effect"] = np.linalg.lstsq(design.stock_predictors, np.log1p(design.stock), rcond=None)[0]
             values |= {"stock_sd": max(design.stock_surprise(values).std(), 0.01), "shock_on_stock": 0.0}
-        return self.to_shared({name: np.reshape(x, (1, -1)) for name, x in values.items()})[0]
+        return self.to_shared({name: np.reshape(x, (1, -1)) for name, x in values.items()})[0], self._small_changes()
 
-    def guess_sd(self) -> np.ndarray:
+    def _small_changes(self) -> np.ndarray:
         """A change in each shared parameter that moves a utility a little."""
         columns = {"theta": self.design.interactions, "stock_effect": self.design.stock_predictors}
         sizes = {name: np.sqrt((values**2).mean(axis=0)).clip(0.1) for name, values in columns.items()}
@@ -227,7 +224,14 @@ class SubstitutionProblem(LatentProblem):
     def sample(self, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sampled:
         from shelfwise.models.substitution import samplers
 
-        return samplers.sample(self, sampling, seed, cores, progress)
+        if sampling.method == "gibbs":
+            draws, statistics = samplers.gibbs(self, sampling, seed, cores, progress)
+        else:
+            draws, statistics = sample_nuts(
+                self.whitened, self.start, sampling, seed=seed, cores=cores, progress=progress
+            )
+            draws = samplers.with_times(self, draws)
+        return {name: values for name, values in draws.items() if values.size}, statistics, None
 
     def draw_period(
         self, draw: Mapping[str, np.ndarray], utility: np.ndarray, rng: np.random.Generator
@@ -255,12 +259,15 @@ def _statistics(design: Design) -> dict[str, Statistic]:
     def mean_of(rows: np.ndarray, values: np.ndarray, _: np.ndarray) -> float:
         return float(values[rows].mean())
 
+    zeros: dict[str, Statistic] = {"share of zeros": lambda values, _: float((values == 0).mean())}
+    if "stock" not in design.rows:  # the stocks are then read off the sales, which would bias anything else
+        return zeros
     # Substitution shows as higher sales beside a product that opened empty.
     beside_a_gap = design.opened & (np.bincount(design.period, ~design.opened) > 0)[design.period]
     return {
         "mean": partial(mean_of, np.ones(len(design.rows), bool)),
         "sd": lambda values, _: float(values.std()),
-        "share of zeros": lambda values, _: float((values == 0).mean()),
+        **zeros,
         "share sold out": lambda values, _: float((design.opened & (values >= design.stock)).mean()),
         **({"mean beside an empty shelf": partial(mean_of, beside_a_gap)} if beside_a_gap.any() else {}),
     }

@@ -1,4 +1,4 @@
-"""The two samplers of one posterior, and the quadrature's tuning and check."""
+"""What sampling needs beyond NUTS: the quadrature's tuning and check, and the paper's sampler."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
@@ -8,8 +8,8 @@ import pymc as pm
 import xarray as xr
 
 from shelfwise.inference.latent import conditional_at
-from shelfwise.inference.problem import Draws, Sampled, each_draw
-from shelfwise.inference.sampling import Sampling, sample_nuts
+from shelfwise.inference.problem import Draws, each_draw
+from shelfwise.inference.sampling import Sampling
 from shelfwise.inference.steps import sample_steps
 from shelfwise.inference.whitened import Whitened
 from shelfwise.models.substitution.graph import queue_of, shuffled_choices
@@ -36,37 +36,27 @@ def integration_error(problem: "SubstitutionProblem", draws: Draws) -> float:
 
 def tuned(problem: "SubstitutionProblem", seed: int, tolerance: float) -> "SubstitutionProblem":
     """The problem with a quadrature that suits its rough posterior, and `whitened` coordinates."""
-    rng, shared = np.random.default_rng(seed), problem.guess()
-    whitened = Whitened(problem.posterior, conditional_at(problem.blocks, shared, rng), shared, problem.guess_sd())
-    whitened.compile(np.zeros(whitened.size))
-    distances: list[float] = []
-    while len(distances) < 80 and not (len(distances) >= 10 and np.mean(distances[-8:]) < 0.5):
-        distances.append(whitened.refine(0.5, rng))
+    rng = np.random.default_rng(seed)
+    shared, sd = problem.guess()
+    whitened = Whitened(problem.posterior, conditional_at(problem.blocks, shared, rng), shared, sd).approach(rng)
     draws = whitened.constrain(rng.standard_normal((20, whitened.size)))
     problem = problem.with_quadrature(slopes=problem.slopes_at(np.median(draws["taste_sd"], axis=0) * 1.2))
     while integration_error(problem, draws) > tolerance / 2 and problem.can_refine:
         problem = problem.with_quadrature(level=problem.facts["level"] + 1)
     whitened.posterior, whitened.conditional.blocks = problem.posterior, problem.blocks
-    for rate in [0.3] * 5 + [0.15] * 10:
-        whitened.refine(rate, rng)
-    problem.whitened = whitened
+    problem.whitened = whitened.polish(rng)
     return problem
 
 
-def sample(problem: "SubstitutionProblem", sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sampled:
-    if sampling.method == "gibbs":
-        draws, statistics = _gibbs(problem, sampling, seed, cores, progress)
-    else:
-        draws, statistics = sample_nuts(
-            problem.whitened, problem.start, sampling, seed=seed, cores=cores, progress=progress
-        )
-        flat = {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
-        times = [problem.evaluate(x, x["shock"][None], x["sell_out_clock"][None])[-1] for x in each_draw(flat)]
-        draws["sold_out_at"] = np.reshape(times, draws.pop("sell_out_clock").shape)
-    return {name: values for name, values in draws.items() if values.size}, statistics, None
+def with_times(problem: "SubstitutionProblem", draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The draws with sell-out times in place of clocks."""
+    flat = {name: x.reshape(x.shape[0] * x.shape[1], *x.shape[2:]) for name, x in draws.items()}
+    times = [problem.evaluate(x, x["shock"][None], x["sell_out_clock"][None])[-1] for x in each_draw(flat)]
+    shape = draws.pop("sell_out_clock").shape
+    return {**draws, "sold_out_at": np.reshape(times, shape)}
 
 
-def _gibbs(
+def gibbs(
     problem: "SubstitutionProblem", sampling: Sampling, seed: int, cores: int | None, progress: bool
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
     model, design = problem.build("gibbs"), problem.design

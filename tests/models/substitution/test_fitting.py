@@ -9,6 +9,7 @@ import shelfwise as sw
 from shelfwise.inference.bridge import log_marginal_likelihood
 from shelfwise.inference.compat import az
 from shelfwise.inference.sampling import Sampling, sample_nuts
+from shelfwise.models.substitution.problem import SubstitutionProblem
 
 SHARED = ["theta", "taste_sd", "shock_sd"]
 
@@ -47,7 +48,12 @@ def test_ignoring_stockouts_understates_demand_and_loses(logit, logit_fit, categ
 def test_the_evidence_matches_bridge_sampling_over_every_latent(logit_fit):
     problem, rng = logit_fit.problem, np.random.default_rng(0)
     draws, _ = sample_nuts(
-        problem.whitened, problem.start, Sampling(tune=200, chains=3), seed=0, cores=1, progress=False
+        problem.whitened,
+        problem.start,
+        Sampling(tune=200, chains=3, target_accept=0.8),
+        seed=0,
+        cores=1,
+        progress=False,
     )
     bridged = log_marginal_likelihood(problem.posterior.log_density, problem.posterior.unconstrain(draws), rng)
     found = logit_fit.log_marginal_likelihood(rng)

@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import shelfwise as sw
-from shelfwise.inference.latent import conditional_at
+from shelfwise.inference.importance import BlockIntegrator
 from shelfwise.models.substitution.graph import queue_of, shuffled_choices
 from shelfwise.models.substitution.orders import order_likelihood, swap_pairs
 from shelfwise.models.substitution.problem import SubstitutionProblem
@@ -119,5 +119,5 @@ def test_the_pointwise_likelihood_is_the_chance_of_the_sales():
     draw = {"shock_sd": np.array([0.7]), "theta": np.array([[[-0.4]]]), "taste_sd": np.array([[1.1]])}
     replicas = problem.replicas({name: np.repeat(x, 20_000, axis=0) for name, x in draw.items()}, rng).values
     shared = problem.to_shared(draw)[0]
-    found = conditional_at(problem.blocks, shared, rng).integrate(shared, 20_000, rng)
+    found = BlockIntegrator(problem.blocks, shared, rng)(shared, 20_000, rng)
     assert np.exp(found[0]) == pytest.approx((replicas == CASES[1][1]).all(axis=1).mean(), rel=0.06)

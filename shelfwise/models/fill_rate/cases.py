@@ -1,0 +1,64 @@
+"""The paper's 1,360 cases (Tables 1 and 2), and the corrections that they give."""
+
+import itertools
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.inference.sampling import settle_seed
+from shelfwise.models.fill_rate import cycles
+from shelfwise.models.fill_rate.correction_problem import CorrectionProblem
+
+_POLICIES = [(s, full) for s in (2, 3, 5, 6) for full in (5, 7, 12, 15) if s < full - s]
+_DEMANDS = {  # negative binomial (r, theta)
+    "smooth": list(itertools.product((3, 3.5, 4), (0.4, 0.5, 0.6))),
+    "erratic": [(1, 0.1), *itertools.product((1.5, 2), (0.1, 0.3))],
+    "lumpy": list(itertools.product((0.1, 0.25, 0.5, 1), (0.1, 0.3))),
+    "intermittent": [*itertools.product((0.1, 0.5, 0.75), (0.5, 0.8, 0.9)), (0.25, 0.5), (1, 0.8), (1, 0.9)],
+}
+_REPLICATIONS, _PERIODS = 30, 20_000
+
+
+def fill_rate_cases(*, simulated: bool = False, seed: int | None = None) -> pd.DataFrame:
+    """The fill rate paper's cases, each with equation 1 (`no_undershoot`) and the `exact` fill rate.
+
+    `achieved` is the exact one too; or, if `simulated`, the share served in 30 runs of 20,000 periods, beside
+    equation 2's `mean_of_cycles`.
+    """
+    from scipy import stats
+
+    rng, rows = np.random.default_rng(settle_seed(seed)), []
+    for kind, (r, theta) in ((kind, pair) for kind, pairs in _DEMANDS.items() for pair in pairs):
+        law = stats.nbinom.pmf(np.arange(16), r, theta)[None], np.array([r * (1 - theta) / theta])
+        histories = rng.negative_binomial(r, theta, (_REPLICATIONS * simulated, _PERIODS))
+        for (s, full), lead_time in itertools.product(_POLICIES, (1, 2, 3, 4)):
+            exact = cycles.exact(*law, s, full, lead_time)[0][0, 0]
+            row = {
+                "pattern": kind,
+                "r": r,
+                "theta": theta,
+                "reorder_point": s,
+                "order_up_to": full,
+                "lead_time": lead_time,
+            }
+            row |= {
+                "no_undershoot": cycles.no_undershoot(*law, s, full, lead_time)[0],
+                "exact": exact,
+                "achieved": exact,
+            }
+            if runs := [cycles.replay(history, s, full, lead_time) for history in histories]:
+                row["achieved"], row["mean_of_cycles"] = np.mean([(run[0][0], run[2]) for run in runs], axis=0)
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+@cache
+def papers_correction(form: str) -> Callable[[np.ndarray], np.ndarray]:
+    """The curve that best fits the cases above 50%. The paper's printed coefficients are too rounded to use."""
+    from shelfwise.models.fill_rate.correction import FillRateCorrection
+
+    problem = CorrectionProblem.read(FillRateCorrection(form), fill_rate_cases(seed=0).query("achieved > 0.5"))
+    curve = problem.curves({name: x[None] for name, x in problem.best.items()})
+    return lambda rates: problem.at(curve, rates)[0]

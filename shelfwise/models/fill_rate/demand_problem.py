@@ -1,0 +1,126 @@
+"""Sales, and what is known of stockouts, posed as a likelihood for demand."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.errors import InputError
+from shelfwise.data.inspections import InspectionSource, read_inspections, read_probabilities
+from shelfwise.data.joining import matched
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.sources import Source
+from shelfwise.data.tables import KEYS, Sales
+from shelfwise.inference.fit import Replicas
+from shelfwise.inference.grouped import GroupedProblem
+from shelfwise.inference.priors import Prior
+from shelfwise.inference.problem import Draws
+from shelfwise.models.fill_rate.demand_likelihood import FIRST_SALE, count_terms, simulate_demand
+
+DEFAULT_PRIORS = {
+    "mean": Prior("LogNormal", mu=1, sigma=3),
+    "shape": Prior("LogNormal", mu=1, sigma=2),
+    "mean_scale": Prior("Gamma", alpha=2, beta=2),
+    "shape_scale": Prior("Gamma", alpha=2, beta=3),
+}
+
+
+def _chance_out(
+    sales: Sales, inspections: InspectionSource | None, probabilities: Source | None
+) -> tuple[pd.Series, list[str]]:
+    """For each row, the chance that the shelf ran out, from the surest evidence that it has; and the kinds used."""
+    rows, kinds = sales.to_frame(), {}
+    if inspections is not None:
+        found = matched(read_inspections(inspections), sales).to_frame()
+        kinds["inspections"] = rows[KEYS].merge(found, how="left")["out_of_stock"].astype(float)
+    if "stock" in rows:
+        kinds["stock levels"] = (rows["units"] >= rows["stock"]).astype(float).where(rows["stock"].notna())
+    if "in_stock" in rows or "out_of_stock" in rows:
+        flags = rows["out_of_stock"] if "out_of_stock" in rows else 1 - rows["in_stock"]
+        kinds["flags"] = np.ceil(flags)  # a day that was out for any of its hours
+    if probabilities is not None:
+        # Rounded, so that like periods share one term
+        kinds["probabilities"] = rows[KEYS].merge(read_probabilities(probabilities), how="left")["p_oos"].round(2)
+    for name in {"inspections", "probabilities"} & kinds.keys():
+        if kinds[name].isna().all():
+            raise InputError(
+                f"The {name} match no store, product and period of {sales.reading.source}. Check the names and dates."
+            )
+    chance = pd.Series(np.nan, rows.index)
+    for values in kinds.values():
+        chance = chance.fillna(values)
+    return chance.fillna(0.0), list(kinds)
+
+
+class DemandProblem(GroupedProblem):
+    """`tables` has the `periods` that say something of demand."""
+
+    default_priors, quantity = DEFAULT_PRIORS, "units"
+
+    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+        super().__init__(model, tables, facts)
+        self.parameters = ("mean",) if model.distribution == "poisson" else ("mean", "shape")
+        self.keys, self.term_kernel, self.term_simulator = ["store", "product"], count_terms, simulate_demand
+
+    @classmethod
+    def read(
+        cls,
+        model: Any,
+        source: SalesSource,
+        inspections: InspectionSource | None = None,
+        probabilities: Source | None = None,
+        listed: bool = False,
+    ) -> Self:
+        """With `listed`, zeros before a first sale count, whatever the sales were read with."""
+        sales = read_sales(source)
+        if "units" not in sales.rows:
+            raise InputError(f"{sales.reading.source}: demand is in units. Add a column of units sold.")
+        rows, (out, evidence) = sales.to_frame(), _chance_out(sales, inspections, probabilities)
+        out *= model.stockouts != "ignore"
+        sales_so_far = (rows["units"] > 0).groupby([rows["store"], rows["product"]]).cumsum()
+        waits = sales.from_first_sale and not listed
+        periods = rows[KEYS].assign(
+            value=rows["units"],
+            censored=out * (model.stockouts == "censored"),
+            weight=1 - out * (model.stockouts == "missing"),
+            is_first=waits & (sales_so_far == 1) & (rows["units"] > 0),
+            stock=rows.get("stock", np.nan),
+        )
+        silent = (periods["weight"] == 0) | ((periods["censored"] == 1) & (periods["value"] == 0))
+        silent |= periods["is_first"] & (periods["censored"] == 1) & (periods["value"] == 1)
+        periods = periods[rows["units"].notna() & ~silent & ~(waits & (sales_so_far == 0))].reset_index(drop=True)
+        if not listed and not periods["value"].any():
+            raise InputError(
+                f"{sales.reading.source}: nothing sold while in stock, so there is no demand to learn. Give more."
+            )
+        facts = {"source": sales.reading.source, "evidence": evidence, "period": sales.calendar.period}
+        return cls(
+            model, {"periods": periods, "series": sales.series}, {**facts, "rows": len(rows), "out": float(out.sum())}
+        )
+
+    @cached_property
+    def observations(self) -> pd.DataFrame:
+        return self.tables["periods"].drop(columns="stock")
+
+    @property
+    def given(self) -> np.ndarray:
+        return np.asarray(self.observations["censored"] + FIRST_SALE * self.observations["is_first"])
+
+    @property
+    def parts(self) -> dict[str, np.ndarray]:
+        return {"demand": np.ones(len(self.given), bool)}
+
+    def guesses(self) -> list[np.ndarray]:
+        group, value = self.terms.group, self.terms.value
+        mean = (np.bincount(group, value) + 0.5) / (np.bincount(group) + 0.5)
+        return [np.c_[np.log(mean), np.ones(len(mean))][:, : len(self.parameters)].copy()]
+
+    def replicas(self, draws: Draws, rng: np.random.Generator) -> Replicas:
+        """Sales: demand cut at the stock where that is known, and elsewhere at the count of a period that ran out."""
+        periods, demand = self.tables["periods"], super().replicas(draws, rng)
+        limit = np.where(rng.random(demand.values.shape) < periods["censored"].to_numpy(), periods["value"], np.inf)
+        if self.model.stockouts == "censored":
+            limit = np.where(periods["stock"].notna(), periods["stock"], limit)
+        return demand._replace(values=np.minimum(demand.values, limit))

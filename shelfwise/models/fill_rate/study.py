@@ -1,0 +1,45 @@
+"""Section 4's experiment: fit the corrections to 70% of the cases, and score them on the rest."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.inference.progress import tracked
+from shelfwise.inference.sampling import settle_seed
+from shelfwise.models.fill_rate.cases import fill_rate_cases
+from shelfwise.models.fill_rate.correction import FillRateCorrection
+from shelfwise.models.fill_rate.methods import CORRECTIONS
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CorrectionStudy:
+    """`errors` has equations 7 and 8 on the test cases, and R² and RMSE on the training ones (Table 3)."""
+
+    errors: pd.DataFrame
+    fits: dict[str, Any]
+    test_cases: pd.DataFrame  # with a column for each method
+
+    def __repr__(self) -> str:
+        return repr(self.errors.round(4))
+
+
+def fill_rate_corrections(*, seed: int | None = None, progress: bool = True, **sampling: Any) -> CorrectionStudy:
+    """The fill rate paper's experiment on its simulated cases above 50%, with the exact method beside its own."""
+    seed = settle_seed(seed)
+    cases = (
+        fill_rate_cases(simulated=True, seed=seed)
+        .query("achieved > 0.5")
+        .sample(frac=1, random_state=np.random.default_rng(seed))
+    )
+    cut, fits = round(0.7 * len(cases)), {}
+    for form in tracked(CORRECTIONS, len(CORRECTIONS), "Fitting corrections", progress):
+        fits[form] = fit = FillRateCorrection(form).fit(cases[:cut], seed=seed, progress=False, **sampling)
+        cases[form] = fit.predict(cases["no_undershoot"].clip(*fit.problem.given[[0, -1]]))["mean"].to_numpy()
+    errors = cases[["no_undershoot", *CORRECTIONS, "exact"]].sub(cases["achieved"], axis=0)
+    fitted = (errors[:cut] ** 2).mean()
+    table = {"me": errors[cut:].mean(), "rmse": (errors[cut:] ** 2).mean() ** 0.5, "training_rmse": fitted**0.5}
+    return CorrectionStudy(
+        pd.DataFrame({**table, "training_r2": 1 - fitted / cases["achieved"][:cut].var(ddof=0)}), fits, cases[cut:]
+    )

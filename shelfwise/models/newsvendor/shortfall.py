@@ -1,0 +1,85 @@
+"""Any season's demand as a table of its expected shortfall, E(demand - q)+. Demand below zero counts as none."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from shelfwise.data.errors import InputError
+from shelfwise.inference.demand import UncertainDemand, is_discrete, quantile, settled
+
+_KNOTS, _TAIL, _MOST_COUNTS = 16_384, 1e-12, 5 * 10**6
+
+
+@dataclass(frozen=True, eq=False)
+class Shortfall:
+    knots: np.ndarray  # from 0
+    below: np.ndarray  # P(demand <= knot)
+    values: np.ndarray  # E(demand - knot)+, which is linear between the knots if demand is discrete
+    discrete: bool
+
+    def __call__(self, quantity: Any) -> np.ndarray:
+        return np.asarray(np.interp(quantity, self.knots, self.values))
+
+    @property
+    def mean(self) -> float:
+        return float(self.values[0])
+
+    def cdf(self, quantity: float) -> float:
+        if self.discrete:
+            return float(self.below[self.knots.searchsorted(quantity, side="right") - 1])
+        return float(np.interp(quantity, self.knots, self.below))
+
+    def quantile(self, share: Any) -> np.ndarray:
+        if self.discrete:
+            return np.asarray(self.knots[self.below.searchsorted(share).clip(max=len(self.knots) - 1)])
+        return np.asarray(np.interp(share, self.below, self.knots))
+
+
+def _of_steps(knots: np.ndarray, below: np.ndarray) -> Shortfall:
+    return Shortfall(knots, below, np.append((np.diff(knots) * (1 - below[:-1]))[::-1].cumsum()[::-1], 0), True)
+
+
+def _counts(low: float, high: float) -> np.ndarray:
+    if not high - low < _MOST_COUNTS:
+        raise InputError("This demand spreads over too many values. Count in cases, or give a continuous distribution.")
+    return np.unique(np.append(0.0, np.arange(low, high + 1).clip(0)))
+
+
+@lru_cache(maxsize=64)
+def _tabulated(law: Any) -> Shortfall:
+    if isinstance(law, UncertainDemand):
+        laws = law.laws()
+        knots = _counts(laws.ppf(1e-9).min(), np.quantile(laws.ppf(1 - 1e-7), 0.98))
+        knots = np.unique(knots[np.linspace(0, len(knots) - 1, 4000).round().astype(int)])
+        return _of_steps(knots, laws.cdf(knots).mean(axis=0))
+    low, bulk, high = np.maximum(quantile(law, np.array([_TAIL, 0.999, 1 - _TAIL])), 0)
+    if is_discrete(law):
+        listed = getattr(getattr(law, "dist", law), "xk", None)  # of rv_discrete(values=...)
+        knots = (
+            _counts(low, high)
+            if listed is None
+            else np.unique(np.append(0, (listed - listed[0] + law.support()[0]).clip(0)))
+        )
+        return _of_steps(knots, law.cdf(knots))
+    tail = np.geomspace(bulk, high, _KNOTS // 4) if bulk > 0 else np.empty(0)
+    knots = np.unique(
+        np.concatenate([[0], np.linspace(low, bulk, _KNOTS), quantile(law, np.arange(1, 500) / 500).clip(0), tail])
+    )
+    below = law.cdf(knots)
+    areas = np.diff(knots) * (1 - (below[1:] + below[:-1]) / 2)
+    beyond = max(law.mean() - areas.sum(), 0) if law.support()[0] >= 0 else 0
+    return Shortfall(knots, below, np.append(areas[::-1].cumsum()[::-1], 0) + beyond, False)
+
+
+def shortfall(demand: Any) -> Shortfall:
+    """From a SciPy distribution, a pmf, or a fit, whose posterior predictive distribution is used."""
+    if isinstance(demand, Shortfall):
+        return demand
+    demand = settled(demand)
+    return (
+        _of_steps(np.arange(len(demand)) * 1.0, demand.cumsum())
+        if isinstance(demand, np.ndarray)
+        else _tabulated(demand)
+    )

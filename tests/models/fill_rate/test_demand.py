@@ -1,0 +1,94 @@
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import logsumexp
+
+import shelfwise as sw
+from shelfwise.models.fill_rate.demand_likelihood import count_terms
+
+
+def relative_means(fit, truth):
+    rows = fit.summary().query("parameter == 'mean'").merge(truth.parameters["series"], on=["store", "product"])
+    return rows["mean_x"] / rows["mean_y"]
+
+
+@given(
+    st.floats(-4, 6), st.one_of(st.none(), st.floats(-3, 6)), st.integers(1, 400), st.sampled_from([0, 0.3, 1, 2, 3])
+)
+def test_the_terms_against_scipy(log_mean, log_shape, count, code):
+    def expected(theta):
+        mean, shape = np.exp(theta[0]), np.exp(theta[-1])
+        law = stats.poisson(mean) if len(theta) == 1 else stats.nbinom(shape, shape / (shape + mean))
+        at_least = logsumexp(law.logpmf(np.arange(count, count + 300_000 * (len(theta) - 1) + 2000)))
+        return (1 - code % 2) * law.logpmf(count) + code % 2 * at_least - (code >= 2) * law.logsf(0)
+
+    theta = np.array([log_mean] if log_shape is None else [log_mean, log_shape])
+    terms, gradient = count_terms(theta[None], np.array([count * 1.0]), np.array([code * 1.0]))
+    assert terms[0] == pytest.approx(expected(theta), rel=1e-7, abs=1e-7)
+    step = np.array([1e-4, -2e-4])[: len(theta)]
+    assert gradient[0] @ step == pytest.approx(
+        (expected(theta + step) - expected(theta - step)) / 2, rel=1e-4, abs=1e-7
+    )
+
+
+def test_each_series_is_recovered_where_raw_sales_fall_short(demand_fit, stocked):
+    rows = demand_fit.summary().merge(stocked.parameters["series"].melt(["store", "product"], var_name="parameter"))
+    assert rows["value"].between(rows["lower"], rows["upper"]).mean() > 0.8
+    assert relative_means(demand_fit, stocked).mean() == pytest.approx(1, abs=0.07)
+    assert relative_means(sw.Demand(stockouts="ignore").fit(stocked.data, method="fast", seed=0), stocked).max() < 0.95
+    assert "reproduces" in sw.posterior_check(demand_fit, seed=0).verdict
+    poisson = sw.Demand("poisson").fit(stocked.data, method="fast", seed=0)
+    assert sw.compare({"poisson": poisson, "lumpy": demand_fit}, "waic").loc["poisson", "difference"] > 20
+
+
+def test_every_kind_of_evidence_gives_the_same_fit(stocked):
+    rows = stocked.data.to_frame()
+    out, bare = rows["units"] == rows["stock"], rows.drop(columns="stock")
+    kinds = [
+        (rows, {}),
+        (bare.assign(in_stock=~out), {}),
+        (bare, {"inspections": bare.assign(out_of_stock=out).drop(columns="units")}),
+        (bare, {"probabilities": bare.assign(p_oos=out * 1.0)}),
+    ]
+    first, *others = (sw.Demand().fit(sales, **known, method="fast", seed=0) for sales, known in kinds)
+    assert all(fit.posterior.equals(first.posterior) for fit in others)
+    with pytest.raises(sw.InputError, match="probabilities match no store"):
+        sw.Demand().fit(bare, probabilities=bare.assign(p_oos=0.5, store="elsewhere")[:5])
+
+
+def test_the_shelf_models_probabilities_remove_the_bias(fast_fit, simulated, cut):
+    sales = sw.read_sales(simulated.sales.until(cut).to_frame().rename(columns={"tickets": "units"}))
+    truth = sales.to_frame().merge(simulated.truth).query("not out_of_stock").groupby("store")["units"].mean()
+    for stockouts in ("censored", "missing"):
+        fit = sw.Demand(stockouts=stockouts).fit(sales, probabilities=fast_fit.oos_probability(), method="fast", seed=0)
+        np.testing.assert_allclose(fit.summary().query("parameter == 'mean'")["mean"], truth, rtol=0.03)
+    assert sales.rows["units"].mean() < 0.96 * truth.mean()
+
+
+def test_starting_at_the_first_sale_does_not_inflate_slow_movers():
+    truth = sw.Demand("poisson").simulate(stores=40, products=20, periods=24, mean=0.15, cover=100, seed=0)
+    fit = sw.Demand("poisson").fit(truth.data, method="fast", seed=0)
+    assert relative_means(fit, truth).median() == pytest.approx(1, abs=0.1)
+
+
+def test_policies_under_a_fit(demand_fit, stocked):
+    demand, settings = demand_fit.distribution("store_1", "product_1"), {"lead_time": 2, "target": 0.9}
+    usual, sure = (sw.reorder_point(60, demand=demand, probability=x, **settings) for x in (None, 0.95))
+    chances = [(sw.fill_rate(s, 60, lead_time=2, demand=demand).draws >= 0.9).mean() for s in (sure - 1, sure)]
+    assert usual < sure and chances[0] < 0.95 <= chances[1]
+    rows = demand_fit.reorder(**settings, progress=False).merge(stocked.parameters["series"])
+    laws = [stats.nbinom(x.shape, x.shape / (x.shape + x.mean)) for x in rows.itertuples()]
+    true = pd.Series(
+        [
+            sw.fill_rate(x.reorder_point, x.order_up_to, lead_time=2, demand=law)
+            for x, law in zip(rows.itertuples(), laws, strict=True)
+        ]
+    )
+    assert true.between(rows["fill_rate_lower"], rows["fill_rate_upper"]).sum() >= 6 and true.mean() == pytest.approx(
+        0.9, abs=0.02
+    )
+    with pytest.raises(sw.InputError, match="8 of this fit's series match"):
+        sw.fill_rate(3, 12, lead_time=1, demand=demand_fit)

@@ -1,0 +1,103 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import shelfwise as sw
+from shelfwise.inference.importance import BlockIntegrator
+from shelfwise.models.newsvendor.season_likelihood import draw_season, season_likelihood
+from shelfwise.models.newsvendor.season_problem import SeasonProblem, law_and_shares
+
+TERMS = {"price": 250, "wholesale": 100, "clearance": 25}
+
+
+def test_each_stores_responses_are_recovered(response_fit, surveyed):
+    rows = response_fit.shares().merge(surveyed.truth.melt("store", var_name="response"))
+    assert len(rows) == 32 and rows["value"].between(rows["lower"], rows["upper"]).mean() > 0.85
+    raw = surveyed.data.drop(columns="store") / 60 - surveyed.truth.drop(columns="store")
+    assert ((rows["mean"] - rows["value"]) ** 2).mean() < (raw**2).mean(axis=None)
+    assert "reproduces" in sw.posterior_check(response_fit, seed=0).verdict
+
+
+def test_the_order_averages_over_the_responses(response_fit):
+    means = response_fit.shares().groupby("response")["mean"].mean().drop("lost")
+    found = sw.Newsvendor(**TERMS).best_order(stats.norm(350, 150), responses=response_fit)
+    assert found == pytest.approx(sw.Newsvendor(**TERMS, **means).best_order(stats.norm(350, 150)), rel=3e-3)
+
+
+def test_the_season_gradient(seasons):
+    problem, rng = (
+        SeasonProblem.read(sw.SeasonSales(), seasons.data.to_frame().sample(frac=0.9, random_state=0)),
+        np.random.default_rng(0),
+    )
+    point = [
+        rng.uniform([[300], [80]], [[400], [120]], (2, 4)),
+        np.array([0.2, 0.4, 0.3]),
+        rng.normal(size=problem.sold_out.sum()),
+    ]
+    for at in range(3):
+        step = [1e-6 * rng.normal(size=x.shape) * (at == n) for n, x in enumerate(point)]
+        high, low, here = (
+            season_likelihood(
+                *(x + sign * h for x, h in zip(point, step, strict=True)), problem.records, problem.patterns
+            )
+            for sign in (1, -1, 0)
+        )
+        assert (here[at + 1] * step[at]).sum() == pytest.approx((high[0] - low[0]).sum() / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize("units", [[20, 22, 25], [20, 22, 21], [20, 18, 21]])
+def test_the_season_likelihood_is_the_chance_of_the_sales(units):
+    rows = pd.DataFrame(
+        {"date": "2024-01-01", "store": "s", "product": [*"abc"], "units": units, "stock": [20, 22, 25]}
+    )
+    problem, rng = SeasonProblem.read(sw.SeasonSales(), rows), np.random.default_rng(0)
+    draw = {
+        "mean": np.full(3, 21.0),
+        "variation": 0.25,
+        "backlog": 0.05,
+        "brand_switch_of_rest": 0.8,
+        "store_switch_of_rest": 0.1,
+    }
+    shared, count = problem.to_shared({name: np.array([x]) for name, x in draw.items()})[0], 1_000_000
+    stock = np.tile(rows["stock"] * 1.0, (count, 1))
+    wanted = draw_season(*law_and_shares(draw), stock, np.broadcast_to(problem.patterns, (2, count, 3, 3)), rng)[0]
+    faced = wanted + (wanted - stock).clip(0) @ (law_and_shares(draw)[1][1] * problem.patterns[0, 0])
+    matches = np.where(problem.sold_out, faced >= stock, np.abs(faced - units) < 0.5).all(axis=1)
+    assert np.exp(BlockIntegrator(problem.blocks, shared, rng)(shared, 20_000, rng)[0]) == pytest.approx(
+        matches.mean(), rel=0.08
+    )
+
+
+def test_seasons_are_recovered_and_the_order_beats_raw_sales(season_fit, seasons):
+    for name, truth in seasons.parameters.items():
+        draws = season_fit.draws()[name]
+        assert (np.abs(np.log(draws).mean(axis=0) - np.log(truth)) < 3 * np.log(draws).std(axis=0)).all(), name
+    assert "reproduces" in sw.posterior_check(season_fit, seed=0).verdict
+    network, demand = (
+        sw.Newsvendor(**TERMS, backlog=0.15, brand_switch=0.3, store_switch=0.15).network(),
+        stats.norm(350, 105),
+    )
+    raw = seasons.data.to_frame().groupby(["store", "product"])["units"].quantile(2 / 3)
+    naive, ours = (
+        network.expected_profit(x.to_numpy(), demand)["profit"].sum()
+        for x in (raw, season_fit.best_orders(**TERMS, seed=0)["quantity"])
+    )
+    assert ours > (naive + network.best_orders(demand)["profit"].sum()) / 2
+
+
+def test_switching_is_learned_from_enough_seasons():
+    truth = sw.SeasonSales().simulate(periods=200, variation=0.15, cover=0.9, shares=(0.1, 0.5, 0.1), seed=0)
+    with pytest.warns(sw.ConvergenceWarning):
+        fit = sw.SeasonSales().fit(truth.data, chains=2, draws=200, tune=200, seed=0, progress=False)
+    found, true = fit.shares(interval=0.99), [0.1, 0.5, 0.1, 0.3]
+    assert ((found["lower"] < true) & (true < found["upper"])).all() and found["lower"][1] > found["upper"][2]
+
+
+def test_bad_tables(seasons, surveyed):
+    with pytest.raises(sw.InputError, match="position 2, column 'lost': -1 is not a count"):
+        sw.StockoutResponse().fit(surveyed.data.assign(lost=[5, 5, -1, 5, 5, 5, 5, 5]))
+    with pytest.raises(sw.InputError, match="no column 'backlog'"):
+        sw.StockoutResponse().fit(surveyed.data.drop(columns="backlog"))
+    with pytest.raises(sw.InputError, match="has impossible backorders"):
+        sw.SeasonSales().fit(seasons.data.to_frame().assign(backorders=3))
