@@ -11,7 +11,7 @@ endif
 # named after them all.
 export NUMBA_CACHE_DIR := $(CURDIR)/$(VENV)/numba-$(shell cat $$(grep -rl --include='*.py' inference.jit shelfwise | sort) shelfwise/inference/jit.py | cksum | cut -d' ' -f1)
 
-.PHONY: demo test install-check
+.PHONY: demo test install-check notebooks api
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -24,6 +24,7 @@ demo: $(VENV)/ready
 test: $(VENV)/ready
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports
 	$(BIN)/mypy
 	$(BIN)/pytest -q
 
@@ -36,6 +37,13 @@ install-check: $(VENV)/ready
 		$(BIN)/pip install --quiet --no-deps --target $$scratch/site $$source; \
 		(cd $$scratch && PYTHONPATH=site $(CURDIR)/$(BIN)/python site/bin/shelfwise demo --out out --method fast); \
 	done
+
+notebooks: $(VENV)/ready
+	$(BIN)/pip install --quiet --editable '.[notebooks]'
+	$(BIN)/python notebooks/refresh.py
+
+api: $(VENV)/ready
+	$(BIN)/python docs/build_api.py
 
 bench-%: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[benchmark]'

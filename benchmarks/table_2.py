@@ -7,7 +7,7 @@ import shelfwise as sw
 if __name__ == "__main__":
     announce()
     truth = sw.ShelfHMM().simulate(mean_sales=6, seed=0)
-    table = sw.compare_variants(
+    table = sw.studies.compare_variants(
         truth.sales,
         truth.inspections(),
         train_until="2025-03-30",

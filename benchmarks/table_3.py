@@ -7,5 +7,5 @@ import shelfwise as sw
 if __name__ == "__main__":
     announce()
     sales, labels = (data_folder() / f"freshretail/daily_{name}.csv" for name in ("sales", "shelf"))
-    table = sw.compare_detectors(sales, labels, train_until=TRAIN_UNTIL, method="fast", seed=0)
+    table = sw.studies.compare_detectors(sales, labels, train_until=TRAIN_UNTIL, method="fast", seed=0)
     print((100 * table).unstack(sort=False).round(1).to_string())

@@ -9,48 +9,47 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _HOMES = {
-    "ConvergenceWarning": "data.errors",
-    "DataWarning": "data.errors",
-    "InputError": "data.errors",
-    "Prior": "inference.priors",
+    "read_sales": "data.sales",
+    "read_inspections": "data.inspections",
+    "read_audits": "data.inspections",
+    "read_category": "data.category",
+    "load_freshretail": "data.freshretail",
     "ShelfHMM": "models.shelf_hmm",
+    "rivals": "models.shelf_hmm",
     "ZeroSalesAudit": "models.audit",
-    "audit_cost_rate": "models.audit",
-    "audit_threshold": "models.audit",
     "oos_given_zeros": "models.audit",
     "periods_out": "models.audit",
+    "audit_threshold": "models.audit",
+    "audit_cost_rate": "models.audit",
     "SubstitutionLogit": "models.substitution",
     "SwapChoices": "models.substitution.swap_step",
-    "read_category": "data.category",
-    "Demand": "models.fill_rate",
-    "FillRateCorrection": "models.fill_rate",
     "fill_rate": "models.fill_rate",
+    "replay_policy": "models.fill_rate",
     "reorder_point": "models.fill_rate",
     "reorder_policy": "models.fill_rate",
-    "replay_policy": "models.fill_rate",
+    "Demand": "models.fill_rate",
+    "FillRateCorrection": "models.fill_rate",
     "Newsvendor": "models.newsvendor",
     "NewsvendorNetwork": "models.newsvendor",
-    "SeasonSales": "models.newsvendor",
     "StockoutResponse": "models.newsvendor",
-    "compare": "diagnostics.comparison",
-    "compare_detectors": "diagnostics.paper_tables",
-    "compare_variants": "diagnostics.paper_tables",
+    "SeasonSales": "models.newsvendor",
+    "Prior": "inference.priors",
+    "load": "models.loading",
     "diagnose": "diagnostics.convergence",
-    "posterior_check": "diagnostics.predictive",
     "prior_check": "diagnostics.predictive",
+    "posterior_check": "diagnostics.predictive",
+    "compare": "diagnostics.comparison",
     "validate": "diagnostics.validation",
     "plots": "diagnostics",
-    "studies": "models",
-    "rivals": "models.shelf_hmm",
-    "load": "models.loading",
-    "load_freshretail": "data.freshretail",
-    "read_audits": "data.inspections",
-    "read_inspections": "data.inspections",
-    "read_sales": "data.sales",
+    "studies": "diagnostics",
+    "InputError": "data.errors",
+    "DataWarning": "data.errors",
+    "ConvergenceWarning": "data.errors",
 }
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from shelfwise.data.category import read_category as read_category
     from shelfwise.data.errors import ConvergenceWarning as ConvergenceWarning
     from shelfwise.data.errors import DataWarning as DataWarning
     from shelfwise.data.errors import InputError as InputError
@@ -59,17 +58,33 @@ if TYPE_CHECKING:
     from shelfwise.data.inspections import read_inspections as read_inspections
     from shelfwise.data.sales import read_sales as read_sales
     from shelfwise.diagnostics import plots as plots
+    from shelfwise.diagnostics import studies as studies
     from shelfwise.diagnostics.comparison import compare as compare
     from shelfwise.diagnostics.convergence import diagnose as diagnose
-    from shelfwise.diagnostics.paper_tables import compare_detectors as compare_detectors
-    from shelfwise.diagnostics.paper_tables import compare_variants as compare_variants
     from shelfwise.diagnostics.predictive import posterior_check as posterior_check
     from shelfwise.diagnostics.predictive import prior_check as prior_check
     from shelfwise.diagnostics.validation import validate as validate
     from shelfwise.inference.priors import Prior as Prior
+    from shelfwise.models.audit import ZeroSalesAudit as ZeroSalesAudit
+    from shelfwise.models.audit import audit_cost_rate as audit_cost_rate
+    from shelfwise.models.audit import audit_threshold as audit_threshold
+    from shelfwise.models.audit import oos_given_zeros as oos_given_zeros
+    from shelfwise.models.audit import periods_out as periods_out
+    from shelfwise.models.fill_rate import Demand as Demand
+    from shelfwise.models.fill_rate import FillRateCorrection as FillRateCorrection
+    from shelfwise.models.fill_rate import fill_rate as fill_rate
+    from shelfwise.models.fill_rate import reorder_point as reorder_point
+    from shelfwise.models.fill_rate import reorder_policy as reorder_policy
+    from shelfwise.models.fill_rate import replay_policy as replay_policy
     from shelfwise.models.loading import load as load
+    from shelfwise.models.newsvendor import Newsvendor as Newsvendor
+    from shelfwise.models.newsvendor import NewsvendorNetwork as NewsvendorNetwork
+    from shelfwise.models.newsvendor import SeasonSales as SeasonSales
+    from shelfwise.models.newsvendor import StockoutResponse as StockoutResponse
     from shelfwise.models.shelf_hmm import ShelfHMM as ShelfHMM
     from shelfwise.models.shelf_hmm import rivals as rivals
+    from shelfwise.models.substitution import SubstitutionLogit as SubstitutionLogit
+    from shelfwise.models.substitution.swap_step import SwapChoices as SwapChoices
 
 
 def __getattr__(name: str) -> Any:

@@ -16,8 +16,9 @@ from shelfwise.data.errors import ConvergenceWarning, InputError
 from shelfwise.data.output import PathLike
 from shelfwise.inference import fit_file
 from shelfwise.inference.bridge import Estimate, LogDensity, log_marginal_likelihood
-from shelfwise.inference.convergence import Convergence, assess
+from shelfwise.inference.convergence import Convergence, assess, flat_draws
 from shelfwise.inference.display import facts_html
+from shelfwise.inference.summaries import summary_table
 
 # (values, the series that each belongs to) -> a number. A series' values are adjacent and in order of time.
 Statistic = Callable[[np.ndarray, np.ndarray], float]
@@ -107,7 +108,17 @@ class Fit(ABC):
 
     @property
     def converged(self) -> bool:
+        """`sw.diagnose` gives the grounds."""
         return self.convergence.converged
+
+    def draws(self, most: int = 10**9) -> dict[str, np.ndarray]:
+        """At most `most` evenly spaced draws of each variable, with the chains joined."""
+        return {str(name): thinned(values.values, most) for name, values in self.posterior.items()}
+
+    def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """The `mean`, `lower` and `upper` of each `parameter` that is not one store's or one period's."""
+        values, names = flat_draws(self.posterior.drop_dims(["store", "row", "sell_out"], errors="ignore"))
+        return summary_table(values.reshape(-1, len(names)), {"parameter": names}, interval)
 
     @cached_property
     def idata(self) -> Any:

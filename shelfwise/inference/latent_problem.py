@@ -11,13 +11,11 @@ import pandas as pd
 
 from shelfwise.data.errors import InputError
 from shelfwise.inference.bridge import Estimate
-from shelfwise.inference.convergence import flat_draws
 from shelfwise.inference.importance import BlockIntegrator
 from shelfwise.inference.latent import Blocks
 from shelfwise.inference.priors import from_real, to_real
 from shelfwise.inference.problem import Draws, Problem, ProblemFit, log_mean
 from shelfwise.inference.sampling import settle_cores
-from shelfwise.inference.summaries import summary_table
 
 _SAMPLES = 64  # for each block and draw
 _SCORED_DRAWS = 400
@@ -84,11 +82,6 @@ Latent = TypeVar("Latent", bound=LatentProblem)
 
 
 class LatentFit(ProblemFit[Latent]):
-    def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """The parameters that all periods share: `mean`, `lower` and `upper`."""
-        values, names = flat_draws(self.posterior[[x for x in self.problem.shared_priors if x in self.posterior]])
-        return summary_table(values.reshape(-1, len(names)), {"parameter": names}, interval)
-
     def _scored_draws(self) -> dict[str, np.ndarray]:
         every = -(-self.posterior.sizes["chain"] * self.posterior.sizes["draw"] // _SCORED_DRAWS)
         kept = {x: self.posterior[x].values[:, ::every] for x in self.problem.shared_priors if x in self.posterior}

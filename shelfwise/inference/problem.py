@@ -19,7 +19,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.bridge import LogDensity
 from shelfwise.inference.convergence import Convergence
-from shelfwise.inference.fit import Fit, Replicas, Run, labelled, thinned
+from shelfwise.inference.fit import Fit, Replicas, Run, labelled
 from shelfwise.inference.fit_file import group_to_table, table_to_group
 from shelfwise.inference.priors import Prior
 from shelfwise.inference.sampling import Sampling, require_whole, sample_nuts, settle_seed
@@ -49,6 +49,9 @@ class Problem(ABC):
 
     def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         self.model, self.tables, self.facts = model, dict(tables), dict(facts)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.model, self.tables, self.facts)  # without what was compiled for it
 
     @property
     @abstractmethod
@@ -161,10 +164,6 @@ class ProblemFit(Fit, Generic[Posed]):
     @property
     def observed_quantity(self) -> str:
         return self.problem.quantity
-
-    def draws(self, most: int = 10**9) -> dict[str, np.ndarray]:
-        """At most `most` evenly spaced draws of each variable, with the chains joined."""
-        return {str(name): thinned(values.values, most) for name, values in self.posterior.items()}
 
     def pointwise_log_likelihood(self, given: Literal["earlier", "others"]) -> np.ndarray:
         # Observations are independent given the parameters, so the two kinds are the same.

@@ -57,3 +57,31 @@ def test_notebook_displays_escape_names(simulated):
     fits = sw.ShelfHMM().fit_each(simulated.sales.to_frame().assign(product="<i>"), method="fast", progress=False)
     for shown in (fits, fits["<i>"], sw.ShelfHMM(covariates=["<i>"])):
         assert "&lt;i&gt;" in shown._repr_html_() and "<i>" not in shown._repr_html_()
+
+
+def test_the_audit_figures():
+    figures = {number: sw.plots.audit_figure(number, seed=0) for number in range(1, 7)}
+    assert figures[5][0].lines[0].get_ydata().max() == 9  # the one value that the paper's text quotes
+    assert [len(axes) for axes in figures.values()] == [2, 2, 2, 2, 2, 3]
+    assert figures[3][0].lines[0].get_ydata()[-1] > 0.999 > figures[3][0].lines[2].get_ydata()[-1]
+
+
+def test_the_newsvendor_figures():
+    curves = {
+        n: [line.get_ydata() for line in sw.plots.newsvendor_figure(n).lines] for n in (5, 6, 7, 8, 9, 10, 11, 12)
+    }
+    assert (np.diff(curves[5][1:], axis=0) > 0).all() and (np.diff(curves[8][1:], axis=0) < 0).all()
+    assert (curves[7][0] <= curves[7][1]).all() and (curves[9][1] <= curves[9][0]).all() and np.max(curves[10]) < 0
+    assert (curves[12][0] == 360).all() and (np.diff(curves[11], axis=0) < 0).all()
+
+
+def test_the_pictures_of_stock(logit, logit_fit, category, demand_fit):
+    outcomes = logit_fit.outcomes(draws=20, seed=0, progress=False)
+    np.testing.assert_allclose(sw.plots.switching(outcomes).images[0].get_array().sum(axis=1), 100)
+    assert sw.plots.lost_sales(outcomes).lines[0].get_ydata()[0] == 0
+    exact, hopeful, _ = sw.plots.fill_rates(
+        40, lead_time=2, demand=demand_fit.distribution("store_1", "product_1")
+    ).lines
+    assert hopeful.get_ydata()[-1] > exact.get_ydata()[-1]
+    labels = [text.get_text() for text in sw.plots.model_graph(logit.build(category.data)).texts]
+    assert "theta [trait, covariate]" in labels and labels.count("") == 5  # an arrow has no text

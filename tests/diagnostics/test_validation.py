@@ -76,10 +76,10 @@ def test_incidence_groups_are_the_papers():
 
 def test_the_papers_tables(simulated, cut):
     arguments = (simulated.sales, simulated.inspections())
-    detectors = sw.compare_detectors(*arguments, train_until=cut, **FAST).xs("all", level="incidence")
+    detectors = sw.studies.compare_detectors(*arguments, train_until=cut, **FAST).xs("all", level="incidence")
     assert (
         len(detectors) == 9 and detectors.loc["hidden Markov model", "f1"] > detectors.loc["low probability, 5%", "f1"]
     )
-    variants = sw.compare_variants(*arguments, train_until=cut, **FAST)
+    variants = sw.studies.compare_variants(*arguments, train_until=cut, **FAST)
     assert len(variants) == 13 and variants.loc[3, True, True]["heldout"] > variants.loc[1, False, False]["heldout"]
     assert variants.loc[3, True, True]["power"] == detectors.loc["hidden Markov model", "power"]

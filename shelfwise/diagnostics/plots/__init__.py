@@ -2,6 +2,7 @@
 
 from shelfwise.diagnostics.plots.audits import audit_figure
 from shelfwise.diagnostics.plots.checks import calibration, comparison, empty_shelves, precision_recall, predictive
+from shelfwise.diagnostics.plots.graph import model_graph
 from shelfwise.diagnostics.plots.newsvendor import newsvendor_figure
 from shelfwise.diagnostics.plots.shelves import heat_map, steady_states, store_scores, timeline
 from shelfwise.diagnostics.plots.stock import fill_rates, lost_sales, switching
@@ -14,6 +15,7 @@ __all__ = [
     "fill_rates",
     "heat_map",
     "lost_sales",
+    "model_graph",
     "newsvendor_figure",
     "precision_recall",
     "predictive",

@@ -65,7 +65,7 @@ class ShelfFits(Mapping[str, ShelfFit]):
         return len(self._fits)
 
     def __repr__(self) -> str:
-        return f"{self._title}\n{self.summary()}"
+        return f"{self._title}\n{self.verdicts()}"
 
     oos_probability = _over_periods(ShelfFit.oos_probability)
     state_probabilities = _over_periods(ShelfFit.state_probabilities)
@@ -90,7 +90,7 @@ class ShelfFits(Mapping[str, ShelfFit]):
         )
 
     def _repr_html_(self) -> str:
-        return f"<b>{self._title}</b>{self.summary().to_html(max_rows=20)}"
+        return f"<b>{self._title}</b>{self.verdicts().to_html(max_rows=20)}"
 
     @property
     def _title(self) -> str:
@@ -100,14 +100,19 @@ class ShelfFits(Mapping[str, ShelfFit]):
     def converged(self) -> bool:
         return all(row["converged"] for row in self._summaries)
 
-    def summary(self) -> pd.DataFrame:
+    def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Each product's population parameters."""
+        tables = {name: fit.summary(interval=interval) for name, fit in self.items()}
+        return pd.concat(tables, names=["product"]).reset_index("product").reset_index(drop=True)
+
+    def verdicts(self) -> pd.DataFrame:
         """A row per product: how it was fitted, and whether the fit can be trusted."""
         return pd.DataFrame(self._summaries)
 
     def warn_if_unconverged(self) -> Self:
         if doubtful := [row for row in self._summaries if not row["converged"]]:
             first = f"For product {doubtful[0]['product']!r}: {doubtful[0]['advice']}"
-            message = f"{len(doubtful)} of {len(self)} fits did not converge; summary() lists them. {first}"
+            message = f"{len(doubtful)} of {len(self)} fits did not converge; verdicts() lists them. {first}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         return self
 

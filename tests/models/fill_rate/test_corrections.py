@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 import shelfwise as sw
+from shelfwise.models.fill_rate.cases import papers_correction
 from shelfwise.models.fill_rate.correction_problem import CorrectionProblem
 
 
@@ -42,7 +43,11 @@ def test_the_papers_experiment():
     errors = study.errors
     assert errors.loc["no_undershoot", "me"] > 0.04 and errors.loc["exact", "rmse"] < 0.002
     assert errors["me"].drop("no_undershoot").abs().max() < 0.006
-    assert errors.loc["cubic", ["training_r2", "training_rmse"]].tolist() == pytest.approx([0.967, 0.0299], abs=0.004)
+    # The paper's random split is not ours, so its Table 3 is checked closely on all the cases.
+    cases = sw.studies.fill_rate_cases().query("exact > 0.5")
+    squares = ((papers_correction("cubic")(cases["no_undershoot"].to_numpy()) - cases["exact"]) ** 2).mean()
+    assert [1 - squares / cases["exact"].var(), squares**0.5] == pytest.approx([0.967, 0.0299], abs=0.0015)
+    assert errors.loc["cubic", "training_rmse"] == pytest.approx(0.0299, rel=0.1)
     theta = study.fits["quadratic"].summary()[:4]
     assert ((theta["lower"] < [-1.93, 9.9, -13.4, 6.4]) & (theta["upper"] > [-1.93, 9.9, -13.4, 6.4])).all()
     assert sw.compare(study.fits, "waic", progress=False)["difference"].max() < 30

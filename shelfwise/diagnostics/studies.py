@@ -1,5 +1,6 @@
 """The papers' numerical studies, each as a table."""
 
+from shelfwise.diagnostics.paper_tables import compare_detectors, compare_variants
 from shelfwise.models.audit.study import audit_policies
 from shelfwise.models.fill_rate.cases import fill_rate_cases
 from shelfwise.models.fill_rate.study import fill_rate_corrections
@@ -7,6 +8,8 @@ from shelfwise.models.newsvendor.study import newsvendor_cases, newsvendor_distr
 
 __all__ = [
     "audit_policies",
+    "compare_detectors",
+    "compare_variants",
     "fill_rate_cases",
     "fill_rate_corrections",
     "newsvendor_cases",

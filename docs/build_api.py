@@ -1,0 +1,77 @@
+"""Write api.md from the docstrings."""
+
+import inspect
+import re
+from functools import cached_property
+from pathlib import Path
+from pkgutil import resolve_name
+
+import shelfwise as sw
+
+PAGE = Path(__file__).with_name("api.md")
+RETURNED = [
+    "data.tables:Table",
+    "inference.fit:Fit",
+    "inference.problem:Simulation",
+    "models.shelf_hmm.fit:ShelfFit",
+    "models.shelf_hmm.collection:ShelfFits",
+    "inference.grouped_fit:GroupedFit",
+    "models.audit.fit:AuditFit",
+    "models.audit.maximum_likelihood:MaximumLikelihood",
+    "models.substitution.fit:SubstitutionFit",
+    "models.substitution.outcomes:Outcomes",
+    "models.fill_rate.methods:FillRate",
+    "models.fill_rate.demand_fit:DemandFit",
+    "models.fill_rate.correction_fit:CorrectionFit",
+    "models.newsvendor.strategic:Equilibrium",
+    "models.newsvendor.responses:ResponseFit",
+    "models.newsvendor.season_model:SeasonFit",
+    "diagnostics.validation:Validation",
+    "diagnostics.predictive:PredictiveCheck",
+]
+# Documented for those who add a model, and no part of the public surface
+FOR_AUTHORS = {
+    *("by_group", "corrected", "describe", "heldout_log_likelihood", "log_marginal_likelihood", "name", "of"),
+    *("observed_quantity", "prior_replicas", "replicas", "restore", "saved_parts", "share_draws", "unconstrained"),
+}
+
+
+def signature(thing):
+    try:
+        parameters = inspect.signature(thing).parameters.values()
+    except (TypeError, ValueError):
+        return ""
+    return str(inspect.Signature([x.replace(annotation=x.empty) for x in parameters if x.name != "self"]))
+
+
+def as_markdown(docstring):
+    text = re.sub(r"^>>> .*?(?=\n\n|\Z)", r"```pycon\n\g<0>\n```", inspect.cleandoc(docstring), flags=re.M | re.S)
+    text = re.sub(r"^(Args|Attributes):\n", "", text, flags=re.M)
+    return re.sub(r"^ {4}(\w+): ", r"- `\1`: ", text, flags=re.M).replace("\n        ", "\n  ")
+
+
+def entry(name, thing, called=True):
+    parts = [f"### {name}"]
+    if inspect.ismodule(thing):
+        own = [x for x, y in vars(thing).items() if inspect.isclass(y) and y.__module__ == thing.__name__ and y.__doc__]
+        members = {x: getattr(thing, x) for x in getattr(thing, "__all__", own) if x[0] != "_"}
+    else:
+        members = {x: y for x, y in vars(thing).items() if x[0] != "_" and x not in FOR_AUTHORS}
+        parts += [f"`{name}{signature(thing)}`"] * (called and bool(signature(thing)))
+    parts += [as_markdown(thing.__doc__)] if thing.__doc__ else []
+    for label, member in members.items():
+        is_attribute = isinstance(member, property | cached_property)
+        if (is_attribute or inspect.isfunction(member) or inspect.ismodule(thing)) and member.__doc__:
+            parts += [f"**`.{label}{'' if is_attribute else signature(member)}`**", as_markdown(member.__doc__)]
+    return "\n\n".join(parts)
+
+
+def page():
+    exported = [entry(f"sw.{name}", getattr(sw, name)) for name in sw.__all__]
+    returned = [entry(path.split(":")[1], resolve_name(f"shelfwise.{path}"), called=False) for path in RETURNED]
+    head = "# API reference\n\n`make api` writes this page from the docstrings.\n\n## Exported names"
+    return "\n\n".join([head, *exported, "## What they return", *returned]) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
