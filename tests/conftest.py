@@ -110,3 +110,17 @@ def seasons():
 @pytest.fixture(scope="session")
 def season_fit(seasons):
     return sw.SeasonSales().fit(seasons.data, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def correlated_model():
+    """Unusual in several ways at once, since each such model costs a compilation."""
+    return sw.ShelfHMM(
+        2,
+        covariates=["price"],
+        covariance="full",
+        priors={
+            "level": sw.Prior("StudentT", nu=4, mu=-5, sigma=1),
+            "effect_scale": sw.Prior("Gamma", alpha=2, beta=9),
+        },
+    )

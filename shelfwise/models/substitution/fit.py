@@ -109,12 +109,20 @@ def find_fit(
 
     Sampling.of(sampling, problem.methods)  # so that a wrong option is refused before the tuning
     seed, tolerance = settle_seed(seed), amount("tolerance", tolerance, least=1e-9)
-    fit = SubstitutionFit.find(samplers.tuned(problem, seed, tolerance), seed, cores, progress, sampling)
+    problem = samplers.tuned(problem, seed, tolerance)
+    fit = SubstitutionFit.find(problem, seed, cores, progress, sampling)
+    # The posterior may reach wider tastes than the rough one did.
+    if (
+        fit.converged
+        and (finer := samplers.refined(problem, problem.whitened, fit.draws(50), tolerance)) is not problem
+    ):
+        fit = SubstitutionFit.find(finer, seed, cores, progress, sampling)
     error = fit.problem.facts["integration_error"] = samplers.integration_error(fit.problem, fit.draws(50))
     if error > tolerance:
-        problem_text = (
-            f"The average over tastes moves the log likelihood by {error:.2g}: try tolerance={tolerance / 10:g}, "
-            "or fewer random coefficients."
+        advice = "try fewer random coefficients, or a tighter prior on taste_sd."
+        problems = (
+            *fit.convergence.problems,
+            f"The average over tastes moves the log likelihood by {error:.2g}: {advice}",
         )
-        fit.convergence = dataclasses.replace(fit.convergence, problems=(*fit.convergence.problems, problem_text))
+        fit.convergence = dataclasses.replace(fit.convergence, problems=problems)
     return fit

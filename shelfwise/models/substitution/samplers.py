@@ -41,10 +41,18 @@ def tuned(problem: "SubstitutionProblem", seed: int, tolerance: float) -> "Subst
     whitened = Whitened(problem.posterior, conditional_at(problem.blocks, shared, rng), shared, sd).approach(rng)
     draws = whitened.constrain(rng.standard_normal((20, whitened.size)))
     problem = problem.with_quadrature(slopes=problem.slopes_at(np.median(draws["taste_sd"], axis=0) * 1.2))
-    while integration_error(problem, draws) > tolerance / 2 and problem.can_refine:
+    problem = refined(problem, whitened, draws, tolerance / 2)
+    whitened.polish(rng)
+    return problem
+
+
+def refined(
+    problem: "SubstitutionProblem", whitened: Whitened, draws: Draws, tolerance: float
+) -> "SubstitutionProblem":
+    """The problem itself if its quadrature suits the `draws`, or else with a finer one; bound to `whitened`."""
+    while integration_error(problem, draws) > tolerance and problem.can_refine:
         problem = problem.with_quadrature(level=problem.facts["level"] + 1)
-    whitened.posterior, whitened.conditional.blocks = problem.posterior, problem.blocks
-    problem.whitened = whitened.polish(rng)
+    whitened.posterior, whitened.conditional.blocks, problem.whitened = problem.posterior, problem.blocks, whitened
     return problem
 
 

@@ -39,7 +39,12 @@ def test_each_series_is_recovered_where_raw_sales_fall_short(demand_fit, stocked
     assert rows["value"].between(rows["lower"], rows["upper"]).mean() > 0.8
     assert relative_means(demand_fit, stocked).mean() == pytest.approx(1, abs=0.07)
     assert relative_means(sw.Demand(stockouts="ignore").fit(stocked.data, method="fast", seed=0), stocked).max() < 0.95
-    assert sw.posterior_check(demand_fit, seed=0).table["p_value"][["mean", "share of zeros", "dispersion"]].between(0.02, 0.98).all()
+    assert (
+        sw.posterior_check(demand_fit, seed=0)
+        .table["p_value"][["mean", "share of zeros", "dispersion"]]
+        .between(0.02, 0.98)
+        .all()
+    )
     poisson = sw.Demand("poisson").fit(stocked.data, method="fast", seed=0)
     assert sw.compare({"poisson": poisson, "lumpy": demand_fit}, "waic").loc["poisson", "difference"] > 20
 

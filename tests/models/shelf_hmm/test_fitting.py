@@ -43,16 +43,8 @@ def test_each_variant_recovers_its_own_simulator(model):
     np.testing.assert_allclose(level, truth.parameters["level"], atol=0.15)
 
 
-def test_a_full_covariance_converges_and_scores_a_new_store():
-    model = sw.ShelfHMM(
-        2,
-        covariates=["price"],
-        covariance="full",
-        priors={
-            "level": sw.Prior("StudentT", nu=4, mu=-5, sigma=1),
-            "effect_scale": sw.Prior("Gamma", alpha=2, beta=9),
-        },
-    )
+def test_a_full_covariance_converges_and_scores_a_new_store(correlated_model):
+    model = correlated_model
     truth = model.simulate(stores=5, periods=80, seed=0)
     frame = truth.sales.to_frame()
     fit = model.fit(frame[frame["store"] != "store_5"], seed=0, progress=False)

@@ -59,16 +59,8 @@ def test_a_sampled_fit_keeps_its_diagnostics(nuts_fit, tmp_path):
     assert sw.diagnose(loaded) == loaded.convergence == nuts_fit.convergence
 
 
-def test_an_unconverged_fit_warns_again_when_loaded(simulated, tmp_path):
-    model = sw.ShelfHMM(
-        2,
-        covariates=["price"],
-        covariance="full",
-        priors={
-            "level": sw.Prior("StudentT", nu=4, mu=-5, sigma=1),
-            "effect_scale": sw.Prior("Gamma", alpha=2, beta=9),
-        },
-    )
+def test_an_unconverged_fit_warns_again_when_loaded(simulated, tmp_path, correlated_model):
+    model = correlated_model
     with pytest.warns(sw.ConvergenceWarning):
         model.fit(simulated.sales, draws=10, tune=20, seed=0, progress=False).save(tmp_path / "fit.nc")
     with pytest.warns(sw.ConvergenceWarning, match="Not converged"):

@@ -37,6 +37,7 @@ def test_the_papers_sampler_agrees_under_spawn(logit, logit_fit, category):
         assert (np.abs(gap) < 4.5 * np.hypot(*errors)).all(), name
 
 
+@pytest.mark.statistical
 def test_ignoring_stockouts_understates_demand_and_loses(logit, logit_fit, category):
     naive = dataclasses.replace(logit, ignore_stockouts=True).fit(category.data, tune=300, seed=0, progress=False)
     assert naive.draws()["theta"][:, 0, 0].mean() < category.parameters["theta"][0, 0] - 0.5
@@ -45,6 +46,7 @@ def test_ignoring_stockouts_understates_demand_and_loses(logit, logit_fit, categ
         assert table.loc["naive", "difference"] > 5 * table.loc["naive", "difference_se"] > 0
 
 
+@pytest.mark.statistical
 def test_the_evidence_matches_bridge_sampling_over_every_latent(logit_fit):
     problem, rng = logit_fit.problem, np.random.default_rng(0)
     draws, _ = sample_nuts(
