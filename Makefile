@@ -1,7 +1,7 @@
 # PYTHON chooses the interpreter, and with it the PyMC generation; each gets its own environment.
 PYTHON ?= python3
-# A pytest marker expression, to run only some tests
-TESTS ?=
+# Test files and folders to leave out
+SKIP ?=
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
 BIN := $(VENV)/bin
 
@@ -28,7 +28,7 @@ test: $(VENV)/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
-	$(BIN)/pytest -q -m "$(TESTS)"
+	$(BIN)/pytest -q $(addprefix --ignore=,$(SKIP))
 
 # The demo from a built wheel and from a git URL, outside the checkout, with the dependencies above.
 install-check: $(VENV)/ready

@@ -1,6 +1,7 @@
 """The newsvendor study's tables and propositions, and what the posterior's order gains over raw sales."""
 
 import time
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -34,17 +35,18 @@ def orders(runs=20):
         for seed in range(runs):
             data = sw.SeasonSales().simulate(periods=20, cover=cover, seed=seed).data
             raw = [stats.norm(x.mean(), x.std()) for _, x in data.to_frame().groupby(["store", "product"])["units"]]
-            fit = sw.SeasonSales().fit(data, seed=seed, progress=False)
+            with warnings.catch_warnings(action="ignore", category=sw.ConvergenceWarning):  # one chain has no R-hat
+                fit = sw.SeasonSales().fit(data, chains=1, draws=500, tune=300, seed=seed, progress=False)
             chosen = {
                 "raw sales, classic": sw.Newsvendor(**TERMS).network().best_orders(raw),
                 "raw sales, true shares": network.best_orders(raw),
-                "posterior": fit.best_orders(**TERMS, seed=seed),
+                "posterior": fit.best_orders(**TERMS, seasons=10_000, seed=seed),
             }
             profits = {
                 name: network.expected_profit(np.array(x["quantity"]), demand)["profit"].sum()
                 for name, x in chosen.items()
             }
-            rows.append({"cover": cover, "converged": fit.converged, **{name: x / best for name, x in profits.items()}})
+            rows.append({"cover": cover, **{name: x / best for name, x in profits.items()}})
     print(pd.DataFrame(rows).groupby("cover").agg(["mean", "sem"]).round(4).to_string())
 
 

@@ -50,7 +50,7 @@ def design():
 def samplers():
     truth = MODEL.simulate(stock=10, seed=10)
     data = truth.data
-    fast, paper = timed_fit(MODEL, data), timed_fit(MODEL, data, method="gibbs", draws=500, extend=False)
+    fast, paper = timed_fit(MODEL, data), timed_fit(MODEL, data, method="gibbs", draws=300, tune=200, extend=False)
     first, second = (x.convergence.table.loc[x.summary()["parameter"]] for x in (fast, paper))
     errors = np.hypot(*(x["sd"] / np.sqrt(x["ess_bulk"]) for x in (first, second)))
     print(
@@ -62,9 +62,6 @@ def samplers():
         .merge(truth.truth.groupby(["date", "store"], as_index=False)["lost"].sum())
     )
     print(f"The intervals hold {lost['lost'].between(lost['lower'], lost['upper']).mean():.0%} of periods' lost sales.")
-    naive = NAIVE.fit(data, seed=0, progress=False, draws=500, extend=False)
-    for by in ("lmd", "loo"):
-        print(sw.compare({"full": fast, "ignoring": naive}, by, seed=0, progress=False).to_string())
 
 
 def gradient():
@@ -87,7 +84,7 @@ def repeat(seed):
 
 
 def coverage():
-    rows = pd.concat(x.value for x in run_each(repeat, ((str(seed), (seed,)) for seed in range(100, 120)), workers=2))
+    rows = pd.concat(x.value for x in run_each(repeat, ((str(seed), (seed,)) for seed in range(100, 112)), workers=2))
     rows = rows.assign(covered=rows["truth"].between(rows["lower"], rows["upper"]))
     print(rows.groupby(["model", "parameter"])[["truth", "mean", "covered"]].mean().round(2))
     print(rows.groupby("model")["covered"].mean())

@@ -23,7 +23,6 @@ PRINTED = {
 }
 
 
-@pytest.mark.teaching
 @pytest.mark.parametrize("page", [name for name, blocks in EXAMPLES.items() if blocks])
 def test_the_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

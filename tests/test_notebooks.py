@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-FEW_DRAWS = "SAMPLING |= {'draws': 150, 'tune': 100, 'chains': 2}"
+FEW_DRAWS = "SAMPLING |= {'draws': 200, 'tune': 100, 'chains': 2}"
 
 
 def code_cells(path):
@@ -21,7 +21,6 @@ def test_the_kept_outputs_are_of_one_whole_run_and_small(path):
     }
 
 
-@pytest.mark.teaching
 @pytest.mark.filterwarnings("always::shelfwise.ConvergenceWarning", "always::shelfwise.DataWarning")  # of so few draws
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_the_notebook_runs_at_reduced_draws(path, monkeypatch, tmp_path, request):

@@ -29,7 +29,6 @@ def test_the_published_layout(real_data):
     assert labels.rows["out_of_stock"].sum() == pd.read_parquet(path)["stock_hour6_22_cnt"].sum()
 
 
-@pytest.mark.statistical
 def test_the_model_ranks_real_shelves_far_better_than_any_zero_sale(real_data):
     sales, labels = sw.read_sales(real_data / "freshretail/daily_sales.csv"), real_data / "freshretail/daily_shelf.csv"
     training, later = sales.until("2024-05-26"), sales.after("2024-05-26")

@@ -4,7 +4,7 @@ nutpie's own compiler fixes the number of parameters and spends about 15 s in ev
 that cannot be cached. Here sizes are arguments, and PyTensor's cache on disk holds nearly all the work.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -17,19 +17,16 @@ from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 from shelfwise.inference.jit import compiling
 
 
-def data_variables(model: Any) -> list[Any]:
-    return [*model.data_vars, *model.dim_lengths.values()]
-
-
 class CompiledModel:
     """Functions of a flat, unconstrained point, the shapes to cut it into, and the model's `pm.Data`."""
 
-    def __init__(self, model: Any, transform_mode: str = "NUMBA") -> None:
+    def __init__(self, model: Any, transform_mode: str = "NUMBA", lengths: Iterable[Any] = ()) -> None:
         self.names = [variable.name for variable in model.free_RVs]
-        self.data_dtypes = {variable.name: variable.dtype for variable in data_variables(model)}
+        data = [*model.data_vars, *lengths]
+        self.data_dtypes = {variable.name: variable.dtype for variable in data}
         self._transform_mode = transform_mode
         self._model, self._values = model, [model.rvs_to_values[variable] for variable in model.free_RVs]
-        self._data = {variable: variable.type(variable.name) for variable in data_variables(model)}
+        self._data = {variable: variable.type(variable.name) for variable in data}
 
     @cached_property
     def density(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
@@ -133,8 +130,8 @@ def posterior_of(model: Any, key: Hashable) -> Posterior:
     """
     families = tuple((variable.name, type(variable.owner.op).__name__) for variable in model.free_RVs)
     if (key, families) not in _compiled:
-        _compiled[key, families] = CompiledModel(model, "FAST_COMPILE")
-    data = {variable.name: variable.get_value() for variable in data_variables(model)}
+        _compiled[key, families] = CompiledModel(model, "FAST_COMPILE", model.dim_lengths.values())
+    data = {variable.name: variable.get_value() for variable in (*model.data_vars, *model.dim_lengths.values())}
     shapes = {
         x.name: [len(model.coords[dim]) for dim in model.named_vars_to_dims.get(x.name, ())] for x in model.free_RVs
     }

@@ -29,7 +29,7 @@ class UncertainDemand:
 
 def settled(demand: Any) -> Any:
     """An `UncertainDemand`, a checked pmf, or a SciPy distribution."""
-    if hasattr(demand, "distribution"):
+    if callable(getattr(demand, "distribution", None)):
         return demand.distribution()
     if isinstance(demand, UncertainDemand):
         return demand

@@ -15,6 +15,7 @@ from shelfwise.inference.importance import BlockIntegrator
 from shelfwise.inference.latent import Blocks
 from shelfwise.inference.priors import from_real, to_real
 from shelfwise.inference.problem import Draws, Problem, ProblemFit, log_mean
+from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import settle_cores
 
 _SAMPLES = 64  # for each block and draw
@@ -69,7 +70,8 @@ class LatentProblem(Problem):
             return integrator(point, _SAMPLES, np.random.default_rng(seed))
 
         with ThreadPoolExecutor(settle_cores(None)) as pool:
-            return np.array(list(pool.map(one, shared, seeds)))
+            is_long = self.blocks.slots.size > 1000
+            return np.array(list(tracked(pool.map(one, shared, seeds), len(shared), "Integrating", is_long)))
 
     def log_likelihood(self, draws: Draws) -> np.ndarray:
         """Every draw uses the same random numbers, so that their noise is not taken for posterior variance."""

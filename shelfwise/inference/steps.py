@@ -43,6 +43,7 @@ def sample_steps(
                 var_names=list(kept),
                 random_seed=rng,
                 mp_ctx="spawn",
+                compile_kwargs={"mode": "NUMBA"},  # PyMC 5's default, C, has no BLAS when installed by pip
                 progressbar=progress,
                 compute_convergence_checks=False,  # the fit makes its own
             )

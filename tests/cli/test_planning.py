@@ -71,3 +71,10 @@ def test_reorder_says_which_series_cannot_meet_the_target(shelfwise, stocked):
     assert "never sold" in notes["'=new"] and notes.str.contains("Raise S").any() and notes.isna().any()
     assert "series have no policy" in printed.err
     assert "target must be" in shelfwise("reorder sales.csv --out out --target 95 --lead-time 2", code=2).err
+
+
+@pytest.mark.filterwarnings("always::shelfwise.DataWarning")  # so that the command prints it
+def test_audits_that_name_no_shelf_inform_the_population(shelfwise, audit_files):
+    pd.read_csv("audits.csv")[["zeros", "out_of_stock"]].to_csv("audits.csv", index=False)
+    printed = shelfwise("audit sales.csv --out out --cost 1 --margin 2 --audits audits.csv --method fast")
+    assert "inform only the population" in printed.err and len(pd.read_csv("out/visits.csv"))

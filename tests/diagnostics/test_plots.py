@@ -66,7 +66,6 @@ def test_the_audit_figures():
     assert figures[3][0].lines[0].get_ydata()[-1] > 0.999 > figures[3][0].lines[2].get_ydata()[-1]
 
 
-@pytest.mark.statistical
 def test_the_newsvendor_figures():
     curves = {
         n: [line.get_ydata() for line in sw.plots.newsvendor_figure(n).lines] for n in (5, 6, 7, 8, 9, 10, 11, 12)

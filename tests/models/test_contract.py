@@ -125,6 +125,7 @@ def test_format_1_opens(name):
     """These files are never written again: they stand for what users have saved."""
     fit, expected = sw.load(FORMATS / "1" / f"{name}.nc"), pd.read_csv(FORMATS / "1" / "expected.csv", index_col="name")
     assert fit.summary()["mean"].sum() == pytest.approx(expected.loc[name, "parameters"], rel=1e-9)
-    assert fit.pointwise_log_likelihood("others").mean() == pytest.approx(
-        expected.loc[name, "log_likelihood"], rel=0.02
-    )
+    # Five Monte Carlo errors where missing data is integrated out by sampling, which differs between platforms
+    noise = 0.15 if name in ("substitution", "season") else 1e-6
+    found = fit.pointwise_log_likelihood("others").mean()
+    assert found == pytest.approx(expected.loc[name, "log_likelihood"], abs=noise)

@@ -1,5 +1,6 @@
 """Audits and runs of zero sales, posed as one likelihood."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any, Self
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from shelfwise.data.errors import InputError
+from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.inspections import AuditSource, read_audits
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS
@@ -68,10 +69,10 @@ class AuditProblem(GroupedProblem):
         if len(sources) == 2 and problem.keys:
             strays = tables["audits"][problem.keys].merge(tables["nonzero"][problem.keys], how="left", indicator=True)
             if (strays["_merge"] != "both").all():
-                raise InputError(
-                    f"{sources[0]}: no audit is of a {' and '.join(problem.keys)} in the sales. Add or mend those "
-                    "columns, or use pool=None (--pool none)."
+                message = (
+                    f"no audit is of a {' and '.join(problem.keys)} in the sales, so they inform only the population."
                 )
+                warnings.warn(f"{sources[0]}: {message} Add or mend those columns.", DataWarning, stacklevel=3)
         return problem
 
     @cached_property

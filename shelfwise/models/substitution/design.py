@@ -10,6 +10,7 @@ import pandas as pd
 from shelfwise.data.category import availability, row_name
 from shelfwise.data.errors import InputError
 from shelfwise.data.headers import snake_case
+from shelfwise.data.tables import Table
 from shelfwise.inference.correlation import correlation_factor
 from shelfwise.models.substitution.shares import Periods
 
@@ -29,14 +30,28 @@ def _column(rows: pd.DataFrame, name: str, source: str) -> pd.Series:
     return rows[found]
 
 
+def with_covariates(table: Table, model: Any) -> pd.DataFrame:
+    """The table's rows, with covariates under their own names even where the reader took one for something else."""
+    rows, named = table.to_frame(), {snake_case(name) for role in ROLES for name in getattr(model, role)}
+    renamed = {snake_case(theirs): ours for ours, theirs in table.reading.columns}
+    return rows.assign(**{name: rows[renamed[name]] for name in sorted(named - set(rows)) if renamed.get(name) in rows})
+
+
 def choose_coding(model: Any, rows: pd.DataFrame, source: str) -> Coding:
     """A column of text becomes an indicator for each of its values but the first."""
 
-    def columns(name: str) -> list[list[Any]]:
+    coding: dict[str, list[list[Any]]] = {role: [] for role in (*ROLES, "baselines")}
+    for role, name in [(x, name) for x in ROLES for name in getattr(model, x)]:
         values = _column(rows, name, source)
-        return [[name, None]] if values.dtype.kind in "biuf" else [[name, x] for x in sorted(set(map(str, values)))[1:]]
-
-    return {role: [x for name in getattr(model, role) for x in columns(name)] for role in ROLES}
+        if values.dtype.kind in "biuf":
+            coding[role].append([name, None])
+        else:
+            first, *others = ([name, level] for level in sorted(set(map(str, values))))
+            coding["baselines"].append(first)
+            coding[role] += others
+    if not coding["fixed"] and not coding["random"]:
+        raise InputError(f"{source}: the covariates each have only one value. Name {PURCHASE!r} among them.")
+    return coding
 
 
 def labels(columns: Sequence[Sequence[Any]]) -> list[str]:
@@ -59,6 +74,12 @@ class Design:
         self.random, self.traits = self._numbers("random"), np.c_[np.ones(len(rows)), self._numbers("store_traits")]
         self.covariates = np.c_[self._numbers("fixed"), self.random]
         self.customers = self._customers()
+        for name, _ in coding["baselines"]:
+            known = [level for columns in coding.values() for other, level in columns if other == name]
+            if (new := ~_column(rows, name, source).astype(str).isin(known)).any():
+                raise InputError(
+                    f"{source}: {row_name(rows[new])} has a {name} that was not fitted. Use one of: {', '.join(known)}."
+                )
 
     def _numbers(self, role: str) -> np.ndarray:
         numbers = np.empty((len(self.rows), len(self.coding[role])))

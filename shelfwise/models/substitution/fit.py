@@ -10,9 +10,11 @@ import pandas as pd
 from shelfwise.data.amounts import amount
 from shelfwise.data.category import CategorySource, read_category
 from shelfwise.data.errors import InputError
+from shelfwise.data.tables import Table
 from shelfwise.inference.latent_problem import LatentFit
 from shelfwise.inference.problem import each_draw
 from shelfwise.inference.sampling import Sampling, require_whole, settle_seed
+from shelfwise.models.substitution.design import with_covariates
 from shelfwise.models.substitution.market import Scenario
 from shelfwise.models.substitution.model import SubstitutionLogit
 from shelfwise.models.substitution.outcomes import Outcomes
@@ -51,7 +53,7 @@ class SubstitutionFit(LatentFit[SubstitutionProblem]):
     ) -> Outcomes:
         """Lost sales, switching and the rest: in the fitted periods given their sales, or forecast for a `table`.
 
-        A forecast needs `stock`, `customers` and the covariates, and ignores any `units`. `store` and `date`
+        A forecast needs `stock`, `customers` and the covariates, and no `units`. `store` and `date`
         narrow the periods.
         """
         require_whole("draws", draws, 2)
@@ -61,11 +63,15 @@ class SubstitutionFit(LatentFit[SubstitutionProblem]):
             )
         rng, problem = np.random.default_rng(settle_seed(seed)), self.problem
         if table is not None:
-            planned = read_category(table)
+            table = table.to_frame() if isinstance(table, Table) else table
+            planned = read_category(
+                table.drop(columns="units", errors="ignore") if isinstance(table, pd.DataFrame) else table
+            )
             if "stock" not in planned.rows:
                 raise InputError(f"{planned.reading.source}: a forecast needs the opening stock. Add a 'stock' column.")
             model = dataclasses.replace(self.model, ignore_stockouts=False, instruments=())
-            problem = SubstitutionProblem.read(model, planned.to_frame().assign(units=0), problem.facts)
+            facts = {**problem.facts, "source": planned.reading.source}
+            problem = SubstitutionProblem(model, {"category": with_covariates(planned, model).assign(units=0.0)}, facts)
         account = self._past if table is None else self._forecast
         scenarios = [account(problem, draw, rng) for draw in each_draw(self.draws(draws))]
         rows = problem.design.rows

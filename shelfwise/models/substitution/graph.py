@@ -14,6 +14,7 @@ from shelfwise.inference.pooling import flat_latent
 from shelfwise.models.substitution.orders import order_likelihood
 from shelfwise.models.substitution.sell_outs import sell_out_likelihood
 from shelfwise.models.substitution.shares import Periods, draw_sales
+from shelfwise.models.substitution.swap_step import ORDER_CLASS
 
 if TYPE_CHECKING:
     from shelfwise.models.substitution.problem import SubstitutionProblem
@@ -102,6 +103,7 @@ def _add_choices(problem: "SubstitutionProblem", sales: np.ndarray, queue: np.nd
         random=shuffled,
         dtype="int64",
         dims="customer",
+        class_name=ORDER_CLASS,
         support_point=lambda *_: pt.as_tensor(shuffled(np.random.default_rng(0))),
     )
     place = np.arange(queue[-1]) - np.repeat(queue[:-1], np.diff(queue)) + 1.0

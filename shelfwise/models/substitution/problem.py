@@ -17,7 +17,7 @@ from shelfwise.inference.latent_problem import LatentProblem
 from shelfwise.inference.priors import Prior, Support
 from shelfwise.inference.problem import Draws, Sampled, each_draw
 from shelfwise.inference.sampling import Sampling, sample_nuts
-from shelfwise.models.substitution.design import Design, choose_coding, labels
+from shelfwise.models.substitution.design import Design, choose_coding, labels, with_covariates
 from shelfwise.models.substitution.quadrature import taste_nodes
 from shelfwise.models.substitution.sell_outs import sell_out_likelihood
 from shelfwise.models.substitution.shares import Periods, draw_sales
@@ -46,7 +46,7 @@ class SubstitutionProblem(LatentProblem):
     @classmethod
     def read(cls, model: Any, data: CategorySource, facts: Mapping[str, Any] | None = None) -> Self:
         table = read_category(data)
-        rows, source = table.to_frame(), table.reading.source
+        rows, source = with_covariates(table, model), table.reading.source
         if "units" not in rows:
             raise InputError(f"{source}: there is no column of units sold. Add one.")
         if model.instruments and "stock" not in rows:

@@ -5,30 +5,31 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import compile as compile_graph
-from pymc.step_methods.compound import BlockedStep
+from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator
 
 from shelfwise.data.errors import InputError
 from shelfwise.models.substitution.orders import swap_pairs
 from shelfwise.models.substitution.shares import Periods
 
+ORDER_CLASS = "OrderOfChoices"  # of the variable that this step samples
+
 
 class SwapChoices(BlockedStep):
     """Samples the order of customers' choices by swapping random pairs (equation 11).
 
-    Use it in a model from `SubstitutionLogit.build(table, method="gibbs")`, as in
-    `pm.sample(step=[sw.SwapChoices()])`. PyMC gives the other variables to NUTS.
+    `pm.sample` picks it for the `choices` of `SubstitutionLogit.build(table, method="gibbs")`, and NUTS for the rest.
     """
 
     name, default_blocked = "swap_choices", True
     stats_dtypes_shapes: ClassVar[dict[str, Any]] = {"swaps": (int, [])}
 
-    def __new__(cls, *, model: Any = None, rng: Any = None) -> Any:
+    def __new__(cls, *_: Any, **__: Any) -> Any:
         step = object.__new__(cls)  # PyMC's own would claim every variable in the model
         step.stats_dtypes = [{"swaps": int}]
         return step
 
-    def __init__(self, *, model: Any = None, rng: Any = None) -> None:
+    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
         if "choices" not in model.named_vars:
             raise InputError(
@@ -43,6 +44,10 @@ class SwapChoices(BlockedStep):
         arrays = (model[f"periods_{name}"].get_value() for name in Periods._fields)
         self._periods = Periods(*(x.astype(np.int64 if x.dtype.kind == "i" else float) for x in arrays))
 
+    @staticmethod
+    def competence(var: Any, has_grad: bool = False) -> Competence:
+        return Competence.IDEAL if type(var.owner.op).__name__ == ORDER_CLASS else Competence.INCOMPATIBLE
+
     def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
         return (), {}
 
@@ -51,3 +56,6 @@ class SwapChoices(BlockedStep):
         choices = point["choices"].astype(np.int64)
         swaps = swap_pairs(utility, loading, choices, self._sales, self._periods, self._queue, self.rng)
         return {**point, "choices": choices}, [{"swaps": swaps}]
+
+
+pm.STEP_METHODS.append(SwapChoices)  # any other step would propose orders that contradict the sales

@@ -87,7 +87,6 @@ def test_the_audits_choose_the_filter_and_random_fixes(audit_fit, audited):
     assert paper.posterior["prior_oos"].mean() == pytest.approx(0.5, abs=0.12)  # where it equals the filter
 
 
-@pytest.mark.statistical
 def test_pooling_recovers_each_series():
     model = sw.ZeroSalesAudit(pool="series")
     truth = model.simulate(stores=3, products=3, periods=600, seed=0)

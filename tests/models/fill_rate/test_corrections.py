@@ -38,7 +38,6 @@ def test_the_simulated_curve_is_recovered(correction_fit, curve):
     assert ((table["lower"] < truth) & (truth < table["upper"])).all()
 
 
-@pytest.mark.statistical
 def test_the_papers_experiment():
     study = sw.studies.fill_rate_corrections(seed=0, progress=False)
     errors = study.errors

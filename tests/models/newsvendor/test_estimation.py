@@ -69,7 +69,6 @@ def test_the_season_likelihood_is_the_chance_of_the_sales(units):
     )
 
 
-@pytest.mark.statistical
 def test_seasons_are_recovered_and_the_order_beats_raw_sales(season_fit, seasons):
     for name, truth in seasons.parameters.items():
         draws = season_fit.draws()[name]
@@ -87,7 +86,6 @@ def test_seasons_are_recovered_and_the_order_beats_raw_sales(season_fit, seasons
     assert ours > (naive + network.best_orders(demand)["profit"].sum()) / 2
 
 
-@pytest.mark.statistical
 def test_switching_is_learned_from_enough_seasons():
     truth = sw.SeasonSales().simulate(periods=200, variation=0.15, cover=0.9, shares=(0.1, 0.5, 0.1), seed=0)
     with pytest.warns(sw.ConvergenceWarning):

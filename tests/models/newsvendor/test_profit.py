@@ -136,7 +136,6 @@ def test_strategic_customers():
         assert not none.exists and reason in none.reason and np.isnan(none.price)
 
 
-@pytest.mark.statistical
 def test_the_propositions_over_a_grid():
     table = sw.studies.newsvendor_propositions()
     holds = table.groupby("claim")["holds"].mean()
@@ -144,7 +143,6 @@ def test_the_propositions_over_a_grid():
     assert holds["2e"] == 1 / 8 and holds["3, price rises with brand_switch"] < 1
 
 
-@pytest.mark.statistical
 def test_table_10():
     gains = sw.studies.newsvendor_distributions(progress=False).query("backlog == brand_switch == store_switch")
     table = gains.pivot(index="distribution", columns="backlog", values="profit_gain").loc[

@@ -37,7 +37,6 @@ def test_the_papers_sampler_agrees_under_spawn(logit, logit_fit, category):
         assert (np.abs(gap) < 4.5 * np.hypot(*errors)).all(), name
 
 
-@pytest.mark.statistical
 def test_ignoring_stockouts_understates_demand_and_loses(logit, logit_fit, category):
     naive = dataclasses.replace(logit, ignore_stockouts=True).fit(category.data, tune=300, seed=0, progress=False)
     assert naive.draws()["theta"][:, 0, 0].mean() < category.parameters["theta"][0, 0] - 0.5
@@ -46,7 +45,6 @@ def test_ignoring_stockouts_understates_demand_and_loses(logit, logit_fit, categ
         assert table.loc["naive", "difference"] > 5 * table.loc["naive", "difference_se"] > 0
 
 
-@pytest.mark.statistical
 def test_the_evidence_matches_bridge_sampling_over_every_latent(logit_fit):
     problem, rng = logit_fit.problem, np.random.default_rng(0)
     draws, _ = sample_nuts(
@@ -130,3 +128,32 @@ def test_impossible_tables(change, message):
         sw.SubstitutionLogit(fixed=["price"]).fit(
             pd.DataFrame({name: x for name, x in (table | change).items() if x is not None})
         )
+
+
+def test_pymc_gives_the_order_to_the_papers_step(logit, category):
+    import pymc as pm
+
+    with logit.build(category.data.until("2024-01-01"), method="gibbs"):
+        trace = pm.sample(
+            3,
+            tune=0,
+            chains=1,
+            random_seed=0,
+            progressbar=False,
+            compute_convergence_checks=False,
+            nuts_sampler="pymc",
+            compile_kwargs={"mode": "FAST_COMPILE"},
+            max_treedepth=2,
+        )
+    orders = trace["posterior"]["choices"].values[0]
+    assert (np.sort(orders) == np.sort(orders[0])).all() and (orders[1] != orders[0]).any()
+    assert (trace["sample_stats"]["swaps"] > 0).all()
+
+
+def test_covariates_keep_their_names_and_their_levels(logit_fit, category):
+    rows = category.data.to_frame()
+    problem = SubstitutionProblem.read(sw.SubstitutionLogit(store_traits=["z"]), rows.assign(z=-rows["price"]))
+    assert problem.design.traits[:, 1].sum() == pytest.approx(-rows["price"].sum())
+    with pytest.raises(sw.InputError, match="has a product that was not fitted"):
+        problem.with_data(rows.assign(z=0).replace({"product": {"product_1": "new"}}))
+    assert logit_fit.outcomes(rows.assign(stock=0), draws=5, seed=0, progress=False).fill_rate([])["mean"].item() == 0
