@@ -36,8 +36,6 @@ def settled(demand: Any) -> Any:
     if hasattr(demand, "cdf"):
         if getattr(demand, "numargs", 0):
             raise InputError("Give the distribution its parameters, as in scipy.stats.poisson(3).")
-        if np.ndim(demand.mean()) or not np.isfinite(demand.mean()):
-            raise InputError("demand must be one distribution with a finite mean. Check its parameters.")
         return demand
     if np.ndim(demand) != 1:
         raise InputError("demand must be a frozen SciPy distribution, a list of P(0), P(1), ..., or a demand fit.")
@@ -45,6 +43,24 @@ def settled(demand: Any) -> Any:
     if abs(pmf.sum() - 1) > 1e-6:
         raise InputError(f"The pmf sums to {pmf.sum():.6g}, not 1. Give P(0), P(1), ... with the whole tail.")
     return pmf / pmf.sum()
+
+
+def checked_mean(law: Any) -> float:
+    mean = law.mean()
+    if np.ndim(mean) or not np.isfinite(mean):
+        raise InputError("demand must be one distribution with a finite mean. Check its parameters.")
+    return float(mean)
+
+
+def is_on_counts(law: Any) -> bool:
+    """Whether all its mass is on 0, 1, 2, ..."""
+    from scipy import stats
+
+    family = getattr(law, "dist", None)
+    if isinstance(family, stats.rv_discrete) and not hasattr(family, "xk"):  # the usual case, and far quicker
+        return bool(law.support()[0] >= 0 and law.support()[0] % 1 == 0)
+    counts = np.arange(np.floor(min(law.median(), 1e6)) + 1)
+    return is_discrete(law) and bool(abs(law.pmf(counts).sum() - law.cdf(counts[-1] + 0.999)) < 1e-9)
 
 
 def quantile(law: Any, share: Any) -> Any:

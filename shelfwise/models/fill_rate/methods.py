@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from shelfwise.data.amounts import amount, amounts
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
-from shelfwise.inference.demand import UncertainDemand, is_discrete, quantile, settled
+from shelfwise.inference.demand import UncertainDemand, checked_mean, is_on_counts, quantile, settled
 from shelfwise.inference.sampling import require_whole, settle_seed
 from shelfwise.models.fill_rate import cycles
 
@@ -70,15 +70,9 @@ class Evaluator:
         elif isinstance(self.demand, UncertainDemand):
             self.means = np.array(self.demand.mean)
         else:
-            counts = np.arange(np.floor(min(self.demand.median(), 1e6)) + 1)
-            if (
-                not is_discrete(self.demand)
-                or abs(self.demand.pmf(counts).sum() - self.demand.cdf(counts[-1] + 0.999)) > 1e-9
-            ):
-                raise InputError(
-                    "demand must be on 0, 1, 2, ... Give a discrete distribution, such as scipy.stats.nbinom."
-                )
-            self.means = np.array([float(self.demand.mean())])
+            self.means = np.array([checked_mean(self.demand)])
+            if not is_on_counts(self.demand):
+                raise InputError("demand must be on 0, 1, 2, ... Give a discrete distribution, such as SciPy's nbinom.")
         if not self.means.any():
             raise InputError("Nothing is ever demanded, so there is no share of demand to serve, and no need of stock.")
         self._pmfs, self._histories = np.empty((0, 0)), np.empty((0, 0), np.int64)

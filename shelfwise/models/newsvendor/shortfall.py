@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from shelfwise.data.errors import InputError
-from shelfwise.inference.demand import UncertainDemand, is_discrete, quantile, settled
+from shelfwise.inference.demand import UncertainDemand, checked_mean, is_discrete, quantile, settled
 
 _KNOTS, _TAIL, _MOST_COUNTS = 16_384, 1e-12, 5 * 10**6
 
@@ -54,6 +54,7 @@ def _tabulated(law: Any) -> Shortfall:
         knots = _counts(laws.ppf(1e-9).min(), np.quantile(laws.ppf(1 - 1e-7), 0.98))
         knots = np.unique(knots[np.linspace(0, len(knots) - 1, 4000).round().astype(int)])
         return _of_steps(knots, laws.cdf(knots).mean(axis=0))
+    mean = checked_mean(law)
     low, bulk, high = np.maximum(quantile(law, np.array([_TAIL, 0.999, 1 - _TAIL])), 0)
     if is_discrete(law):
         listed = getattr(getattr(law, "dist", law), "xk", None)  # of rv_discrete(values=...)
@@ -69,7 +70,7 @@ def _tabulated(law: Any) -> Shortfall:
     )
     below = law.cdf(knots)
     areas = np.diff(knots) * (1 - (below[1:] + below[:-1]) / 2)
-    beyond = max(law.mean() - areas.sum(), 0) if law.support()[0] >= 0 else 0
+    beyond = max(mean - areas.sum(), 0) if law.support()[0] >= 0 else 0
     return Shortfall(knots, below, np.append(areas[::-1].cumsum()[::-1], 0) + beyond, False)
 
 
