@@ -12,15 +12,19 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
+from pytensor.compile.mode import get_mode
 from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 
 from shelfwise.inference.jit import compiling
+
+# PyTensor 2's rewrite of sparse products, of which there are none here, looks for a BLAS and warns if it finds none.
+NUMBA = get_mode("NUMBA").excluding("local_usmm")
 
 
 class CompiledModel:
     """Functions of a flat, unconstrained point, the shapes to cut it into, and the model's `pm.Data`."""
 
-    def __init__(self, model: Any, transform_mode: str = "NUMBA", lengths: Iterable[Any] = ()) -> None:
+    def __init__(self, model: Any, transform_mode: Any = NUMBA, lengths: Iterable[Any] = ()) -> None:
         self.names = [variable.name for variable in model.free_RVs]
         data = [*model.data_vars, *lengths]
         self.data_dtypes = {variable.name: variable.dtype for variable in data}
@@ -33,7 +37,7 @@ class CompiledModel:
         """The log density with its gradient. It releases the GIL, so chains can run as threads."""
         log_density = rewrite_graph(self._model.logp(), include=("canonicalize", "stabilize"))
         gradient = pt.concatenate([part.ravel() for part in pt.grad(log_density, self._values)])
-        function = self._of_flat_point([log_density, gradient], "NUMBA").vm.jit_fn
+        function = self._of_flat_point([log_density, gradient], NUMBA).vm.jit_fn
         return numba.njit(nogil=True)(lambda *arguments: function(*arguments))
 
     @cached_property
@@ -54,7 +58,7 @@ class CompiledModel:
         point = clone_replace(pt.concatenate(parts), inputs)
         return compile_graph(list(inputs.values()), point, mode=self._transform_mode, on_unused_input="ignore")
 
-    def _of_flat_point(self, outputs: list[Any], mode: str) -> Any:
+    def _of_flat_point(self, outputs: list[Any], mode: Any) -> Any:
         point, shapes = pt.dvector("point"), pt.lvector("shapes")
         replacements, axis, start = dict(self._data), 0, 0
         for value in self._values:

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from shelfwise.inference.compiled import NUMBA
 from shelfwise.inference.sampling import Sampling, settle_cores
 
 _STATISTICS = ("diverging", "energy", "lp", "tree_depth", "n_steps", "step_size")
@@ -43,7 +44,7 @@ def sample_steps(
                 var_names=list(kept),
                 random_seed=rng,
                 mp_ctx="spawn",
-                compile_kwargs={"mode": "NUMBA"},  # PyMC 5's default, C, has no BLAS when installed by pip
+                compile_kwargs={"mode": NUMBA},  # PyMC 5's default, C, has no BLAS when installed by pip
                 progressbar=progress,
                 compute_convergence_checks=False,  # the fit makes its own
             )

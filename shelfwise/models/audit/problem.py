@@ -121,6 +121,7 @@ class AuditProblem(GroupedProblem):
             raise InputError("The paper's sampler is for one set of parameters. Use pool=None, or method='nuts'.")
         import pymc as pm
 
+        from shelfwise.inference.compiled import NUMBA
         from shelfwise.inference.grouped_graph import build_grouped
         from shelfwise.inference.steps import sample_steps
 
@@ -128,7 +129,7 @@ class AuditProblem(GroupedProblem):
         found = sample_steps(
             model,
             # One blocked step still proposes and tunes each parameter in turn, and compiles once.
-            lambda: [pm.Metropolis(model.free_RVs, blocked=True, mode="NUMBA")],
+            lambda: [pm.Metropolis(model.free_RVs, blocked=True, mode=NUMBA)],
             self.parameters,
             lambda rng: {name: from_real(x, "unit") for name, x in self.start(rng).items() if name in self.parameters},
             sampling,

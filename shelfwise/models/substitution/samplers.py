@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from shelfwise.inference.compiled import NUMBA
 from shelfwise.inference.latent import conditional_at
 from shelfwise.inference.problem import Draws, each_draw
 from shelfwise.inference.sampling import Sampling
@@ -78,7 +79,7 @@ def gibbs(
         return {**{name: values[name] for name in names}, **({"choices": choices} if has_order else {})}
 
     def steps() -> list[object]:
-        nuts = pm.NUTS(continuous, target_accept=sampling.target_accept, compile_kwargs={"mode": "NUMBA"})
+        nuts = pm.NUTS(continuous, target_accept=sampling.target_accept, compile_kwargs={"mode": NUMBA})
         return [SwapChoices(), nuts] if has_order else [nuts]
 
     kept = [*names, *["last_buyer"] * has_order]

@@ -143,7 +143,7 @@ def test_pymc_gives_the_order_to_the_papers_step(logit, category):
             compute_convergence_checks=False,
             nuts_sampler="pymc",
             compile_kwargs={"mode": "FAST_COMPILE"},
-            max_treedepth=2,
+            nuts={"max_treedepth": 2},
         )
     orders = trace["posterior"]["choices"].values[0]
     assert (np.sort(orders) == np.sort(orders[0])).all() and (orders[1] != orders[0]).any()
