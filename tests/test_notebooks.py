@@ -5,7 +5,7 @@ import pytest
 from matplotlib import pyplot
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-FEW_DRAWS = "SAMPLING |= {'draws': 200, 'tune': 100, 'chains': 2}"
+FEW_DRAWS = "SAMPLING |= {'draws': 300, 'tune': 100, 'chains': 2}"
 
 
 def code_cells(path):

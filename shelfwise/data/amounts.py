@@ -46,12 +46,11 @@ def per_series(series: pd.DataFrame, name: str, given: PerSeries, **limits: Any)
         return np.full(len(series), amount(name, given, **limits))
     parsed = parse(given, ReadOptions.of({}))
     frame, keys = parsed.frame, [key for key in ("store", "product") if key in parsed.frame]
-    if name not in frame or not keys:
-        parsed.log.fail(f"this needs a column {name!r}, and one for the product or store. Add what is missing.")
+    parsed.require_numbers(name)
+    if not keys:
+        parsed.log.fail(f"no column says which product or store each {name} is for. Add one.")
     if not set(keys) <= set(series):
         parsed.log.fail(f"{name} is given by {' and '.join(keys)}, but the answer is not. Give one number.")
-    if frame[name].dtype.kind != "f":
-        parsed.log.fail("some cells are not numbers. Mend them.", column=parsed.log.columns[name])
     parsed.refuse(frame.duplicated(keys), keys[-1], f"{{{keys[-1]}}} is listed twice. Keep one row.")
     parsed.refuse(~(frame[name] >= 0), name, "this is blank or negative. Give a number of at least 0.")
     values = with_text_keys(series[keys]).merge(with_text_keys(frame[[*keys, name]]), how="left")[name]
@@ -68,8 +67,7 @@ def read_numbers(
     parsed = parse(source, ReadOptions.of({}))
     frame, kind = parsed.frame, "a count" if whole else f"a number from 0 to {most:g}"
     for name in names:
-        if name not in frame or frame[name].dtype.kind != "f":
-            parsed.log.fail(f"there is no column {name!r} of numbers. Give the columns: {', '.join(names)}.")
+        parsed.require_numbers(name)
         parsed.refuse(
             ~frame[name].between(0, most) | (whole & (frame[name] % 1 != 0)),
             name,

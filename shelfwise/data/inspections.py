@@ -29,8 +29,7 @@ def read_probabilities(source: Source) -> pd.DataFrame:
     parsed = parse(source, ReadOptions.of({}))
     parsed.require("date")
     parsed.name_missing_keys()
-    if "p_oos" not in parsed.frame or parsed.frame["p_oos"].dtype.kind != "f":
-        parsed.log.fail("there is no p_oos column of numbers. Give probabilities.csv, or fit.oos_probability().")
+    parsed.require_numbers("p_oos")
     parsed.refuse(~parsed.frame["p_oos"].between(0, 1), "p_oos", "{p_oos:g} is not a probability. Give 0 to 1.")
     settle_repeats(parsed)
     return with_text_keys(parsed.frame[[*KEYS, "p_oos"]]).astype({"date": "datetime64[ns]"})

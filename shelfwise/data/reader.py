@@ -8,7 +8,7 @@ import pandas as pd
 
 from shelfwise.data.cells import Numbers, parse_identifiers, parse_labels, usual_decimal
 from shelfwise.data.dates import parse_dates, parse_times
-from shelfwise.data.headers import SYNONYMS, assign_roles, date_headings, missing, serial_headings, snake_case
+from shelfwise.data.headers import SYNONYMS, assign_roles, date_headings, listing, missing, serial_headings, snake_case
 from shelfwise.data.options import ReadOptions, option, require_choice
 from shelfwise.data.raw import Column, Log, Raw
 from shelfwise.data.sources import Source, open_raw
@@ -38,6 +38,16 @@ class Parsed:
             rows = self.frame[np.asarray(bad)]
             cells = rows.iloc[rows[ROW].argmin()]
             self.log.fail(problem.format_map(cells), cells[ROW], self.log.columns.get(column, column))
+
+    def require_numbers(self, name: str) -> None:
+        """For a column without a fixed meaning, which was kept as text if any cell was not plainly a number."""
+        if name not in self.frame:
+            self.log.fail(f"there is no column {name!r}. {listing(self.headings)} Add it.")
+        if self.frame[name].dtype.kind != "f":
+            cells = self.frame[name].astype(object)
+            odd = cells.notna() & ~np.isfinite(pd.to_numeric(cells, errors="coerce"))
+            problem = f"'{{{name}}}' is not a number, or could mean two. Write it plainly, as in 1234.5."
+            self.refuse(odd if odd.any() else cells.notna(), name, problem)
 
     def name_missing_keys(self) -> None:
         for key in ("store", "product"):

@@ -36,13 +36,15 @@ def test_audit_ranks_from_the_shelf_model(shelfwise, audit_files):
     ("options", "message"),
     [
         ("--cost -1 --margin 1", "cost must be a number of at least 0"),
-        ("--cost 1 --margin bad.csv", "bad.csv: this needs a column 'margin'"),
+        ("--cost 1 --margin bad.csv", "bad.csv: there is no column 'margin'"),
         ("--cost 1 --margin 1 --audits bad.csv", "bad.csv, row 3, column 'z': 0 is not a run"),
         ("--cost 1 --margin 1 --budget -2", "--budget must be"),
-        ("--cost 1 --margin 1 --probabilities sales.csv", "no p_oos column"),
+        ("--cost 1 --margin 1 --probabilities sales.csv", "no column 'p_oos'"),
+        ("--cost costs.csv --margin 1", "costs.csv, row 3, column 'cost': '#DIV/0!' is not a number"),
     ],
 )
 def test_audit_refuses_before_fitting(shelfwise, audit_files, options, message):
+    Path("costs.csv").write_text("product,cost\nproduct_1,2\nproduct_2,#DIV/0!\n")
     Path("bad.csv").write_text("z,found empty\n3,yes\n0,no\n")
     assert message in shelfwise(f"audit sales.csv --out out {options}", code=2).err and not Path("out").exists()
 

@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pymc as pm
 from pymc.pytensorf import compile as compile_graph
+from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator
 
@@ -58,4 +59,4 @@ class SwapChoices(BlockedStep):
         return {**point, "choices": choices}, [{"swaps": swaps}]
 
 
-pm.STEP_METHODS.append(SwapChoices)  # any other step would propose orders that contradict the sales
+STEP_METHODS.append(SwapChoices)  # any other step would propose orders that contradict the sales
