@@ -129,7 +129,7 @@ class AuditProblem(GroupedProblem):
         found = sample_steps(
             model,
             # One blocked step still proposes and tunes each parameter in turn, and compiles once.
-            lambda: [pm.Metropolis(model.free_RVs, blocked=True, mode=NUMBA)],
+            lambda: [pm.Metropolis(model.free_RVs, blocked=True, compile_kwargs={"mode": NUMBA})],
             self.parameters,
             lambda rng: {name: from_real(x, "unit") for name, x in self.start(rng).items() if name in self.parameters},
             sampling,
