@@ -81,7 +81,6 @@ class Posterior:
         shapes = np.array([n for name in compiled.names for n in np.shape(example[name])], dtype=np.int64)
         arrays = (np.array(data[name], dtype, order="C") for name, dtype in compiled.data_dtypes.items())
         self._arguments = (shapes, *arrays)
-        self.shapes = {name: np.shape(example[name]) for name in compiled.names}
         self.size = self.flatten(example).size
 
     def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
