@@ -12,7 +12,7 @@ import xarray as xr
 import shelfwise as sw
 from shelfwise.inference.compat import az
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[1] / "released/formats"
 PLAIN = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
 # A model, and the size of a small simulation from it
 MODELS = {

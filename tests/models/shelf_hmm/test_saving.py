@@ -10,7 +10,7 @@ import xarray as xr
 import shelfwise as sw
 from shelfwise.cli import run
 
-FORMATS = Path(__file__).parent / "formats"
+FORMATS = Path(__file__).parents[2] / "released/formats"
 
 
 def test_every_option_survives(tmp_path):
@@ -101,7 +101,7 @@ def test_damaged_foreign_and_newer_files_get_a_clear_message(fast_fit, tmp_path)
 
 def test_format_1_still_opens_and_scores_as_it_did(tmp_path):
     """The files were written from simulated sales by the first release, and must never be made again."""
-    shutil.copytree(FORMATS / "1", tmp_path, dirs_exist_ok=True)
+    shutil.copytree(FORMATS / "1/shelf", tmp_path, dirs_exist_ok=True)
     expected, later = pd.read_csv(tmp_path / "expected.csv")["p_oos"], tmp_path / "later.csv"
     np.testing.assert_allclose(sw.load(tmp_path / "fits").oos_probability(later)["p_oos"], expected, rtol=1e-6)
     np.testing.assert_allclose(sw.load(tmp_path / "several.nc").oos_probability(later)["p_oos"], expected, rtol=1e-6)

@@ -1,0 +1,58 @@
+"""What was released may grow, and nothing else: names, arguments, flags, columns, and the numbers of saved fits."""
+
+import json
+
+import pytest
+
+from tests.released import surface
+
+RELEASED = json.loads(surface.RECORD.read_text())
+
+
+def is_positional(argument):
+    return not argument.startswith("*")
+
+
+@pytest.mark.parametrize("name", RELEASED["names"])
+def test_a_name_takes_the_arguments_that_it_took(name):
+    then, now = RELEASED["names"][name], surface.arguments(surface.resolve(name))
+    if then is None:
+        return
+    positional = list(filter(is_positional, then))
+    assert now[: len(positional)] == positional
+    for argument in then[len(positional) :]:
+        if argument.startswith("* "):
+            assert argument in now or argument[2:] in now
+        else:  # *args or **keywords, whatever they are called
+            assert any(x.count("*") == argument.count("*") and not x.startswith("* ") for x in now)
+    required = {x.removeprefix("* ") for x in now if "=" not in x and (is_positional(x) or x.startswith("* "))}
+    assert required <= {x.removeprefix("* ") for x in then}
+
+
+def test_the_commands_take_the_flags_that_they_took():
+    now = surface.flags()
+    for flag, then in RELEASED["flags"].items():
+        assert now[flag]["default"] == then["default"] and set(now[flag]["choices"]) >= set(then["choices"]), flag
+    assert {flag for flag in now if now[flag]["required"]} <= {x for x, y in RELEASED["flags"].items() if y["required"]}
+
+
+def assert_only_grown(now, then):
+    assert list(now)[: len(then)] == list(then)  # new columns come last, for programs that read by position
+    numbers = {name: total for name, total in then.items() if total is not None}
+    assert {name: now[name] for name in numbers} == pytest.approx(numbers, rel=1e-6, abs=1e-9)
+
+
+@pytest.mark.parametrize("call", RELEASED["tables"])
+def test_a_table_keeps_its_columns_and_a_saved_fit_its_numbers(call):
+    assert_only_grown(surface.digest(surface.table_of(call), True), RELEASED["tables"][call])
+
+
+def test_the_commands_write_the_files_that_they_wrote():
+    now = surface.written()
+    for name, then in RELEASED["files"].items():
+        assert_only_grown(now[name], then)
+
+
+def test_saved_posteriors_keep_their_variables():
+    for name, now in surface.variables().items():
+        assert now.items() >= RELEASED["variables"][name].items()
