@@ -11,13 +11,13 @@ endif
 
 # Numba notices a change to a kernel's own file, but not to the kernels that it calls, so the cache is
 # named after them all.
-export NUMBA_CACHE_DIR := $(CURDIR)/$(VENV)/numba-$(shell cat $$(grep -rl --include='*.py' inference.jit shelfwise | sort) shelfwise/inference/jit.py | cksum | cut -d' ' -f1)
+export NUMBA_CACHE_DIR := $(CURDIR)/$(VENV)/numba-$(shell cat $$(grep -rl --include='*.py' kernels.jit shelfwise | sort) shelfwise/kernels/jit.py | cksum | cut -d' ' -f1)
 
 .PHONY: demo test install-check notebooks api
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --no-compile --editable '.[test]'
+	$(BIN)/pip install --quiet --editable '.[test]'
 	touch $@
 
 demo: $(VENV)/ready

@@ -14,6 +14,13 @@ def test_the_bakery_receipts_read_as_they_are(real_data):
     assert sales.rows["date"].nunique() == 600 and dict(sales.reading.counts)["returns left out of sales"] == 1295
 
 
+def test_the_bakery_gets_a_list_that_a_baker_could_use(real_data):
+    sales = sw.read_sales(real_data / "bakery/receipts.csv.zip")
+    names = ("BAGUETTE GRAINE", "VIK BREAD", "GAL FRANGIPANE 4P")
+    *breads, galette = (sw.ShelfHMM().fit(sales.for_product(x), method="fast", seed=0).alerts() for x in names)
+    assert 0 < sum(map(len, breads)) <= 210 and (galette["date"].dt.month <= 2).all()
+
+
 @pytest.mark.parametrize(
     ("name", "keys", "period"), [("vn2/sales.csv", 2, "week"), ("carparts/monthly.csv", 1, "month")]
 )

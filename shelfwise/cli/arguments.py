@@ -16,6 +16,10 @@ _READING: dict[str, dict[str, Any]] = {
     "period": {"choices": ["hour", "day", "week", "month"], "help": "default: told from the dates"},
     "absent": {"choices": ["auto", "zero", "missing"], "help": "a row left out; auto is zero if the store traded"},
     "start": {"choices": ["first_sale", "first_row"], "help": "where a series begins (default: first_sale)"},
+    "schedule": {
+        "choices": ["infer", "columns", "ignore"],
+        "help": "when products are on sale: from the sales (default), from open and listed columns only, or always",
+    },
     "returns": {"choices": ["ignore", "net", "error"], "help": "negative quantities (default: ignore)"},
     "duplicates": {"choices": ["error", "sum", "drop", "last"], "help": "repeated rows (default: error)"},
     "unit_size": {"type": float, "metavar": "SIZE", "help": "count weighed goods in steps of this size"},
@@ -69,7 +73,9 @@ def _add_scoring(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--threshold", type=threshold, default=0.5, metavar="P", help="alert above this (default: 0.5), or most_likely"
     )
-    command.add_argument("--delisted-after", type=int, metavar="N", help="final zeros that mean possibly delisted")
+    command.add_argument(
+        "--delisted-after", type=int, metavar="N", help="zeros in a row that mean out of season or delisted"
+    )
     _add_running(command)
 
 

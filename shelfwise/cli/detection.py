@@ -15,6 +15,7 @@ import pandas as pd
 from shelfwise.cli import INCOMPLETE, say
 from shelfwise.cli.arguments import build_parser, reading_options
 from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
+from shelfwise.data.activity import stale_in_words, stale_stores
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import print_csv, write_bytes, write_csv
 from shelfwise.data.tables import end_of
@@ -64,20 +65,22 @@ def detect(arguments: Namespace) -> int:
     from shelfwise.models.shelf_hmm.chain.tables import writing_tables
 
     plan, sales, inspections = _detect_inputs(arguments)
-    out, digest = arguments.out, Digest(sales.calendar, sales.last_date, inspections)
+    out, stale = arguments.out, stale_stores(sales.activity, sales.calendar)
+    digest = Digest(sales.calendar, sales.last_date, inspections, stale)
     with _dask_client(arguments.scheduler) as client, writing_tables(out, sales.calendar) as tables:
         run = FitRun(
             plan, sales, inspections, out / "fits", cores=arguments.cores, client=client, progress=not arguments.quiet
         )
-        for summaries, detections, delisted in run.batches(_ROWS_PER_BATCH):
+        for summaries, detections, long_runs in run.batches(_ROWS_PER_BATCH):
             digest.fits += summaries
-            tables.add(detections, delisted)
-            digest.add(detections, delisted)
+            tables.add(detections, long_runs)
+            digest.add(detections, long_runs)
     fits = pd.DataFrame(digest.fits)
     failed = [
         {"product": name, "converged": False, "advice": f"Not fitted. {error}"} for name, error in run.failures.items()
     ]
     write_csv(out / "fits.csv", pd.DataFrame(digest.fits + failed).drop(columns="reused"))
+    write_csv(out / "stale.csv", stale, sales.calendar.date_format)
     write_bytes(out / "report.html", render(digest, sales.reading, run.failures).encode())
 
     emissions = " and ".join(
@@ -88,6 +91,8 @@ def detect(arguments: Namespace) -> int:
     method = "fast, approximate" if arguments.method == "fast" else "NUTS"
     print(f"Fitted {len(fits):,} products ({emissions}; {method}){reused}.")
     print(f"{tables.summary}; {digest.shelf_count:,} shelves to check now.")
+    if len(stale):
+        print(stale_in_words(stale, sales.calendar))
     if (validation := digest.validation) is not None:
         print(validation)
     if inspections is not None and (unused := len(inspections) - digest.matched):
@@ -146,7 +151,7 @@ def score(arguments: Namespace) -> int:
     say_assumptions(later.reading)
     scored = score_run.score(arguments.fits, later, rule, cores=arguments.cores, progress=not arguments.quiet)
     with writing_tables(arguments.out, calendar) as tables:
-        tables.add(scored.detections, scored.delisted)
+        tables.add(scored.detections, scored.long_runs)
         write_csv(arguments.out / "events.csv", scored.events, calendar.date_format)
     print(f"{tables.summary}. Written to {arguments.out}")
     counts = scored.events["event"].value_counts()

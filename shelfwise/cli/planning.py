@@ -6,6 +6,7 @@ from typing import Any
 from shelfwise.cli import INCOMPLETE
 from shelfwise.cli.arguments import reading_options
 from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
+from shelfwise.data.activity import stale_stores
 from shelfwise.data.amounts import per_series
 from shelfwise.data.inspections import read_audits, read_inspections, read_probabilities
 from shelfwise.data.output import write_csv
@@ -49,6 +50,7 @@ def audit(arguments: Namespace) -> int:
     fit = model.fit(audits, sales=sales, **_running(arguments))
     visits = fit.visits(sales, **money, budget=arguments.budget, horizon=arguments.horizon, probabilities=probabilities)
     write_csv(out / "visits.csv", visits.assign(converged=fit.converged), sales.calendar.date_format)
+    write_csv(out / "stale.csv", stale_stores(sales.activity, sales.calendar), sales.calendar.date_format)
     fit.save(out / "audit.nc")
     saving = visits["expected_saving"].sum()
     print(
@@ -76,9 +78,12 @@ def reorder(arguments: Namespace) -> int:
     model = Demand(arguments.distribution, stockouts=arguments.stockouts)
     fit = model.fit(sales, inspections=inspections, probabilities=arguments.probabilities, **_running(arguments))
     policies = fit.reorder(**settings, probability=arguments.probability, progress=not arguments.quiet)
-    write_csv(out / "policies.csv", policies.assign(converged=fit.converged))
+    policies.insert(policies.columns.get_loc("note") + 1, "converged", fit.converged)
+    write_csv(out / "policies.csv", policies)
     fit.save(out / "demand.nc")
     print(f"Stockouts in the sales: {fit.describe()['stockouts']}.")
     print(f"Set {policies['reorder_point'].count():,} of {len(policies):,} policies.")
+    if delisted := policies["possibly_delisted"].sum():
+        print(f"{delisted:,} series are possibly delisted, and marked so: check them before ordering.")
     print(f"Lead times and stocks are by the {sales.calendar.period}. Written to {out / 'policies.csv'}")
     return INCOMPLETE if policies["reorder_point"].isna().any() else 0

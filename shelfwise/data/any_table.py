@@ -2,12 +2,16 @@
 
 from typing import Any
 
-from shelfwise.data.delisting import possibly_delisted
+import pandas as pd
+
+from shelfwise.data.activity import stale_stores
 from shelfwise.data.inspections import audits_from, inspections_from
 from shelfwise.data.options import ReadOptions, require_choice
 from shelfwise.data.reader import parse
 from shelfwise.data.sales import sales_from
+from shelfwise.data.schedule import statuses_of
 from shelfwise.data.sources import Source
+from shelfwise.data.statuses import counts_in_words
 from shelfwise.data.tables import COUNTS, Sales, Table
 
 _READERS = {"sales": sales_from, "inspections": inspections_from, "audits": audits_from}
@@ -36,9 +40,21 @@ def describe(table: Table) -> str:
     lines += [f"  {ours} <- {theirs}" for ours, theirs in reading.columns]
     lines.append("dropped, merged or filled in:" + ("" if reading.counts else " nothing"))
     lines += [f"  {count:,} {what}" for what, count in reading.counts]
-    if isinstance(table, Sales) and len(delisted := possibly_delisted(table)):
-        lines.append(f"possibly delisted: {_some((delisted['product'] + ' in ' + delisted['store']).tolist())}")
+    if isinstance(table, Sales):
+        lines += _on_sale(table)
     return "\n".join(lines + [f"assumed: {sentence}" for sentence in reading.assumptions])
+
+
+def _on_sale(sales: Sales) -> list[str]:
+    statuses = statuses_of(sales)
+    phrases = counts_in_words(pd.Series(statuses.in_hindsight()[0]).value_counts())
+    lines = ["rows not on sale:" + ("" if phrases else " none"), *(f"  {phrase}" for phrase in phrases)]
+    runs = statuses.long_runs().join(sales.series, on="series")
+    for what, part in runs.groupby(runs["next_sale"].isna().map({True: "possibly delisted", False: "out of season"})):
+        lines.append(f"{what}: {_some(list(dict.fromkeys(part['product'] + ' in ' + part['store'])))}")
+    if len(stale := stale_stores(sales.activity, sales.calendar)):
+        lines.append(f"stale stores, whose data stops early: {_some(stale['store'].tolist())}")
+    return lines
 
 
 def _some(names: list[str]) -> str:

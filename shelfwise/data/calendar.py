@@ -27,6 +27,16 @@ class Calendar:
         return self.last_hour - self.first_hour + 1
 
     @property
+    def periods_per_day(self) -> int:
+        """1 unless the periods are hours."""
+        return self.hours_per_day if self.period == "hour" else 1
+
+    def slots(self, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The weekday of each numbered day or hour, and its position in the day."""
+        days, position = np.divmod(numbers, self.periods_per_day)
+        return (days + 3) % 7, position
+
+    @property
     def date_format(self) -> str:
         return "%Y-%m-%d %H:%M" if self.period == "hour" else "%Y-%m-%d"
 

@@ -43,6 +43,8 @@ SYNONYMS = {
     + _words("ticket receipt transaction invoice"),
     "price": _words("price unitprice sellprice sellingprice saleprice retailprice shelfprice preis precio prix"),
     "holiday": _words("holiday isholiday holidayflag"),
+    "open": ["open"],
+    "listed": ["listed"],
     "stock": _words("stock openingstock stockatopening onhand inventory"),
     "customers": _words("customers customercount shoppers visitors"),
     "out_of_stock": _words("outofstock oos isoos stockout empty shelfempty foundempty"),

@@ -1,5 +1,7 @@
 """Line tables up: later sales after a fit's history, and inspections beside sales."""
 
+import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,7 +10,7 @@ import pandas as pd
 
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.cells import Numbers
-from shelfwise.data.errors import InputError
+from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.options import option
 from shelfwise.data.raw import Column
 from shelfwise.data.sales import SalesSource, read_sales
@@ -19,6 +21,33 @@ def read_later(source: SalesSource, calendar: Calendar, **options: Any) -> Sales
     """Sales that follow some on `calendar`. One week, month or hour alone would look like a day."""
     is_plain = isinstance(source, Sales) or calendar.period == "day"
     return read_sales(source, **(options if is_plain else {"period": calendar.period, **options}))
+
+
+def of_products(later: Sales, fitted: Sequence[str]) -> Sales:
+    """Sales for the fits of some products. A table that names no product is of the only one.
+
+    Where zeros are left out, another product's sales would otherwise read as these products' stockouts.
+    """
+    source, names = later.reading.source, later.products
+    if set(names) & set(fitted):
+        return later
+    if names == ["product"] and len(fitted) == 1:
+        return dataclasses.replace(
+            later, rows=later.rows.assign(product=later.rows["product"].map({"product": fitted[0]}))
+        )
+    theirs, ours = (f"{x[0]!r}" + f" and {len(x) - 1:,} more" * (len(x) > 1) for x in (names, fitted))
+    problem = f"{source}: there is no row of product {ours}, which was fitted; these are sales of {theirs}."
+    if len(names) == 1 or len(fitted) > 1 or later.trading is None:
+        raise InputError(f"{problem} Give sales of what was fitted, with zeros if none sold.")
+    # A whole store's export leaves out a product that is out everywhere, and that must alert.
+    warnings.warn(f"{problem} It is taken to have sold nothing.", DataWarning, stacklevel=4)
+    return later
+
+
+def refuse_other_product(later: Sales, fitted: Sequence[str]) -> None:
+    """For models that can answer for a new product from a population of them, which one product is not."""
+    if len(fitted) == 1 and "product" not in (*fitted, *later.products):
+        of_products(dataclasses.replace(later, trading=None), fitted)
 
 
 def with_labels(frame: pd.DataFrame, categories: Mapping[str, Sequence[str]]) -> pd.DataFrame:
@@ -87,10 +116,11 @@ def silent_zeros(later: Sales, calendar: Calendar, series: pd.DataFrame, *seen: 
 
 def concerns(later: Sales, history: Sales) -> bool:
     """Whether `later` says anything of the one product in `history`, if only by leaving it out."""
-    is_open = later.trading is not None and (
-        later.absent == "zero" or later.trading["store"].isin(history.stores).any()
-    )
-    return bool(is_open) or len(later.for_product(history.products[0])) > 0
+    if history.products[0] in later.products:
+        return True
+    if later.trading is None or later.whole_activity is not None:  # one product's part says nothing of the others
+        return False
+    return later.absent == "zero" or bool(later.trading["store"].isin(history.stores).any())
 
 
 def last_in_period(inspections: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:

@@ -9,12 +9,14 @@ from typing import Any, Self
 from shelfwise.data.calendar import PERIODS, Period
 from shelfwise.data.errors import InputError
 
+SCHEDULES = ("infer", "columns", "ignore")
 _CHOICES = {
     "date_order": (None, "dmy", "mdy", "ymd"),
     "decimal": (None, ".", ","),
     "period": (None, *PERIODS),
     "absent": ("auto", "zero", "missing"),
     "start": ("first_sale", "first_row"),
+    "schedule": SCHEDULES,
     "returns": ("ignore", "net", "error"),
     "duplicates": ("error", "sum", "drop", "last"),
     "carry_price": (True, False),
@@ -32,6 +34,7 @@ class ReadOptions:
     period: Period | None = None
     absent: str = "auto"
     start: str = "first_sale"
+    schedule: str = "infer"
     returns: str = "ignore"
     duplicates: str = "error"
     carry_price: bool = True

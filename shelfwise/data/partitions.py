@@ -8,6 +8,7 @@ from urllib.parse import unquote
 
 import pandas as pd
 
+from shelfwise.data.activity import CELL, FIGURES
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.headers import SYNONYMS, snake_case
@@ -16,7 +17,7 @@ from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.sales import SalesSource, read_sales, sales_from
 from shelfwise.data.tables import COUNTS, Reading, Sales, with_text_keys
 
-_LASTING = ("unit_size", "absent", "returns", "duplicates", "carry_price", "date_order", "decimal")
+_LASTING = ("unit_size", "absent", "schedule", "returns", "duplicates", "carry_price", "date_order", "decimal")
 _OTHERS = "/ the other products /"
 
 
@@ -27,6 +28,7 @@ class ByProduct:
         self._sales, self.products = sales, sales.products
         self.calendar: Calendar = sales.calendar
         self.reading: Reading = sales.reading
+        self.activity = sales.activity
         self.first_date, self.last_date = sales.rows["date"].min(), sales.rows["date"].max()
         self.lasting_options: dict[str, Any] = {}  # those that later files of the same sales need too
         self.unreadable: dict[str, str] = {}
@@ -43,25 +45,28 @@ class Partitioned(ByProduct):
         self._trading: pd.DataFrame | None = None
         unreadable = {}
         trading: list[pd.DataFrame] = []
+        totals: list[pd.DataFrame] = []
         for product in folders:
             try:
                 with warnings.catch_warnings():
                     # Read alone, a product cannot tell closed days from zeros; `read` then can.
                     warnings.filterwarnings("ignore", ".*In stores with a single product", DataWarning)
                     parsed = self._parse(product)
-                    columns = parsed.frame.columns.intersection(["date", "store", "store_tickets", "holiday"])
+                    columns = parsed.frame.columns.intersection(["date", "store", "store_tickets", "holiday", "open"])
                     known = parsed.frame[parsed.frame.columns.intersection(COUNTS)].notna().any(axis=1)
                     periods = with_text_keys(parsed.frame.loc[known, columns])
-                    sales_from(parsed)
+                    own = _activity_alone(sales_from(parsed))
             except InputError as error:
                 unreadable[product] = str(error)
                 continue
             trading = [pd.concat([*trading, periods]).drop_duplicates(["date", "store"])]
+            totals = [pd.concat([*totals, own]).groupby(CELL, as_index=False).sum()]
         if not trading:
             raise InputError(next(iter(unreadable.values())))
         self._trading = trading[0]
         products = sorted(folders.keys() - unreadable.keys())
         super().__init__(self._with_others(products[0]))
+        self.activity = _with_filled_rows(totals[0], self._sales.trading)
         self.products, self.unreadable = products, unreadable
         self.reading = Reading(source, "Parquet, partitioned by product")
 
@@ -85,7 +90,21 @@ class Partitioned(ByProduct):
         return sales_from(parsed)
 
     def read(self, product: str) -> Sales:
-        return dataclasses.replace(self._with_others(product).for_product(product), trading=None)
+        return dataclasses.replace(self._with_others(product).for_product(product).within(self.activity), trading=None)
+
+
+def _activity_alone(sales: Sales) -> pd.DataFrame:
+    """One product's activity, with the `rows` that it has and a mark where each of its series `begins`."""
+    return sales.activity.assign(rows=1, begins=~sales.activity["store"].duplicated() * 1.0)
+
+
+def _with_filled_rows(totals: pd.DataFrame, trading: pd.DataFrame | None) -> pd.DataFrame:
+    """The sum of `_activity_alone`, counting the zeros that are filled in where a store traded."""
+    if trading is not None:
+        totals = totals.merge(with_text_keys(trading[CELL]), how="outer", indicator=True)
+        traded, totals = totals.pop("_merge") != "left_only", totals.fillna(0.0)
+        totals["products"] += traded * (totals["begins"].groupby(totals["store"]).cumsum() - totals["rows"])
+    return totals[CELL + FIGURES]
 
 
 def by_product(source: SalesSource, **options: Any) -> ByProduct:

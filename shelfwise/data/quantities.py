@@ -6,6 +6,7 @@ import pandas as pd
 from shelfwise.data.options import option
 from shelfwise.data.reader import Parsed
 from shelfwise.data.tables import COUNTS, KEYS
+from shelfwise.data.voids import cancel_voids
 
 
 def in_whole_units(parsed: Parsed) -> None:
@@ -49,7 +50,7 @@ def set_returns_aside(parsed: Parsed) -> pd.Series | None:
     frame = parsed.frame
     if "units" not in frame or not (is_return := find_returns(parsed)).any():
         return None
-    returned = -frame[is_return].groupby(KEYS, observed=True)["units"].sum()
+    returned = -frame[is_return & ~cancel_voids(parsed)].groupby(KEYS, observed=True)["units"].sum()
     keys = pd.MultiIndex.from_frame(frame[KEYS])
     alone = is_return.to_numpy().copy()
     alone[alone] = ~keys[alone].isin(keys[~alone]) & ~keys[alone].duplicated()

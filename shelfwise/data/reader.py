@@ -96,7 +96,7 @@ def _typed(raw: Raw, named: dict[str, Column], extras: dict[str, Column], option
     for name, found in numbers.items():
         if name in _FLAGS:
             cells[name] = found.flags(raw)
-        elif name in measures and name != "holiday":
+        elif name in measures and name not in ("holiday", "open", "listed"):
             raw.refuse(found.column, found.is_word, "is a flag, not a number. Mend it, or rename the column.")
             if name != "price":
                 raw.refuse(found.column, found.is_money, f"is money, not a count of {name}. Name the right column.")

@@ -8,6 +8,7 @@ from shelfwise.data.periods import calendar_of, to_period_starts
 from shelfwise.data.quantities import find_returns, net_of
 from shelfwise.data.reader import ROW, Parsed
 from shelfwise.data.tables import KEYS
+from shelfwise.data.voids import cancel_voids
 
 
 def sum_receipts(parsed: Parsed) -> Calendar:
@@ -29,9 +30,10 @@ def sum_receipts(parsed: Parsed) -> Calendar:
     for name in lines.columns.difference(used):
         log.assume(f"Column {log.columns.pop(name)!r} is not carried over from the lines.")
     calendar = Calendar("week") if period == "week" else calendar_of(period, pd.DatetimeIndex(lines["date"].unique()))
+    is_return = find_returns(parsed) & ~cancel_voids(parsed)
     to_period_starts(parsed, calendar)
 
-    sold, is_return = lines["units"].clip(lower=0), find_returns(parsed)
+    sold = lines["units"].clip(lower=0)
     priced = sold.where(lines["price"] > 0, 0) if "price" in lines else sold
     sums = pd.DataFrame(
         {

@@ -30,7 +30,7 @@ def read_sales(source: SalesSource, **options: Any) -> Sales:
 
     - the file: `columns` (as in `{"units": "Qty sold"}`), `encoding`, `sheet`, `date_order`, `decimal`,
       `values`, `period`, `max_gap`
-    - its meaning: `absent`, `start`, `returns`, `duplicates`, `carry_price`, `unit_size`
+    - its meaning: `absent`, `start`, `schedule`, `returns`, `duplicates`, `carry_price`, `unit_size`
 
     >>> frame = pd.DataFrame({"Day": ["1 Mar 2024", "2 Mar 2024"], "Shop": "007", "SKU": "milk", "Qty": [4, 0]})
     >>> read_sales(frame).to_frame()
@@ -85,7 +85,13 @@ def sales_from(parsed: Parsed) -> Sales:
         unlisted = ~sold.groupby(series_codes(frame)).cummax()
         parsed.log.count("periods before a first sale, not taken as stockouts", unlisted.sum())
     order = [name for name in _LEADING if name in frame] + sorted(frame.columns.difference(_LEADING))
-    return Sales(frame[order], calendar, trading, from_first_sale, parsed.options.absent, reading=parsed.log.reading())
+    for name in {"open", "listed"} & set(frame):
+        if not frame[name].dropna().isin([0, 1]).all():
+            parsed.log.assume(f"Column {parsed.log.columns[name]!r} is not all yes or no, so it sets no status.")
+    options = parsed.options
+    return Sales(
+        frame[order], calendar, trading, from_first_sale, options.absent, options.schedule, reading=parsed.log.reading()
+    )
 
 
 def _by_day(parsed: Parsed, trading: pd.DataFrame | None) -> tuple[Calendar, pd.DataFrame | None]:

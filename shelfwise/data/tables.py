@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from shelfwise.data.activity import activity_of
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 
@@ -107,17 +108,40 @@ class Sales(Table):
     trading: pd.DataFrame | None = None
     from_first_sale: bool = True  # zeros before a series' first sale mean "not listed yet"
     absent: str = "auto"  # the reading option
+    schedule: str = "infer"  # the reading option
+    whole_activity: pd.DataFrame | None = None  # if this is one product's part of a table, `activity` of that table
+    is_matched: bool = False  # found to hold some of several fits' products, so that the others sold nothing
+
+    @cached_property
+    def activity(self) -> pd.DataFrame:
+        """What each store did in each period, over all its products."""
+        return activity_of(self.rows, sold_in(self.rows)) if self.whole_activity is None else self.whole_activity
+
+    def for_product(self, product: str) -> Self:
+        """The rows of one product; none if it is not in the table."""
+        return super().for_product(product).within(self.activity)
+
+    def within(self, activity: pd.DataFrame) -> Self:
+        own = activity[activity["store"].isin(self.stores)].reset_index(drop=True)
+        return dataclasses.replace(self, whole_activity=own)
 
     def until(self, date: object) -> Self:
-        return super().until(date)._trading_where(date, later=False)
+        return super().until(date)._stores_where(date, later=False)
 
     def after(self, date: object) -> Self:
-        return super().after(date)._trading_where(date, later=True)
+        return super().after(date)._stores_where(date, later=True)
 
-    def _trading_where(self, date: object, later: bool) -> Self:
-        if self.trading is None:
-            return self
-        return dataclasses.replace(self, trading=self.trading[(self.trading["date"] > end_of(date)) == later])
+    def _stores_where(self, date: object, later: bool) -> Self:
+        trading, activity = (
+            None if rows is None else rows[(rows["date"] > end_of(date)) == later].reset_index(drop=True)
+            for rows in (self.trading, self.whole_activity)
+        )
+        return dataclasses.replace(self, trading=trading, whole_activity=activity)
+
+
+def sold_in(rows: pd.DataFrame) -> np.ndarray:
+    """The larger of each row's counts, or NaN if it has none."""
+    return np.asarray(np.fmax.reduce([rows[name].to_numpy(float) for name in COUNTS if name in rows]))
 
 
 def with_text_keys(frame: pd.DataFrame) -> pd.DataFrame:

@@ -14,6 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from shelfwise import __version__
+from shelfwise.data.statuses import counts_in_words
 from shelfwise.data.tables import Reading
 from shelfwise.diagnostics import plots
 from shelfwise.diagnostics.digest import Digest
@@ -71,6 +72,7 @@ def render(digest: Digest, reading: Reading, failures: Mapping[str, str]) -> str
         failures=failures,
         validation=validation,
         scores=scores,
+        off_sale=counts_in_words(digest.statuses),
         reading=reading,
         version=__version__,
     )

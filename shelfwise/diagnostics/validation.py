@@ -169,13 +169,14 @@ def validate(detector: Any, sales: SalesSource, inspections: InspectionSource, *
     `threshold=0.3`. Inspections from before or after `sales` are simply not its concern.
     """
     sales, given = read_sales(sales), read_inspections(inspections)
+    found = detector.detect(sales, **rule)
     seen, periods = matched(given, sales), sales.calendar.number(given.rows["date"])
     first, last = sales.calendar.number([sales.rows["date"].min(), sales.rows["date"].max()])
     due = given.rows["product"].isin(sales.products) & (periods >= first) & (periods <= last)
     if due.sum() > len(seen):
         message = f"{due.sum() - len(seen):,} inspections match no row of the sales or are not last in their period"
         warnings.warn(f"{given.reading.source}: {message}, and are not scored.", DataWarning, stacklevel=2)
-    rows = detector.detect(sales, **rule).merge(seen.to_frame(), on=KEYS)
+    rows = found.merge(seen.to_frame(), on=KEYS)
     held_out = rows[~rows["inspected"]].reset_index(drop=True)
     if held_out.empty:
         why = "were all used in fitting" if len(rows) else "match no store, product and period of the sales"

@@ -15,7 +15,7 @@ from pymc.pytensorf import compile as compile_graph
 from pytensor.compile.mode import get_mode
 from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 
-from shelfwise.inference.jit import compiling
+from shelfwise.kernels.jit import compiling
 
 # PyTensor 2's rewrite of sparse products, of which there are none here, looks for a BLAS and warns if it finds none.
 NUMBA = get_mode("NUMBA").excluding("local_usmm")

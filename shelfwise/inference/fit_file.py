@@ -17,7 +17,7 @@ from shelfwise import __version__
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import PathLike, write_bytes
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHECKSUM = "shelfwise_checksum"
 
 

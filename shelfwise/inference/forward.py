@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shelfwise.inference import vector_math as vm
-from shelfwise.inference.jit import inner_kernel, kernel
+from shelfwise.kernels.jit import inner_kernel, kernel
 
 # While every transition is at least this likely, whatever the scaled pass rounds to zero can never
 # matter again. Below it, only logarithms are safe.

@@ -104,7 +104,7 @@ def _source_digest() -> int:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
-        if b"inference.jit" in source or b"kernel_op" in source:
+        if b"kernels.jit" in source or b"kernel_op" in source:
             digest.update(source)
     return int.from_bytes(digest.digest()[:8])
 

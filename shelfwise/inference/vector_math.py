@@ -13,7 +13,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from shelfwise.inference.jit import inner_kernel
+from shelfwise.kernels.jit import inner_kernel
 
 # ln 2 in two parts; the first has so few bits that a whole number times it is exact.
 _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32

@@ -7,8 +7,8 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from shelfwise.inference.compiled import Posterior
-from shelfwise.inference.jit import kernel
 from shelfwise.inference.latent import Conditional
+from shelfwise.kernels.jit import kernel
 
 _LONGEST_STEP = 0.7
 

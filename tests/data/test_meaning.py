@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shelfwise as sw
-from shelfwise.data.delisting import possibly_delisted
+from shelfwise.data.schedule import statuses_of
 
 
 def table(*rows, columns=("units",)):
@@ -68,8 +68,9 @@ def test_a_quiet_hour_of_a_trading_day_is_a_zero_and_hours_add_up_to_days():
 
 def test_a_long_final_run_of_zeros_is_possibly_delisted():
     sales = sw.read_sales(table((1, "a", 3), (1, "c", 1), (5, "c", 1), *((day, "b", 1) for day in range(1, 31))))
-    assert possibly_delisted(sales)[["product", "periods"]].to_numpy().tolist() == [["a", 29]]
-    assert possibly_delisted(sales, after=10)["product"].tolist() == ["a", "c"]
+    runs = [statuses_of(sales).long_runs(after).join(sales.series, on="series") for after in (None, 10)]
+    assert runs[0][["product", "zeros"]].to_numpy().tolist() == [["a", 29]]
+    assert runs[1]["product"].tolist() == ["a", "c"]
 
 
 RETURNS = table((1, "a", 2), (1, "a", -2), (2, "a", 5), (2, "a", -1), (3, "a", -1))

@@ -1,5 +1,6 @@
 """Pictures of the shelf model's results."""
 
+import dataclasses
 from typing import Any
 
 import matplotlib as mpl
@@ -9,9 +10,19 @@ from matplotlib import dates as mdates
 
 from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import InspectionSource, read_inspections
+from shelfwise.data.joining import of_products
 from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import KEYS
 from shelfwise.diagnostics.plots.style import ALARM, CALM, INK, MOST_LABELS, plain, styled_axes
 from shelfwise.inference.fit import require_one_fit
+
+_OFF_SALE = {
+    "closed": "0.3",
+    "not_offered": CALM,
+    "not_listed": "0.7",
+    "out_of_season": "#e09f3e",
+    "occasional": "#7b5ea7",
+}
 
 
 def _date_axis(ax: Any) -> None:
@@ -27,12 +38,11 @@ def timeline(
     inspections: InspectionSource | None = None,
     ax: Any = None,
 ) -> Any:
-    """One store's sales over time, shaded by P(out of stock), with what inspections found."""
+    """One store's sales over time, shaded by P(out of stock) or as not on sale, with what inspections found."""
     require_one_fit(fit)
-    table = fit.sales if sales is None else read_sales(sales)
-    rows = fit.detect(None if sales is None else table).merge(
-        table.to_frame(), how="left", on=["date", "store", "product"]
-    )
+    table = fit.sales if sales is None else of_products(read_sales(sales), [fit.product])
+    counts = table.to_frame().filter([*KEYS, fit.observed_quantity])
+    rows = fit.detect(None if sales is None else dataclasses.replace(table, is_matched=True)).merge(counts, how="left")
     rows = rows[rows["store"] == str(store)].assign(sold=lambda own: own[fit.observed_quantity])
     if rows.empty:
         raise InputError(f"There is no store {store!r} here. Choose one such as {table.stores[0]!r}.")
@@ -41,13 +51,16 @@ def timeline(
 
 
 def draw_timeline(rows: pd.DataFrame, inspections: pd.DataFrame | None, ax: Any, quantity: str = "sold") -> Any:
-    """`timeline` from one series' `date`, `store`, `product`, `sold` and `p_oos`."""
+    """`timeline` from one series' `date`, `store`, `product`, `sold`, `p_oos` and `status`."""
     ax, (store, product) = styled_axes(ax, 9, 2.8), rows[["store", "product"]].iloc[0]
     band = ax.get_xaxis_transform()
     ax.plot(rows["date"], rows["sold"], color=INK, lw=1, marker=".", ms=3, label=quantity)
-    ax.fill_between(
-        rows["date"], rows["p_oos"], step="mid", transform=band, color=ALARM, alpha=0.3, lw=0, label="P(out of stock)"
-    )
+    shading = {"step": "mid", "transform": band, "alpha": 0.3, "lw": 0}
+    empty = rows["p_oos"] * (rows["status"] == "on_sale")
+    ax.fill_between(rows["date"], empty, color=ALARM, label="P(out of stock)", **shading)
+    for status, color in _OFF_SALE.items():
+        if (is_so := rows["status"] == status).any():
+            ax.fill_between(rows["date"], is_so * 1.0, color=color, label=status.replace("_", " "), **shading)
     if inspections is not None:
         own = inspections[
             (inspections["store"] == store) & inspections["date"].between(*rows["date"].agg(["min", "max"]))

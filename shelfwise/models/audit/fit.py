@@ -6,9 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from shelfwise.data.activity import stale_in_words, stale_stores
 from shelfwise.data.amounts import PerSeries, amount, amounts, per_series
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.inspections import AuditSource, read_audits, read_probabilities
+from shelfwise.data.joining import refuse_other_product
 from shelfwise.data.options import require_choice
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.sources import Source
@@ -118,19 +120,27 @@ class AuditFit(GroupedFit[AuditProblem]):
         `expected_saving` is the margin that restocking would regain over the next `horizon` periods (by default
         7 days, 4 weeks or 2 months), less the cost. A dated audit, fitted or among `audits`, restarts its shelf's
         run. `probabilities`, as from `ShelfFit.oos_probability`, replace the zero-sales rule's `p_oos`.
+        Shelves that are not on sale are left out, and with a warning, those of stale stores, whose data stops early.
         """
         sales, known = read_sales(sales), [self.problem.tables.get("audits")]
         calendar = sales.calendar
+        refuse_other_product(sales, self.problem.observations["product"].unique())
         if horizon is None:
-            horizon = _HORIZONS[calendar.period] * (calendar.hours_per_day if calendar.period == "hour" else 1)
+            horizon = _HORIZONS[calendar.period] * calendar.periods_per_day
         require_whole("horizon", horizon, 1)
         require_whole("budget", 0 if budget is None else budget, 0)
         known += [] if audits is None else [read_audits(audits).to_frame()]
         dated = [rows.dropna(subset="date") for rows in known if rows is not None and "date" in rows]
         latest = latest_runs(sales, pd.concat(dated) if dated else None)
+        if len(stale := stale_stores(sales.activity, calendar)):
+            warnings.warn(f"{sales.reading.source}: {stale_in_words(stale, calendar)}", DataWarning, stacklevel=2)
+        latest = latest[
+            ~latest["store"].isin(stale["store"])
+            & (latest["status"].isin(["on_sale", "occasional"]) | latest["delisted"] | latest["mean_nonzero"].isna())
+        ]
         if probabilities is not None:
             latest = latest.merge(read_probabilities(probabilities), how="left", on=KEYS)
-            if latest["p_oos"].isna().all():
+            if len(latest) and latest["p_oos"].isna().all():
                 raise InputError(
                     "The probabilities do not reach the last period of the sales. Score that period first."
                 )

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from shelfwise.inference.jit import kernel
+from shelfwise.kernels.jit import kernel
 
 ENDED_BY_SALE, CUT_SHORT = 0, -1
 _HUGE = 1e50

@@ -7,7 +7,7 @@ last state, and the same weighted by the number of periods spent empty, which re
 
 import numpy as np
 
-from shelfwise.inference.jit import kernel
+from shelfwise.kernels.jit import kernel
 
 State = tuple[float, float, float, float]
 _AFTER_A_SALE = (0.0, 1.0, 0.0, 0.0)

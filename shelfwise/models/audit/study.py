@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.amounts import amount, amounts
-from shelfwise.inference.jit import kernel
 from shelfwise.inference.sampling import require_whole, settle_seed
+from shelfwise.kernels.jit import kernel
 from shelfwise.models.audit.formulas import audit_threshold
 
 _SHELVES = {1: (12, 24), 4: (36, 60), 7: (60, 96)}  # (s, S) for each hourly demand

@@ -8,7 +8,7 @@ x is a Markov chain on 0..s, and only the pmf up to S and the mean are needed.
 
 import numpy as np
 
-from shelfwise.inference.jit import kernel
+from shelfwise.kernels.jit import kernel
 
 MEASURES = ("fill_rate", "cycle_length", "cycle_service_level", "mean_stock")
 _LEAK = 1e-13  # back to a full shelf, so that a periodic or reducible chain has one answer

@@ -8,7 +8,8 @@ import pandas as pd
 
 from shelfwise.data.amounts import PerSeries, per_series
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.sales import SalesSource
+from shelfwise.data.joining import refuse_other_product
+from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.inference.demand import UncertainDemand
 from shelfwise.inference.grouped_fit import GroupedFit
 from shelfwise.inference.problem import log_mean
@@ -88,13 +89,14 @@ class DemandFit(GroupedFit[DemandProblem]):
 
         Each setting is a number, a mapping by product, or a table with that column. The figures beside
         `reorder_point` and `order_up_to` are exact, whatever `method` chose them. `p_target` is the chance of
-        meeting the target. A series without a policy has a `note` that says why.
+        meeting the target. A series without a policy has a `note` that says why. One that ends in a long run of zeros
+        is `possibly_delisted`.
         """
         if method == "simulation":
             raise InputError(
                 "Simulation is too slow for every series. Use method='exact', or sw.reorder_point for one."
             )
-        series = self.problem.tables["series"]
+        series = self.problem.tables["series"][["store", "product"]]
         settings = checked_settings(
             series, target=target, lead_time=lead_time, order_up_to=order_up_to, holding=holding, order_cost=order_cost
         )
@@ -126,13 +128,16 @@ class DemandFit(GroupedFit[DemandProblem]):
         table = series.join(
             pd.DataFrame(rows, columns=[*_FIGURES, "note"]).astype(dict.fromkeys(_FIGURES[1:3], "Int64"))
         )
+        table["possibly_delisted"] = self.problem.tables["series"].get("possibly_delisted", False)
         if len(left := table[table["reorder_point"].isna()]):
             first = "For {product!r} in {store!r}: {note}".format_map(left.iloc[0])
             warnings.warn(f"{len(left):,} series have no policy. {first}", DataWarning, stacklevel=2)
         return table
 
     def heldout_log_likelihood(self, data: SalesSource) -> tuple[pd.DataFrame, np.ndarray]:
-        later = DemandProblem.read(self.model, data, listed=True)
+        sales = read_sales(data)
+        refuse_other_product(sales, self.problem.groups["product"].unique())
+        later = DemandProblem.read(self.model, sales, listed=True)
         self.refuse_fitted(later.observations, self.observations)
         return later.observations, log_mean(self.problem.log_likelihood(self.draws(1000), later))
 

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from shelfwise.inference.jit import kernel
+from shelfwise.kernels.jit import kernel
 
 FIRST_SALE = 2.0
 _LONGEST_TAIL = 100_000

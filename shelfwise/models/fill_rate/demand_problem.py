@@ -11,7 +11,9 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import InspectionSource, read_inspections, read_probabilities
 from shelfwise.data.joining import matched
 from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.schedule import statuses_of
 from shelfwise.data.sources import Source
+from shelfwise.data.statuses import Statuses
 from shelfwise.data.tables import KEYS, Sales
 from shelfwise.inference.fit import Replicas
 from shelfwise.inference.grouped import GroupedProblem
@@ -28,9 +30,9 @@ DEFAULT_PRIORS = {
 
 
 def _chance_out(
-    sales: Sales, inspections: InspectionSource | None, probabilities: Source | None
+    sales: Sales, statuses: Statuses, inspections: InspectionSource | None, probabilities: Source | None
 ) -> tuple[pd.Series, list[str]]:
-    """For each row, the chance that the shelf ran out, from the surest evidence that it has; and the kinds used."""
+    """For each row, the chance that the shelf ran out, from the surest evidence that it has, or NaN; and the kinds."""
     rows, kinds = sales.to_frame(), {}
     if inspections is not None:
         found = matched(read_inspections(inspections), sales).to_frame()
@@ -48,10 +50,12 @@ def _chance_out(
             raise InputError(
                 f"The {name} match no store, product and period of {sales.reading.source}. Check the names and dates."
             )
+    if probabilities is not None:
+        kinds["probabilities"] = kinds["probabilities"].mask(statuses.in_hindsight()[0] != "on_sale")
     chance = pd.Series(np.nan, rows.index)
     for values in kinds.values():
         chance = chance.fillna(values)
-    return chance.fillna(0.0), list(kinds)
+    return chance.mask(statuses.off_sale), list(kinds)
 
 
 class DemandProblem(GroupedProblem):
@@ -77,8 +81,13 @@ class DemandProblem(GroupedProblem):
         sales = read_sales(source)
         if "units" not in sales.rows:
             raise InputError(f"{sales.reading.source}: demand is in units. Add a column of units sold.")
-        rows, (out, evidence) = sales.to_frame(), _chance_out(sales, inspections, probabilities)
-        out *= model.stockouts != "ignore"
+        statuses = statuses_of(sales)
+        rows, (out, evidence) = sales.to_frame(), _chance_out(sales, statuses, inspections, probabilities)
+        # A lead time runs on through closed days and weekdays not offered, so their zeros are its demand. A season
+        # that has come back is planned for as it is now.
+        delisted = statuses.in_hindsight()[1]
+        rows["units"] = rows["units"].mask(statuses.seasonal & ~delisted & out.isna())
+        out = out.fillna(0.0) * (model.stockouts != "ignore")
         sales_so_far = (rows["units"] > 0).groupby([rows["store"], rows["product"]]).cumsum()
         waits = sales.from_first_sale and not listed
         periods = rows[KEYS].assign(
@@ -96,9 +105,8 @@ class DemandProblem(GroupedProblem):
                 f"{sales.reading.source}: nothing sold while in stock, so there is no demand to learn. Give more."
             )
         facts = {"source": sales.reading.source, "evidence": evidence, "period": sales.calendar.period}
-        return cls(
-            model, {"periods": periods, "series": sales.series}, {**facts, "rows": len(rows), "out": float(out.sum())}
-        )
+        series = sales.series.assign(possibly_delisted=np.bincount(statuses.series, delisted) > 0)
+        return cls(model, {"periods": periods, "series": series}, {**facts, "rows": len(rows), "out": float(out.sum())})
 
     @cached_property
     def observations(self) -> pd.DataFrame:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from shelfwise.inference.jit import kernel
 from shelfwise.inference.priors import Prior
+from shelfwise.kernels.jit import kernel
 from shelfwise.models.newsvendor.network import SHARES
 
 RESPONSES = (*SHARES, "lost")

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from shelfwise.inference.jit import kernel
+from shelfwise.kernels.jit import kernel
 
 _MOST_ROUNDS, _ROUNDING = 1000, 0.08
 # Each is a share of those who have not taken an earlier response, which keeps them apart in the posterior.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shelfwise.inference.jit import inner_kernel
+from shelfwise.kernels.jit import inner_kernel
 
 BINOMIAL, NEGATIVE_BINOMIAL, POISSON = 0, 1, 2
 FAMILIES = {"binomial": BINOMIAL, "negative_binomial": NEGATIVE_BINOMIAL, "poisson": POISSON}

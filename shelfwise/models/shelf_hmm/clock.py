@@ -10,7 +10,7 @@ import numpy as np
 
 from shelfwise.data.calendar import Calendar
 from shelfwise.inference import vector_math as vm
-from shelfwise.inference.jit import inner_kernel
+from shelfwise.kernels.jit import inner_kernel
 from shelfwise.models.shelf_hmm.arrays import Offsets
 
 CLOCK_TERMS = ("night", "lateness", "curvature")

@@ -1,5 +1,6 @@
 """The fits of several products, used as one."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self
@@ -8,10 +9,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
-from shelfwise.data.joining import concerns, read_later
+from shelfwise.data.errors import ConvergenceWarning, DataWarning
+from shelfwise.data.joining import concerns, of_products, read_later
 from shelfwise.data.output import PathLike
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.sales import SalesSource
+from shelfwise.data.tables import Sales
 from shelfwise.inference import fit_file
 from shelfwise.inference.many import seed_for
 from shelfwise.inference.sampling import settle_seed
@@ -22,10 +24,8 @@ def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataF
     def stacked(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
         if sales is None:
             return pd.concat([method(fit, **options) for fit in self.values()], ignore_index=True)
-        later = read_later(sales, next(iter(self.values())).sales.calendar)
+        later = self._read(sales)
         tables = [method(fit, later, **options) for fit in self.values() if concerns(later, fit.sales)]
-        if not tables:
-            raise InputError(f"{later.reading.source}: none of its products was fitted. Check their names.")
         if unknown := [name for name in later.products if name not in self]:
             message = f"{len(unknown)} products have no fit and are left out, such as {unknown[0]!r}."
             warnings.warn(f"{later.reading.source}: {message}", DataWarning, stacklevel=2)
@@ -82,12 +82,16 @@ class ShelfFits(Mapping[str, ShelfFit]):
         self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
     ) -> np.ndarray:
         """`ShelfFit.count_empty`, summed over products."""
-        seed, later = settle_seed(seed), None if sales is None else read_sales(sales)
+        seed, later = settle_seed(seed), None if sales is None else self._read(sales)
         parts = shelves.groupby("product")
         return np.sum(
             [self[name].count_empty(later, part, draws=draws, seed=seed_for(seed, name)) for name, part in parts],
             axis=0,
         )
+
+    def _read(self, sales: SalesSource) -> Sales:
+        later = of_products(read_later(sales, next(iter(self.values())).sales.calendar), list(self))
+        return dataclasses.replace(later, is_matched=True)
 
     def _repr_html_(self) -> str:
         return f"<b>{self._title}</b>{self.verdicts().to_html(max_rows=20)}"

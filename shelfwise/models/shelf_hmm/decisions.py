@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from shelfwise.data.delisting import in_final_run, shortest_run
+from shelfwise.data.statuses import Statuses
 from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.summaries import bounds, require_share
 from shelfwise.models.shelf_hmm import kernel
@@ -41,12 +41,19 @@ def one_store(panel: Panel, position: int) -> Panel:
 
 
 def detections(
-    panel: Panel, states: np.ndarray, lost: np.ndarray, cells: Any, threshold: float | str, delisted: np.ndarray
+    panel: Panel,
+    states: np.ndarray,
+    lost: np.ndarray,
+    cells: Any,
+    threshold: float | str,
+    status: np.ndarray,
+    delisted: np.ndarray,
 ) -> dict[str, np.ndarray]:
     """Most columns of `ShelfFit.detect` at `cells`, from what `kernel.filter_on` gave."""
     mean = states[cells[0], :, cells[1]].clip(0, 1)
     raised = mean.argmax(axis=1) == 0 if isinstance(threshold, str) else mean[:, 0] > threshold
     has_evidence = (panel.observed[cells] > 0) | (panel.inspected[cells] == FOUND_EMPTY)
+    has_evidence &= status == "on_sale"
     return {
         "p_oos": mean[:, 0],
         "alert": raised & has_evidence & ~delisted,
@@ -64,6 +71,7 @@ class Periods:
     wanted: np.ndarray
     coded: Coded
     encoding: Encoding
+    statuses: Statuses
 
     @property
     def keys(self) -> pd.DataFrame:
@@ -90,7 +98,7 @@ class Periods:
 
     def detect(self, threshold: float | str, delisted_after: int | None) -> pd.DataFrame:
         check_threshold(threshold)
-        delisted = in_final_run(self.table, shortest_run(self.encoding.calendar, delisted_after))[self.wanted]
+        status, delisted = (x[self.wanted] for x in self.statuses.in_hindsight(delisted_after))
 
         panel, filtered, lost = self.coded.panel, [], []
         for position, store in enumerate(self.coded.stores):
@@ -102,8 +110,8 @@ class Periods:
             filtered.append(states)
             lost.append(shortfall)
         cells = tuple(axis[self.wanted] for axis in self.coded.cells)
-        found = detections(panel, np.concatenate(filtered), np.concatenate(lost), cells, threshold, delisted)
-        return self.keys.assign(**found, inspected=self.table[FINDING].notna().to_numpy()[self.wanted])
+        found = detections(panel, np.concatenate(filtered), np.concatenate(lost), cells, threshold, status, delisted)
+        return self.keys.assign(**found, inspected=self.table[FINDING].notna().to_numpy()[self.wanted], status=status)
 
     def count_empty(self, shelves: pd.DataFrame, draws: int, rng: np.random.Generator) -> np.ndarray:
         asked = self.wanted.copy()
@@ -129,12 +137,13 @@ class Periods:
 
         return self.tabulate(columns, ["state"])
 
-    def demand(self, interval: float, rng: np.random.Generator) -> pd.DataFrame:
-        structure = self.parameters.layout.structure
+    def demand(self, interval: float, delisted_after: int | None, rng: np.random.Generator) -> pd.DataFrame:
+        structure, status = self.parameters.layout.structure, self.statuses.in_hindsight(delisted_after)[0]
 
         def columns(view: StoreView) -> dict[str, np.ndarray]:
             sold = self.table[self.encoding.count_column].to_numpy(dtype=float)[view.rows]
-            empty, exposure = (view.states("smoothed")[:, 0], self.coded.panel.exposure[view.position, view.periods])
+            empty = view.states("smoothed")[:, 0] * (status[view.rows] == "on_sale")
+            exposure = self.coded.panel.exposure[view.position, view.periods]
             lost = view.average(empty * view.beliefs.shortfall[:, view.periods], "smoothed")
             below = np.cumsum(view.beliefs.demand_mix, axis=1)[:, 1:-1, None]
             state = 1 + (rng.random(empty.shape)[:, None] > below).sum(axis=1, keepdims=True)
@@ -144,4 +153,4 @@ class Periods:
             lower, upper = bounds(demand, interval, view.weights("smoothed"))
             return {"sold": sold, "lost": lost + 0 * sold, "demand": sold + lost, "lower": lower, "upper": upper}
 
-        return self.tabulate(columns, ["sold", "lost", "demand", "lower", "upper"])
+        return self.tabulate(columns, ["sold", "lost", "demand", "lower", "upper"]).assign(status=status[self.wanted])

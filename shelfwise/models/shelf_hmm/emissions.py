@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from shelfwise.inference import vector_math as vm
-from shelfwise.inference.jit import inner_kernel, kernel
+from shelfwise.kernels.jit import inner_kernel, kernel
 from shelfwise.models.shelf_hmm.arrays import (
     BINOMIAL,
     FOUND_EMPTY,

@@ -11,10 +11,11 @@ import pandas as pd
 
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
+from shelfwise.data.statuses import Statuses
 from shelfwise.models.shelf_hmm.arrays import FOUND_EMPTY, NOT_INSPECTED, Panel
 from shelfwise.models.shelf_hmm.clock import clock_terms
 
-FINDING = "_finding"
+FINDING, OFF_SALE, IS_LISTED = "_finding", "_off_sale", "_is_listed"
 PRICE_STEP = 0.1  # price enters in steps of 10% of the store's mean price
 CALENDAR_TERMS = {
     "weekday": ("day_of_week", dict(enumerate(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]))),
@@ -124,12 +125,15 @@ class Encoding:
         exposure = grid.numbers(self.exposure_column) if self.exposure_column else np.ones_like(counts)
         known = np.isfinite(counts) & (exposure > 0)
         # Zeros before a store's first sale say that the product was not listed yet, not that it ran out.
-        begun = np.logical_or.accumulate(known & ((counts > 0) | (not self.from_first_sale)), axis=1)
+        begun = np.logical_or.accumulate(
+            known & ((counts > 0) | grid.flags(IS_LISTED) | (not self.from_first_sale)), axis=1
+        )
         known &= begun
         inspected = np.where(begun, np.nan_to_num(grid.numbers(FINDING), nan=NOT_INSPECTED), NOT_INSPECTED)
         # A shelf found empty may have sold well until then. For the paper's fixed state that is a constant
         # factor; with count emissions it would bend the level and the dispersion, so the count is left out.
         observed = known if self.mean_exposure is None else known & (inspected != FOUND_EMPTY)
+        observed = observed & ~grid.flags(OFF_SALE)
         terms = self.demand_terms + self.transition_terms
         coded = np.empty((grid.series, len(terms), len(grid.dates)))
         for position, term in enumerate(terms):
@@ -157,6 +161,12 @@ def with_findings(rows: pd.DataFrame, inspections: pd.DataFrame | None) -> pd.Da
     return rows.assign(**{FINDING: values[found.get_indexer(asked)]})
 
 
+def with_statuses(rows: pd.DataFrame, statuses: Statuses, *, fitting: bool = False) -> pd.DataFrame:
+    """The rows, marked where the count says nothing of the shelf. A filter cannot know that a season has ended."""
+    off_sale = statuses.off_sale | statuses.seasonal if fitting else statuses.off_sale
+    return rows.assign(**{OFF_SALE: off_sale * 1.0, IS_LISTED: (statuses.listed == 1) * 1.0})
+
+
 class Grid(NamedTuple):
     """Rows, and where each lies among `series` by `dates`."""
 
@@ -174,6 +184,9 @@ class Grid(NamedTuple):
         if not pd.api.types.is_numeric_dtype(self.rows[column]):
             raise InputError(f"Column {column!r} held numbers in fitting but holds text now. Give numbers.")
         return self.spread(self.rows[column])
+
+    def flags(self, column: str) -> np.ndarray:
+        return self.numbers(column) == 1 if column in self.rows else np.zeros((self.series, len(self.dates)), bool)
 
     def covariate(self, term: Term) -> np.ndarray:
         if term.source in CALENDAR_TERMS:

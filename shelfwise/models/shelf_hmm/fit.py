@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from shelfwise.data.activity import updated
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.joining import check_continues, continued, read_later
+from shelfwise.data.joining import check_continues, continued, of_products, read_later
 from shelfwise.data.sales import SalesSource
-from shelfwise.data.tables import KEYS, Reading, Sales
+from shelfwise.data.schedule import Schedule, learn, series_numbers, with_flags
+from shelfwise.data.tables import COUNTS, KEYS, Reading, Sales, with_text_keys
 from shelfwise.inference.bridge import LogDensity
 from shelfwise.inference.fit import Fit, Replicas
 from shelfwise.inference.fit_file import group_to_table, table_to_group
@@ -23,7 +25,8 @@ from shelfwise.models.shelf_hmm.arrays import NOT_INSPECTED
 from shelfwise.models.shelf_hmm.beliefs import Parameters
 from shelfwise.models.shelf_hmm.decisions import Periods, rate
 from shelfwise.models.shelf_hmm.dynamics import Dynamics, dynamics_at
-from shelfwise.models.shelf_hmm.encoding import with_findings
+from shelfwise.models.shelf_hmm.encoding import Encoding, with_findings, with_statuses
+from shelfwise.models.shelf_hmm.posing import fitting_rows
 from shelfwise.models.shelf_hmm.problem import Problem
 
 if TYPE_CHECKING:
@@ -101,12 +104,13 @@ class ShelfFit(Fit):
     def detect(
         self, sales: SalesSource | None = None, *, threshold: float | str = 0.5, delisted_after: int | None = None
     ) -> pd.DataFrame:
-        """Every period's filtered `p_oos`, `alert`, `expected_lost` sales, `possibly_delisted` and `inspected`.
+        """Each period's filtered `p_oos`, `alert`, `expected_lost`, `possibly_delisted`, `inspected` and `status`.
 
         An alert needs `p_oos` above `threshold`, or with "most_likely", the paper's rule, above the
-        probability of each other state. A period with no count raises none. Nor does a final run of
-        `delisted_after` or more zeros (by default 28 days, 26 weeks or 12 months), which is marked instead.
-        `inspected` marks the periods whose state the fit was told.
+        probability of each other state. It also needs a count, and the `status` "on_sale" rather than "closed",
+        "not_offered", "not_listed", "occasional" or "out_of_season". The last is a run of zeros that lasts
+        `delisted_after` periods (by default 28 days, 26 weeks or 12 months); if it has not ended, it is
+        `possibly_delisted` too. `inspected` marks the periods whose state the fit was told.
         """
         self._require_oos_state()
         return self.periods(sales).detect(threshold, delisted_after)
@@ -114,18 +118,26 @@ class ShelfFit(Fit):
     def alerts(self, sales: SalesSource | None = None, **rule: Any) -> pd.DataFrame:
         """The periods in which `detect`, whose options this takes, raises an alert."""
         raised = self.detect(sales, **rule).query("alert")
-        return raised.drop(columns=["alert", "possibly_delisted", "inspected"]).reset_index(drop=True)
+        return raised.drop(columns=["alert", "possibly_delisted", "inspected", "status"]).reset_index(drop=True)
 
     def most_likely_path(self, sales: SalesSource | None = None) -> pd.DataFrame:
         """The Viterbi path at the posterior mean, in a `state` column."""
         return self.periods(sales).most_likely_path()
 
     def demand(
-        self, sales: SalesSource | None = None, *, interval: float = 0.95, seed: int | None = None
+        self,
+        sales: SalesSource | None = None,
+        *,
+        interval: float = 0.95,
+        seed: int | None = None,
+        delisted_after: int | None = None,
     ) -> pd.DataFrame:
-        """Sales with stockouts filled in: `sold`, expected `lost` and `demand`, and bounds on the demand."""
+        """Sales with stockouts filled in: `sold`, expected `lost` and `demand`, and bounds on the demand.
+
+        Nothing is lost unless the `status`, as in `detect`, is "on_sale".
+        """
         self._require_oos_state()
-        return self.periods(sales).demand(interval, np.random.default_rng(settle_seed(seed)))
+        return self.periods(sales).demand(interval, delisted_after, np.random.default_rng(settle_seed(seed)))
 
     def transition_probabilities(
         self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
@@ -201,43 +213,53 @@ class ShelfFit(Fit):
 
     def saved_parts(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         header = {"model": self.model.to_json(), "problem": self.problem.to_json(), "source": self.sales.reading.source}
-        tables = {"sales": self.sales.rows, "inspections": self.inspections}
+        header |= {"schedule": self.sales.schedule, "absent": self.sales.absent}
+        tables = {"sales": self.sales.rows, "inspections": self.inspections, "activity": self.sales.whole_activity}
         return header, {name: table_to_group(rows) for name, rows in tables.items() if rows is not None}
 
     @classmethod
     def restore(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], **common: Any) -> Self:
         from shelfwise.models.shelf_hmm.model import ShelfHMM
 
-        rows = group_to_table(groups["sales"])
-        inspections = group_to_table(groups["inspections"]) if "inspections" in groups else None
-        problem = Problem.from_json(header["problem"], rows, inspections)
-        encoding = problem.encoding
-        sales = Sales(rows, encoding.calendar, None, encoding.from_first_sale, reading=Reading(header["source"]))
+        rows, inspections, activity = (
+            group_to_table(groups[name]) if name in groups else None for name in ("sales", "inspections", "activity")
+        )
+        encoding = Encoding.from_json(header["problem"]["encoding"])
+        sales = Sales(
+            rows,
+            encoding.calendar,
+            from_first_sale=encoding.from_first_sale,
+            absent=header.get("absent", "auto"),
+            schedule=header.get("schedule", "ignore"),  # format 1 knew none
+            whole_activity=None if activity is None else with_text_keys(activity),
+            reading=Reading(header["source"]),
+        )
+        problem = Problem.from_json(header["problem"], fitting_rows(sales), inspections)
         return cls(ShelfHMM.from_json(header["model"]), sales, inspections, problem, **common)
 
+    def schedule_of(self, stores: Sequence[str]) -> Schedule:
+        """Before their first rows."""
+        return learn(self.sales)[0].take(pd.Index(self.stores).get_indexer(stores))
+
     def periods(self, sales: SalesSource | None) -> Periods:
-        encoding, rows = self.problem.encoding, self.sales.rows
-        if sales is None:
-            return Periods(
-                self.parameters,
-                with_findings(rows, self.inspections),
-                np.ones(len(rows), bool),
-                self.problem.coded,
-                encoding,
-            )
-        later = read_later(sales, encoding.calendar)
-        source = later.reading.source
-        check_continues(encoding.calendar, encoding.columns, later)
-        rows, wanted = continued(self.sales, later, encoding.categories)
-        if not wanted.any():
-            raise InputError(f"{source}: there is no row of {self.name}. Give sales of that product.")
-        return Periods(
-            self.parameters,
-            with_findings(rows, self.inspections),
-            wanted,
-            encoding.encode(rows, self.inspections),
-            encoding,
-        )
+        encoding, later = self.problem.encoding, self.sales
+        rows, wanted, activity = later.rows, np.ones(len(later), bool), later.activity
+        if sales is not None:
+            later = read_later(sales, encoding.calendar)
+            later = later if later.is_matched else of_products(later, [self.product])
+            check_continues(encoding.calendar, encoding.columns, later)
+            rows, wanted = continued(self.sales, later, encoding.categories)
+            if not wanted.any():
+                raise InputError(
+                    f"{later.reading.source}: there is no row of {self.name}, only of {later.products[0]!r}. "
+                    "Give sales of that product."
+                )
+            activity = updated(activity, later.activity)
+        own = with_flags(rows).drop(columns=list({*COUNTS} - {encoding.count_column}), errors="ignore")
+        schedule = self.schedule_of(sorted(rows["store"].unique()))
+        statuses = schedule.follow(own, series_numbers(rows), activity, later.schedule)[0]
+        coded = encoding.encode(with_statuses(rows, statuses), self.inspections)
+        return Periods(self.parameters, with_findings(rows, self.inspections), wanted, coded, encoding, statuses)
 
     @cached_property
     def parameters(self) -> Parameters:

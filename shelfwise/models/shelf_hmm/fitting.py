@@ -50,6 +50,7 @@ def fit_product(
     cores: int | None,
     progress: bool,
 ) -> ShelfFit:
+    sales = sales if sales.trading is None else dataclasses.replace(sales, trading=None)
     found: pd.DataFrame | None = inspections.rows if inspections else None
     problem, own_seed = pose(model, sales, found), seed_for(seed, sales.products[0])
     layout = problem.layout
@@ -63,9 +64,7 @@ def fit_product(
         options = dataclasses.asdict(plan)
         run = Run(options.pop("method"), seed, options if plan.method == "nuts" else {"draws": plan.draws})
         posterior = labelled(draws, layout.dims, coords)
-        return ShelfFit(
-            model, dataclasses.replace(sales, trading=None), found, problem, posterior=posterior, run=run, **rest
-        )
+        return ShelfFit(model, sales, found, problem, posterior=posterior, run=run, **rest)
 
     if sampling.method == "fast":
         draws = problem.approximate(sampling.draws, np.random.default_rng(own_seed))

@@ -10,7 +10,7 @@ import numpy as np
 
 from shelfwise.inference import forward
 from shelfwise.inference import vector_math as vm
-from shelfwise.inference.jit import inner_kernel, kernel
+from shelfwise.kernels.jit import inner_kernel, kernel
 from shelfwise.models.shelf_hmm import clock, emissions, transitions
 from shelfwise.models.shelf_hmm.arrays import BINOMIAL, Offsets, Panel, Structure, offsets
 

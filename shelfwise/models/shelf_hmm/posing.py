@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
+from shelfwise.data.schedule import statuses_of
 from shelfwise.data.tables import Sales
 from shelfwise.models.shelf_hmm.arrays import BINOMIAL, FAMILIES, Structure
 from shelfwise.models.shelf_hmm.default_priors import BINOMIAL_EPSILON, COUNT_EPSILON, HOURLY_COUNT_EPSILON
-from shelfwise.models.shelf_hmm.encoding import Encoding
+from shelfwise.models.shelf_hmm.encoding import Encoding, with_statuses
 from shelfwise.models.shelf_hmm.layout import Layout
 from shelfwise.models.shelf_hmm.problem import Problem, average_level
 from shelfwise.models.shelf_hmm.terms import default_covariates, has_values, in_every_store, terms_for
@@ -69,6 +70,10 @@ def layout_for(model: "ShelfHMM", emission: str, encoding: Encoding) -> Layout:
     return Layout.of(structure, encoding)
 
 
+def fitting_rows(sales: Sales) -> pd.DataFrame:
+    return with_statuses(sales.rows, statuses_of(sales), fitting=True)
+
+
 def pose(model: "ShelfHMM", sales: Sales, inspections: pd.DataFrame | None = None) -> Problem:
     """The problem that one product's sales set this model."""
     if not any(has_values(sales, name) and (sales.rows[name] > 0).any() for name in ("units", "tickets")):
@@ -78,7 +83,7 @@ def pose(model: "ShelfHMM", sales: Sales, inspections: pd.DataFrame | None = Non
         )
     emission = choose_emission(model, sales)
     encoding = learn_encoding(model, sales, emission)
-    layout, coded = layout_for(model, emission, encoding), encoding.encode(sales.rows, inspections)
+    layout, coded = layout_for(model, emission, encoding), encoding.encode(fitting_rows(sales), inspections)
     seen = np.nonzero(coded.panel.observed)
     level = average_level(coded.panel.counts[seen], coded.panel.exposure[seen], layout.structure.family)
     correlated = model.covariance == "full" and layout.size > 1

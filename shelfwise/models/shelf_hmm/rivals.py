@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import check_continues, concerns, continued
+from shelfwise.data.joining import check_continues, concerns, continued, of_products
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole
@@ -45,7 +45,7 @@ class FittedRule:
         return f"{self.rule!r}, fitted to {len(self.products)} products"
 
     def detect(self, sales: SalesSource | None = None) -> pd.DataFrame:
-        given, tables = None if sales is None else read_sales(sales), []
+        given, tables = None if sales is None else of_products(read_sales(sales), list(self.products)), []
         for fitted in self.products.values():
             later = fitted.history if given is None else given
             if concerns(later, fitted.history):

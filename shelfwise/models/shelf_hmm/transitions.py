@@ -16,7 +16,7 @@ import numpy as np
 
 from shelfwise.inference import vector_math as vm
 from shelfwise.inference.forward import Beliefs
-from shelfwise.inference.jit import inner_kernel, kernel
+from shelfwise.kernels.jit import inner_kernel, kernel
 from shelfwise.models.shelf_hmm.arrays import Offsets
 
 # A chain that cannot reach some state has no single steady state; this much mixing gives it one.

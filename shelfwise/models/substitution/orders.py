@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from shelfwise.inference.jit import inner_kernel, kernel
+from shelfwise.kernels.jit import inner_kernel, kernel
 from shelfwise.models.substitution.shares import Periods, Work, fill_shares, open_period, pull_back, workspace
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from shelfwise.inference import vector_math as vm
-from shelfwise.inference.jit import inner_kernel, kernel
+from shelfwise.kernels.jit import inner_kernel, kernel
 
 LARGEST_UTILITY = 300.0  # two of these multiply to a finite number
 

@@ -86,7 +86,8 @@ def test_a_long_final_run_of_zeros_is_set_apart(fast_fit, simulated):
 
 def test_a_product_left_out_of_later_sales_is_a_stockout_still_going_on(fast_fit, simulated, cut):
     others = simulated.sales.after(cut).until("2024-05-06").to_frame().assign(product="another")
-    found = fast_fit.detect(others)
+    with pytest.warns(sw.DataWarning, match="'product_1'.*'another' and 1 more.*sold nothing"):
+        found = fast_fit.detect(pd.concat([others, others.assign(product="yet another")]))
     assert len(found) == len(others) and found.groupby("store")["alert"].last().all()
 
 

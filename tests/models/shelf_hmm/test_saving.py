@@ -99,6 +99,16 @@ def test_damaged_foreign_and_newer_files_get_a_clear_message(fast_fit, tmp_path)
         sw.load(tmp_path / "absent.nc")
 
 
+def test_format_2_still_opens_and_scores_as_it_did(tmp_path):
+    shutil.copytree(FORMATS / "2/zeros", tmp_path, dirs_exist_ok=True)
+    expected, later = pd.read_csv(tmp_path / "expected.csv"), tmp_path / "later.csv"
+    opened = sw.load(tmp_path / "fits").detect(later)
+    assert run(["score", str(tmp_path / "fits"), str(later), "--out", str(tmp_path / "out")]) == 0
+    for found in (opened, pd.read_csv(tmp_path / "out/probabilities.csv")):
+        np.testing.assert_allclose(found["p_oos"], expected["p_oos"], rtol=1e-6)
+        assert found["status"].tolist() == expected["status"].tolist()
+
+
 def test_format_1_still_opens_and_scores_as_it_did(tmp_path):
     """The files were written from simulated sales by the first release, and must never be made again."""
     shutil.copytree(FORMATS / "1/shelf", tmp_path, dirs_exist_ok=True)

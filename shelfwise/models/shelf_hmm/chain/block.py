@@ -15,13 +15,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from shelfwise.data.activity import CELL, NO_ACTIVITY, updated
 from shelfwise.data.calendar import Calendar
-from shelfwise.data.delisting import shortest_run
+from shelfwise.data.schedule import FLAGS, Schedule
 from shelfwise.data.tables import KEYS
 from shelfwise.models.shelf_hmm import kernel
 from shelfwise.models.shelf_hmm.arrays import Structure
 from shelfwise.models.shelf_hmm.decisions import detections, not_begun
-from shelfwise.models.shelf_hmm.encoding import FINDING, Encoding, Grid, Scaling, carried_forward
+from shelfwise.models.shelf_hmm.encoding import FINDING, Encoding, Grid, Scaling, carried_forward, with_statuses
 from shelfwise.models.shelf_hmm.fit import ShelfFit
 
 SERIES = "_series"  # a row's position in `Block.series`
@@ -30,6 +31,7 @@ SERIES = "_series"  # a row's position in `Block.series`
 class AlertRule(NamedTuple):
     threshold: float | str = 0.5
     delisted_after: int | None = None
+    schedule: str = "infer"  # the reading option of the rows to be scored
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +42,10 @@ class Block:
     scaling: Scaling
     anchor: int
     carried: kernel.Carried
-    series: pd.DataFrame  # product, store, converged; and at the anchor: price, last_sale, zeros since it
-    recent: pd.DataFrame  # SERIES, date, FINDING and the encoding's columns, after the anchor
+    series: pd.DataFrame  # product, store, converged; and the price at the anchor
+    recent: pd.DataFrame  # SERIES, date, FINDING, the FLAGS and the encoding's columns, after the anchor
+    schedule: Schedule  # at the anchor
+    activity: pd.DataFrame  # of the series' stores, from the anchor's day on
 
     @classmethod
     def starting(cls, fit: ShelfFit, stores: Sequence[str], anchor: int) -> Iterator[Self]:
@@ -50,21 +54,23 @@ class Block:
         for is_new in (False, True):
             if chosen := [store for store in stores if (store not in fit.parameters.fitted) == is_new]:
                 draws = np.stack([fit.parameters.of_store(store) for store in chosen]).astype(np.float32)
-                unknown = dict.fromkeys(("price", "last_sale", "zeros"), np.nan)
-                series = pd.DataFrame({"product": fit.product, "store": chosen, "converged": fit.converged, **unknown})
+                series = pd.DataFrame(
+                    {"product": fit.product, "store": chosen, "converged": fit.converged, "price": np.nan}
+                )
                 recent = pd.DataFrame(
                     {SERIES: np.empty(0, int), "date": np.empty(0, "datetime64[ns]"), FINDING: np.nan}
                 )
                 carried = not_begun(draws, structure, is_new=is_new)
+                filters = draws, encoding.scaling(chosen), anchor, carried
                 yield cls(
-                    encoding.unscaled(), structure, draws, encoding.scaling(chosen), anchor, carried, series, recent
+                    encoding.unscaled(), structure, *filters, series, recent, fit.schedule_of(chosen), NO_ACTIVITY
                 )
 
     @property
     def kind(self) -> str:
         """Blocks of one kind can be joined."""
         shapes = (self.draws.shape[1:], self.carried.log_weight.shape[1:])
-        return json.dumps([dataclasses.asdict(self.encoding), self.structure, self.anchor, shapes])
+        return json.dumps([dataclasses.asdict(self.encoding), self.structure, self.anchor, shapes, self.schedule.mode])
 
     @classmethod
     def joined(cls, blocks: Sequence[Self]) -> Self:
@@ -77,6 +83,8 @@ class Block:
             carried=kernel.Carried(*map(np.concatenate, zip(*(block.carried for block in blocks), strict=True))),
             series=pd.concat([block.series for block in blocks], ignore_index=True),
             recent=stacked(recent),
+            schedule=Schedule.joined([block.schedule for block in blocks]),
+            activity=stacked([x.activity for x in blocks]).drop_duplicates(CELL).sort_values(CELL, ignore_index=True),
         )
 
     def locate(self, rows: pd.DataFrame) -> pd.DataFrame:
@@ -84,48 +92,50 @@ class Block:
         keys = self.series[["product", "store"]].rename_axis(SERIES).reset_index()
         return rows.merge(keys, on=["product", "store"])
 
-    def advance(self, rows: pd.DataFrame, anchor: int, rule: AlertRule) -> tuple[Self, pd.DataFrame, pd.DataFrame]:
-        """Take in located rows later than the old anchor, and move to a new one.
+    def advance(
+        self, rows: pd.DataFrame, activity: pd.DataFrame, anchor: int, rule: AlertRule
+    ) -> tuple[Self, pd.DataFrame, pd.DataFrame]:
+        """Take in located rows later than the old anchor, and their stores' activity, and move to a new anchor.
 
-        Gives the new block, the detections for those rows, and the series that may be delisted.
+        Gives the new block, the detections for those rows, and the long runs of zeros that go on or end in them.
         """
-        calendar, columns = self.encoding.calendar, [SERIES, "date", FINDING, *self.encoding.columns]
+        calendar, columns = self.encoding.calendar, [SERIES, "date", FINDING, *FLAGS, *self.encoding.columns]
         if FINDING not in rows:
             rows = rows.merge(self.recent[[SERIES, "date", FINDING]], how="left")
         window = stacked([self.recent, rows[columns]]).drop_duplicates([SERIES, "date"], keep="last")
         window = window.reindex(columns=columns).sort_values([SERIES, "date"], ignore_index=True)
         numbers, keep = calendar.number(window["date"]), anchor - self.anchor
         dates = calendar.dates(np.arange(self.anchor, numbers.max(initial=anchor) + 1))
-        grid = self._grid(window, dates)
+        activity = updated(self.activity, activity[activity["store"].isin(self.series["store"].unique())])
+        named = window.assign(store=pd.Categorical(self.series["store"])[window[SERIES].to_numpy()])
+        statuses = self.schedule.follow(named, window[SERIES].to_numpy(), activity, rule.schedule)[0]
+        passed = named[numbers <= anchor]
+        grid = self._grid(with_statuses(window, statuses), dates)
         panel = self.encoding.panel(grid, self.scaling)
         panel.observed[:, 0] = 0.0
         carried = kernel.Carried(*(array.copy() for array in self.carried))
         states, lost = kernel.filter_on(self.draws, self.structure, panel, carried, keep)
 
-        counts = grid.numbers(self.encoding.count_column)
-        last_sale, zeros = self._final_runs(counts)
-        is_delisted = zeros >= shortest_run(calendar, rule.delisted_after)
-        series, periods = rows[SERIES].to_numpy(), calendar.number(rows["date"])
-        in_run = is_delisted[series] & (periods > last_sale[series])
-        found = detections(panel, states, lost, (series, periods - self.anchor), rule.threshold, in_run)
-        table = rows[KEYS].assign(
-            **found, inspected=rows[FINDING].notna(), converged=self.series["converged"].to_numpy()[series]
-        )
-        delisted = self.series.loc[is_delisted, ["store", "product"]].assign(
-            last_sale=calendar.dates(last_sale[is_delisted].astype(int)), zeros=zeros[is_delisted].astype(int)
-        )
+        series, periods = rows[SERIES].to_numpy(), calendar.number(rows["date"]) - self.anchor
+        position = np.zeros(panel.counts.shape, int)
+        position[window[SERIES].to_numpy(), numbers - self.anchor] = np.arange(len(window))
+        status, in_run = (x[position[series, periods]] for x in statuses.in_hindsight(rule.delisted_after))
+        found = detections(panel, states, lost, (series, periods), rule.threshold, status, in_run)
+        converged = self.series["converged"].to_numpy()[series]
+        table = rows[KEYS].assign(**found, inspected=rows[FINDING].notna(), converged=converged, status=status)
+        runs = statuses.long_runs(rule.delisted_after).join(self.series[["store", "product"]], on="series")
 
-        at_anchor = dict(zip(("last_sale", "zeros"), self._final_runs(counts[:, : keep + 1]), strict=True))
-        if "price" in columns:
-            at_anchor["price"] = carried_forward(grid.numbers("price"))[:, keep]
+        price = carried_forward(grid.numbers("price"))[:, keep] if "price" in columns else np.nan
         moved = dataclasses.replace(
             self,
             anchor=anchor,
             carried=carried if keep else self.carried,
-            series=self.series.assign(**at_anchor),
+            series=self.series.assign(price=price),
             recent=window[numbers > anchor].reset_index(drop=True),
+            schedule=self.schedule.follow(passed, passed[SERIES].to_numpy(), activity, rule.schedule)[1],
+            activity=activity[activity["date"] >= pd.Timestamp(dates[keep]).normalize()].reset_index(drop=True),
         )
-        return moved, table, delisted
+        return moved, table, runs[runs["next_sale"].isna() | (runs["next_sale"] >= rows["date"].min())]
 
     def _grid(self, window: pd.DataFrame, dates: np.ndarray) -> Grid:
         """Period 0 stands for all the past: it shows a sale if the series has begun, and the last price."""
@@ -136,16 +146,6 @@ class Block:
         rows = stacked([pd.DataFrame(past), window]).reindex(columns=window.columns)
         periods = self.encoding.calendar.number(rows["date"]) - self.anchor
         return Grid(rows, len(begun), dates, (rows[SERIES].to_numpy(), periods))
-
-    def _final_runs(self, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The period of each series' last sale and its zeros since, both NaN if it has never sold."""
-        periods = np.arange(counts.shape[1])
-        latest = ((counts > 0) * periods).max(axis=1)
-        zeros = ((counts == 0) & (periods > latest[:, None])).sum(axis=1)
-        earlier = self.series
-        return np.where(latest > 0, self.anchor + latest, earlier["last_sale"]), zeros + np.where(
-            latest > 0, 0, earlier["zeros"]
-        )
 
 
 def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:

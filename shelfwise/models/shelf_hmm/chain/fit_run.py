@@ -16,6 +16,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.joining import matched
 from shelfwise.data.output import write_bytes
 from shelfwise.data.partitions import ByProduct
+from shelfwise.data.schedule import with_flags
 from shelfwise.data.tables import Inspections, Sales, with_text_keys
 from shelfwise.inference import fit_file
 from shelfwise.inference.many import run_each
@@ -27,6 +28,7 @@ from shelfwise.models.shelf_hmm.encoding import with_findings
 from shelfwise.models.shelf_hmm.fit import ShelfFit
 from shelfwise.models.shelf_hmm.fitting import fit_product
 from shelfwise.models.shelf_hmm.model import ShelfHMM
+from shelfwise.models.shelf_hmm.posing import fitting_rows
 
 
 @dataclass(frozen=True)
@@ -41,16 +43,21 @@ class Plan:
 class ProductResult(NamedTuple):
     summary: dict[str, Any]
     detections: pd.DataFrame  # with the count in `sold`
-    delisted: pd.DataFrame
+    long_runs: pd.DataFrame
     blocks: list[Block]
     file: bytes | None  # None if the saved fit still stands
 
 
 def _fingerprint(plan: Plan, training: Sales, inspections: Inspections | None) -> str:
     settings = [__version__, plan.model.to_json(), dataclasses.asdict(plan.sampling), plan.seed, list(training.rows)]
-    digest = hashlib.sha256(json.dumps([*settings, vars(training.calendar), training.from_first_sale]).encode())
-    for table in filter(None, (training, inspections)):
-        digest.update(pd.util.hash_pandas_object(table.rows, index=False).to_numpy().tobytes())
+    digest = hashlib.sha256(
+        json.dumps(
+            [*settings, vars(training.calendar), training.from_first_sale, training.schedule, training.absent]
+        ).encode()
+    )
+    # Other products matter to the fit only through the periods that they show to be closed.
+    for rows in (fitting_rows(training), *([inspections.rows] if inspections else [])):
+        digest.update(pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes())
     return digest.hexdigest()
 
 
@@ -67,21 +74,23 @@ def _run_product(
         with suppress(InputError):  # a damaged fit is made again
             header, groups = fit_file.decode(saved, name)
             fit = ShelfFit.from_saved(header, groups) if header.get("fingerprint") == fingerprint else None
-    if fit is None:
-        fit = fit_product(plan.model, training, known, plan.sampling, plan.seed, cores, False)
+    is_reused = fit is not None
+    if fit is None or not fit.sales.activity.equals(training.activity):
+        fit = fit or fit_product(plan.model, training, known, plan.sampling, plan.seed, cores, False)
+        fit.sales = training
         header, groups = fit.file_contents()
         file = fit_file.encode({**header, "fingerprint": fingerprint}, groups)
-    rows = with_findings(with_text_keys(sales.rows), fit.inspections)
+    rows = with_findings(with_flags(with_text_keys(sales.rows)), fit.inspections)
     before = min(anchor, sales.calendar.number(rows["date"]).min() - 1)
-    blocks, tables, delisted = [], [], []
+    blocks, tables, runs = [], [], []
     for block in Block.starting(fit, sales.stores, int(before)):
         own = block.locate(rows)
-        moved, table, ended = block.advance(own, anchor, plan.rule)
+        moved, table, ended = block.advance(own, sales.activity, anchor, plan.rule)
         blocks.append(moved)
         tables.append(table.assign(sold=own[fit.problem.encoding.count_column]))
-        delisted.append(ended)
+        runs.append(ended)
     table = stacked(tables).sort_values(["store", "date"], ignore_index=True)
-    return ProductResult({**fit.summary_row(), "reused": file is None}, table, stacked(delisted), blocks, file)
+    return ProductResult({**fit.summary_row(), "reused": is_reused}, table, stacked(runs), blocks, file)
 
 
 class FitRun:
@@ -136,7 +145,7 @@ class FitRun:
             folder.commit()
 
     def batches(self, rows: int) -> Iterator[tuple[list[dict[str, Any]], pd.DataFrame, pd.DataFrame]]:
-        """Run it, giving the summaries, detections and delisted series of about `rows` rows at a time."""
+        """Run it, giving the summaries, detections and long runs of about `rows` rows at a time."""
         results = iter(self)
         for first in results:
             batch, size = [first], len(first.detections)
@@ -146,7 +155,7 @@ class FitRun:
             yield (
                 [x.summary for x in batch],
                 stacked([x.detections for x in batch]),
-                stacked([x.delisted for x in batch]),
+                stacked([x.long_runs for x in batch]),
             )
 
     def _tasks(self, cores: int) -> Iterator[tuple[str, tuple[Any, ...]]]:

@@ -18,9 +18,11 @@ import numpy as np
 import pandas as pd
 from filelock import FileLock, Timeout
 
+from shelfwise.data.activity import NO_ACTIVITY
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import file_stem, replacing, write_bytes
+from shelfwise.data.schedule import Schedule
 from shelfwise.inference import fit_file
 from shelfwise.models.shelf_hmm import kernel
 from shelfwise.models.shelf_hmm.arrays import Structure
@@ -29,7 +31,7 @@ from shelfwise.models.shelf_hmm.collection import ShelfFits
 from shelfwise.models.shelf_hmm.encoding import Encoding, Scaling
 from shelfwise.models.shelf_hmm.fit import ShelfFit
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _BLOCK_BYTES = 2**24
 
 
@@ -107,10 +109,11 @@ class FitsFolder(Mapping[str, ShelfFit]):
 
     def write_state(self, name: str, block: Block) -> None:
         frames: dict[str, Any] = {
-            key: np.frombuffer(getattr(block, key).to_parquet(), np.uint8) for key in ("series", "recent")
+            key: np.frombuffer(getattr(block, key).to_parquet(), np.uint8) for key in ("series", "recent", "activity")
         }
+        frames |= block.schedule.arrays
         with replacing(self._block_path(name, "state")) as file:
-            np.savez(file, anchor=block.anchor, **block.carried._asdict(), **frames)
+            np.savez(file, anchor=block.anchor, schedule=block.schedule.mode, **block.carried._asdict(), **frames)
 
     def read_block(self, name: str) -> Block:
         saved: dict[str, Any] = {}
@@ -124,20 +127,31 @@ class FitsFolder(Mapping[str, ShelfFit]):
                     f"{path}: this is missing or damaged. Run `shelfwise detect` again to rebuild it."
                 ) from None
         coding = json.loads(str(saved["coding"]))
+        encoding = Encoding.from_json(coding["encoding"])
+        series, recent = (pd.read_parquet(io.BytesIO(saved[key])) for key in ("series", "recent"))
+        if "schedule" in saved:
+            schedule = Schedule.unknown(0, encoding.calendar, str(saved["schedule"]), encoding.from_first_sale)
+            schedule, activity = schedule.with_arrays(saved), pd.read_parquet(io.BytesIO(saved["activity"]))
+        else:
+            schedule, activity = _schedule_in_format_1(series, encoding), NO_ACTIVITY
         return Block(
-            Encoding.from_json(coding["encoding"]),
+            encoding,
             Structure(**coding["structure"]),
             saved["draws"],
             Scaling(*(saved[key] for key in Scaling._fields)),
             int(saved["anchor"]),
             kernel.Carried(*(saved[key] for key in kernel.Carried._fields)),
-            *(pd.read_parquet(io.BytesIO(saved[key])) for key in ("series", "recent")),
+            series[["product", "store", "converged", "price"]],
+            recent,
+            schedule,
+            activity,
         )
 
     def commit(self) -> None:
         """Write the waiting blocks and the index, then clear away blocks that it no longer lists."""
         for kind in list(self._waiting):
             self._flush(kind)
+        self.index["format"] = FORMAT_VERSION
         write_bytes(self.path / "index.json", json.dumps(self.index, indent=1).encode())
         listed = {self._block_path(name, part) for name in self.index["blocks"] for part in ("draws", "state")}
         for part in ("draws", "state"):
@@ -146,6 +160,15 @@ class FitsFolder(Mapping[str, ShelfFit]):
 
     def _block_path(self, name: str, part: str) -> Path:
         return self.path / "scoring" / f"{Path(name).name}.{part}.npz"
+
+
+def _schedule_in_format_1(series: pd.DataFrame, encoding: Encoding) -> Schedule:
+    """That format took every product to be on sale throughout, and kept only its final run of zeros."""
+    schedule = Schedule.unknown(len(series), encoding.calendar, "ignore", encoding.from_first_sale)
+    history, has_sold = schedule.history, series["last_sale"].notna().to_numpy()
+    history.last_sale[has_sold] = history.run_after[has_sold] = series["last_sale"][has_sold]
+    history.zeros[has_sold] = series["zeros"][has_sold]
+    return schedule
 
 
 @contextmanager

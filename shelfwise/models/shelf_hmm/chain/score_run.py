@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import check_continues, silent_zeros, with_labels
+from shelfwise.data.joining import check_continues, of_products, silent_zeros, with_labels
 from shelfwise.data.options import ReadOptions
+from shelfwise.data.schedule import FLAGS, with_flags
 from shelfwise.data.tables import KEYS, Sales, with_text_keys
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import settle_cores
@@ -30,7 +31,7 @@ EVENTS = {
 
 class Scored(NamedTuple):
     detections: pd.DataFrame
-    delisted: pd.DataFrame
+    long_runs: pd.DataFrame
     events: pd.DataFrame  # store, product, event, and the first date it concerns
 
 
@@ -53,12 +54,14 @@ class _Night:
         # A file that corrects one product says nothing against the rows already scored for the others.
         silent = block.locate(silent_zeros(self.later, calendar, series, given, block.recent.join(series, on=SERIES)))
         silent = silent[calendar.number(silent["date"]) > block.anchor]
-        rows = stacked([silent, block.locate(given)]).reindex(columns=[SERIES, *KEYS, *encoding.columns])
+        rows = with_flags(stacked([silent, block.locate(given)])).reindex(
+            columns=[SERIES, *KEYS, *FLAGS, *encoding.columns]
+        )
         too_old = calendar.number(rows["date"]) <= block.anchor
         events = [_events(silent, "silent"), _events(rows[too_old], "too_old")]
         rows = with_labels(rows[~too_old].reset_index(drop=True), encoding.categories)
-        moved, table, delisted = block.advance(rows, self._next_anchor(block), self.rule)
-        return moved, Scored(table, delisted, stacked(events + self._changes(block, rows)))
+        moved, table, runs = block.advance(rows, self.later.activity, self._next_anchor(block), self.rule)
+        return moved, Scored(table, runs, stacked(events + self._changes(block, rows)))
 
     def _next_anchor(self, block: Block) -> int:
         """Never past this file's start, so that it can be run again, nor past what was scored before."""
@@ -81,7 +84,7 @@ class _Night:
             rows.merge(block.recent, on=[SERIES, "date"], suffixes=("", " before")),
         )
         differs = np.zeros(len(both), dtype=bool)
-        for name in block.encoding.columns:
+        for name in block.recent.columns.intersection([*FLAGS, *block.encoding.columns]):
             now, before = both[name].astype(object), both[f"{name} before"].astype(object)
             is_new = now.notna() & before.notna() if name == "price" else now.notna() | before.notna()
             differs |= ((now != before) & is_new).to_numpy()
@@ -94,14 +97,17 @@ class _Night:
 
 def score(path: Path, later: Sales, rule: AlertRule, *, cores: int | None = None, progress: bool = True) -> Scored:
     """Detections for the rows of `later`. The folder's filters move on, so that the next call continues."""
-    FitsFolder.open(path)  # to say so, if this is no such folder, before locking it
+    later = of_products(later, list(FitsFolder.open(path)))  # before locking, which needs the folder to be there
+    rule = rule._replace(schedule=later.schedule)
     with sole_use(path):
         folder, night = FitsFolder.open(path), _Night(later, with_text_keys(later.rows), rule)
 
         def through(name: str) -> tuple[pd.DataFrame, Scored]:
             block = folder.read_block(name)
             moved, scored = night.take_in(block)
-            if moved.anchor != block.anchor or not moved.recent.equals(block.recent):
+            if moved.anchor != block.anchor or not (
+                moved.recent.equals(block.recent) and moved.activity.equals(block.activity)
+            ):
                 folder.write_state(name, moved)
             return block.series[["product", "store"]], scored
 
@@ -125,6 +131,6 @@ def score(path: Path, later: Sales, rule: AlertRule, *, cores: int | None = None
             folder.commit()
     return Scored(
         stacked([part.detections for part in parts]).sort_values(["product", "store", "date"], ignore_index=True),
-        stacked([part.delisted for part in parts]).sort_values(["product", "store"], ignore_index=True),
+        stacked([part.long_runs for part in parts]).sort_values(["product", "store"], ignore_index=True),
         stacked(events + [part.events for part in parts]).sort_values(["event", "product", "store"], ignore_index=True),
     )

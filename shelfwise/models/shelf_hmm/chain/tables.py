@@ -12,31 +12,34 @@ from shelfwise.data.output import print_csv, replacing
 from shelfwise.data.tables import KEYS
 
 _COLUMNS = {
-    "probabilities": [*KEYS, "p_oos", "alert"],
+    "probabilities": [*KEYS, "p_oos", "alert", "status"],
     "alerts": [*KEYS, "p_oos", "expected_lost", "converged"],
     "delisted": ["store", "product", "last_sale", "zeros"],
+    "out_of_season": ["store", "product", "last_sale", "next_sale", "zeros"],
 }
 
 
 class Tables:
     def __init__(self, files: dict[str, IO[bytes]], calendar: Calendar) -> None:
         self._files, self._calendar = files, calendar
-        self.periods = self.alerts = self.delisted = 0
+        self.periods = self.alerts = self.delisted = self.seasons = 0
         for name, columns in _COLUMNS.items():
             print_csv(files[name], pd.DataFrame(columns=columns))
 
-    def add(self, detections: pd.DataFrame, delisted: pd.DataFrame) -> None:
-        alerts = detections[detections["alert"]]
-        for name, rows in (("probabilities", detections), ("alerts", alerts), ("delisted", delisted)):
+    def add(self, detections: pd.DataFrame, long_runs: pd.DataFrame) -> None:
+        alerts, has_ended = detections[detections["alert"]], long_runs["next_sale"].notna()
+        delisted, seasons = long_runs[~has_ended], long_runs[has_ended]
+        for name, rows in zip(_COLUMNS, (detections, alerts, delisted, seasons), strict=True):
             if len(rows):
                 print_csv(self._files[name], rows[_COLUMNS[name]], self._calendar.date_format, header=False, digits=9)
         self.periods, self.alerts = self.periods + len(detections), self.alerts + len(alerts)
-        self.delisted += len(delisted)
+        self.delisted, self.seasons = self.delisted + len(delisted), self.seasons + len(seasons)
 
     @property
     def summary(self) -> str:
         delisted = f", {self.delisted:,} series possibly delisted" if self.delisted else ""
-        return f"Scored {self.periods:,} periods: {self.alerts:,} alerts{delisted}"
+        seasons = f", {self.seasons:,} spells out of season" if self.seasons else ""
+        return f"Scored {self.periods:,} periods: {self.alerts:,} alerts{delisted}{seasons}"
 
 
 @contextmanager

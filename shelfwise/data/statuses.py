@@ -1,0 +1,147 @@
+"""Whether each row's product was on sale: as it was known then, and in hindsight of long runs of zeros."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
+from shelfwise.kernels.schedule import CLOSED, NEVER, NOT_OFFERED, OCCASIONAL, ON_SALE, OUT_OF_SEASON, STATUSES, History
+
+_USUAL_RUN = {"hour": 28, "day": 28, "week": 26, "month": 12}  # for hours, in days
+MEANINGS = {
+    "closed": "the store was shut",
+    "not_offered": "not offered on that weekday or at that hour",
+    "not_listed": "before the first sale, or marked as not listed",
+    "out_of_season": "in a run of zeros too long for a stockout",
+    "occasional": "a usual gap of a product that sells only now and then",
+}
+_RARELY, _FEW, _LEAST_GAPS = (
+    0.6,
+    5,
+    5,
+)  # the share of days with a sale, the sales on such a day, and the gaps that show a habit
+
+
+@dataclass(frozen=True, eq=False)
+class Statuses:
+    """Arrays with an entry for each row, in order of series and date."""
+
+    calendar: Calendar
+    is_inferred: bool
+    series: np.ndarray
+    period: np.ndarray
+    count: np.ndarray
+    status: np.ndarray  # a position in STATUSES, from no later period
+    listed: np.ndarray  # the user's flag, carried forward
+    run_after: np.ndarray  # the period before the row's run of zeros
+    zeros: np.ndarray  # in that run so far
+    before: History  # of the series, before these rows
+    usual_gap: np.ndarray  # of each series: see `usual_gaps`
+
+    @property
+    def off_sale(self) -> np.ndarray:
+        """Rows whose counts say nothing of the shelf, by what was known then."""
+        return np.asarray(np.isin(self.status, (CLOSED, NOT_OFFERED)) | (self.listed == 0))
+
+    def in_hindsight(self, delisted_after: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's status by name, and whether it lies in a long run that has not ended."""
+        runs, rows = self._long_runs(delisted_after), self._runs[1]
+        inside = runs["is_long"].to_numpy()[rows] & (self.period > self.run_after)
+        is_seasonal = inside & np.isin(self.status, (ON_SALE, NOT_OFFERED)) & self.is_inferred
+        is_usual = (self.status == ON_SALE) & (self.zeros > 0) & (self.zeros <= self.usual_gap[self.series])
+        codes = np.select([is_seasonal, is_usual & self.is_inferred], [OUT_OF_SEASON, OCCASIONAL], self.status)
+        names = np.array(STATUSES, object)[codes]
+        return names, inside & runs["is_delisted"].to_numpy()[rows]
+
+    def long_runs(self, delisted_after: int | None = None) -> pd.DataFrame:
+        """The `series`, `last_sale`, `next_sale` and `zeros` of each. One that has not ended has no next sale."""
+        runs = self._long_runs(delisted_after)
+        runs = runs[runs["is_delisted"] | (runs["is_long"] & (runs["next_sale"] != NEVER))]
+        dates = {
+            name: pd.Series(self.calendar.dates(runs[name].clip(lower=-1).to_numpy()), runs.index).mask(
+                runs[name] == NEVER
+            )
+            for name in ("last_sale", "next_sale")
+        }
+        return runs.assign(**dates)[["series", "last_sale", "next_sale", "zeros"]].reset_index(drop=True)
+
+    def usual_gaps(self) -> np.ndarray:
+        """For a series that sells a few on some days only, the run of zeros that 90% of its gaps stay within; else 0.
+
+        Such a product is made or ordered now and then. Its shelf may well be empty in between, and is meant to be.
+        """
+        runs, hours = self._long_runs(None), self.calendar.periods_per_day
+        is_long = runs["is_long"].to_numpy()[self._runs[1]] & (self.period > self.run_after)
+        gaps = runs[~runs["is_long"] & (runs["next_sale"] != NEVER) & (runs["zeros"] >= hours)].groupby("series")[
+            "zeros"
+        ]
+        usual = np.zeros(len(self.usual_gap))
+        is_habit = gaps.size() >= _LEAST_GAPS
+        usual[is_habit.index[is_habit]] = gaps.quantile(0.9, interpolation="lower")[is_habit]
+
+        def days(rows: np.ndarray) -> np.ndarray:
+            series, day = self.series[rows], self.period[rows] // hours
+            return np.bincount(series, (np.diff(series, prepend=-1) != 0) | (np.diff(day, prepend=0) != 0), usual.size)
+
+        selling, offered = days(self.count > 0), days((self.status == ON_SALE) & (self.count >= 0) & ~is_long)
+        sold = np.bincount(self.series, np.nan_to_num(self.count), usual.size)
+        return np.asarray(usual * ((selling < _RARELY * offered) & (sold < _FEW * selling)))
+
+    @cached_property
+    def seasonal(self) -> np.ndarray:
+        """Rows in long runs that chance does not explain. Leaving out a slow mover's would overstate its demand."""
+        runs, rows = self._long_runs(None), self._runs[1]
+        counted = (self.count >= 0) & (self.status != CLOSED) & (self.run_after != NEVER)
+        periods, sales = (np.bincount(self.series, x)[runs["series"]] for x in (counted, self.count > 0))
+        as_long_by_chance = sales * (1 - sales / periods.clip(1)) ** runs["zeros"]
+        is_seasonal = (runs["is_long"] & (as_long_by_chance < 0.01)).to_numpy() & self.is_inferred
+        return np.asarray(is_seasonal[rows] & (self.period > self.run_after))
+
+    @cached_property
+    def _runs(self) -> tuple[pd.DataFrame, np.ndarray]:
+        """Each run, from the sale that it follows; and the run of each row. A series begins with the run it was in."""
+        before, stands = self.before, np.arange(len(self.before.zeros))
+        at = np.searchsorted(self.series, stands)
+        series, after, zeros, period = (
+            np.insert(own, at, past)
+            for own, past in zip(
+                (self.series, self.run_after, self.zeros, self.period),
+                (stands, before.run_after, before.zeros, before.run_after + before.zeros),
+                strict=True,
+            )
+        )
+        is_row = np.insert(np.ones(len(self.series), bool), at, False)
+        sale = np.insert(np.where(self.count > 0, self.period, NEVER), at, before.last_sale)
+        begins = ~is_row | (np.diff(after, prepend=0) != 0)
+        first, run = np.flatnonzero(begins), np.cumsum(begins) - 1
+        is_zero = np.insert(self.count == 0, at, True)
+        is_final = np.append(~is_row[first[1:]], True)
+        runs = {
+            "series": series[first],
+            "last_sale": pd.Series(sale[first]).groupby(series[first]).cummax(),
+            "next_sale": np.where(is_final, NEVER, np.roll(period[first], -1)),
+            "zeros": np.maximum.reduceat(zeros, first),
+            "length": np.maximum.reduceat(np.where(is_zero & (zeros > 0), period - after, 0), first),
+        }
+        return pd.DataFrame(runs), run[is_row]
+
+    def _long_runs(self, delisted_after: int | None) -> pd.DataFrame:
+        if delisted_after is None:
+            delisted_after = _USUAL_RUN[self.calendar.period] * self.calendar.periods_per_day
+        if not isinstance(delisted_after, int | np.integer) or delisted_after < 1:
+            raise InputError(f"delisted_after must be a whole number of periods, at least 1, not {delisted_after!r}.")
+        runs = self._runs[0]
+        is_delisted = (runs["next_sale"] == NEVER) & (runs["last_sale"] != NEVER)
+        if self.is_inferred:  # days on which the store was shut count too, unless they are most of the run
+            is_long = (runs["length"] >= delisted_after) & (2 * runs["zeros"] >= delisted_after)
+        else:
+            is_long = is_delisted & (runs["zeros"] >= delisted_after)
+        return runs.assign(is_long=is_long, is_delisted=is_long & is_delisted)
+
+
+def counts_in_words(counts: pd.Series) -> list[str]:
+    """From the number of rows with each status, a phrase for each that is not on sale."""
+    return [f"{counts[name]:,} {name}: {meaning}" for name, meaning in MEANINGS.items() if counts.get(name, 0)]

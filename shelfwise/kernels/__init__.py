@@ -1,0 +1,1 @@
+"""Numba functions on plain arrays. Nothing here imports PyMC."""
