@@ -6,7 +6,7 @@ Names are imported on first use, because PyMC alone takes seconds to load.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+from shelfwise.version import __version__ as __version__
 
 _HOMES = {
     "read_sales": "data.sales",
@@ -33,7 +33,10 @@ _HOMES = {
     "NewsvendorNetwork": "models.newsvendor",
     "StockoutResponse": "models.newsvendor",
     "SeasonSales": "models.newsvendor",
-    "Prior": "inference.priors",
+    "Prior": "core.priors",
+    "Model": "core.model",
+    "Fit": "core.fit",
+    "distributions": "",
     "load": "models.loading",
     "diagnose": "diagnostics.convergence",
     "prior_check": "diagnostics.predictive",
@@ -49,6 +52,10 @@ _HOMES = {
 __all__ = list(_HOMES)
 
 if TYPE_CHECKING:
+    from shelfwise import distributions as distributions
+    from shelfwise.core.fit import Fit as Fit
+    from shelfwise.core.model import Model as Model
+    from shelfwise.core.priors import Prior as Prior
     from shelfwise.data.category import read_category as read_category
     from shelfwise.data.errors import ConvergenceWarning as ConvergenceWarning
     from shelfwise.data.errors import DataWarning as DataWarning
@@ -64,7 +71,6 @@ if TYPE_CHECKING:
     from shelfwise.diagnostics.predictive import posterior_check as posterior_check
     from shelfwise.diagnostics.predictive import prior_check as prior_check
     from shelfwise.diagnostics.validation import validate as validate
-    from shelfwise.inference.priors import Prior as Prior
     from shelfwise.models.audit import ZeroSalesAudit as ZeroSalesAudit
     from shelfwise.models.audit import audit_cost_rate as audit_cost_rate
     from shelfwise.models.audit import audit_threshold as audit_threshold
@@ -90,12 +96,9 @@ if TYPE_CHECKING:
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'shelfwise' has no attribute {name!r}")
-    home = f"shelfwise.{_HOMES[name]}"
-    return (
-        import_module(f"{home}.{name}")
-        if name in ("plots", "rivals", "studies")
-        else getattr(import_module(home), name)
-    )
+    home = f"shelfwise.{_HOMES[name]}".rstrip(".")
+    is_module = name in ("distributions", "plots", "rivals", "studies")
+    return import_module(f"{home}.{name}") if is_module else getattr(import_module(home), name)
 
 
 def __dir__() -> list[str]:

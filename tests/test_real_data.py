@@ -18,7 +18,8 @@ def test_the_bakery_gets_a_list_that_a_baker_could_use(real_data):
     sales = sw.read_sales(real_data / "bakery/receipts.csv.zip")
     names = ("BAGUETTE GRAINE", "VIK BREAD", "GAL FRANGIPANE 4P")
     *breads, galette = (sw.ShelfHMM().fit(sales.for_product(x), method="fast", seed=0).alerts() for x in names)
-    assert 0 < sum(map(len, breads)) <= 210 and (galette["date"].dt.month <= 2).all()
+    assert 0 < sum(map(len, breads)) <= 210
+    assert not galette["date"].dt.month.between(3, 11).any()  # it is baked from late December
 
 
 @pytest.mark.parametrize(

@@ -8,23 +8,13 @@ from importlib import import_module
 from typing import Any
 
 from shelfwise.cli.arguments import build_parser
+from shelfwise.cli.messages import BAD_INPUT, INTERRUPTED, said, say
 from shelfwise.data.errors import InputError
-
-INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
-_said: set[str] = set()
-
-
-def say(message: object) -> None:
-    """One line on standard error, and never the same line twice in a run."""
-    line = "shelfwise: " + " ".join(str(message).splitlines())
-    if line not in _said:
-        _said.add(line)
-        print(line, file=sys.stderr, flush=True)
 
 
 def run(argv: Sequence[str] | None = None) -> int:
     """Run a command and give its exit code: 0, 1 if some products were left out, or 2 for bad input."""
-    _said.clear()
+    said.clear()
     try:
         arguments = build_parser().parse_args(argv)
         commands = import_module(f"shelfwise.cli.{arguments.module}")  # slow, and not needed for --help

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any, NoReturn
 
-from shelfwise import __version__
 from shelfwise.data.errors import InputError
+from shelfwise.version import __version__
 
 _READING: dict[str, dict[str, Any]] = {
     "encoding": {"metavar": "NAME", "help": "the code page, such as cp1251"},

@@ -3,22 +3,25 @@
 Each imports only what it uses, since start-up counts in a nightly run.
 """
 
-import dataclasses
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from shelfwise.cli import INCOMPLETE, say
 from shelfwise.cli.arguments import build_parser, reading_options
 from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
+from shelfwise.cli.messages import INCOMPLETE, say
 from shelfwise.data.activity import stale_in_words, stale_stores
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import print_csv, write_bytes, write_csv
-from shelfwise.data.tables import end_of
+from shelfwise.data.tables import Inspections, end_of
+
+if TYPE_CHECKING:
+    from shelfwise.data.partitions import ByProduct
+    from shelfwise.models.shelf_hmm import ShelfHMM
 
 _ROWS_PER_BATCH = 100_000
 
@@ -59,18 +62,15 @@ def demo(arguments: Namespace) -> int:
 
 
 def detect(arguments: Namespace) -> int:
+    from shelfwise.cli.tables import writing_tables
     from shelfwise.diagnostics.digest import Digest
     from shelfwise.diagnostics.report import render
-    from shelfwise.models.shelf_hmm.chain.fit_run import FitRun
-    from shelfwise.models.shelf_hmm.chain.tables import writing_tables
 
-    plan, sales, inspections = _detect_inputs(arguments)
+    model, options, sales, inspections = _detect_inputs(arguments)
     out, stale = arguments.out, stale_stores(sales.activity, sales.calendar)
     digest = Digest(sales.calendar, sales.last_date, inspections, stale)
     with _dask_client(arguments.scheduler) as client, writing_tables(out, sales.calendar) as tables:
-        run = FitRun(
-            plan, sales, inspections, out / "fits", cores=arguments.cores, client=client, progress=not arguments.quiet
-        )
+        run = model.detect_each(sales, out / "fits", inspections=inspections, client=client, **options)
         for summaries, detections, long_runs in run.batches(_ROWS_PER_BATCH):
             digest.fits += summaries
             tables.add(detections, long_runs)
@@ -110,24 +110,26 @@ def detect(arguments: Namespace) -> int:
     return INCOMPLETE if run.failures else 0
 
 
-def _detect_inputs(arguments: Namespace) -> tuple[Any, Any, Any]:
+def _detect_inputs(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any], "ByProduct", Inspections | None]:
     """Everything checked before any long work."""
     from shelfwise.data.inspections import read_inspections
     from shelfwise.data.partitions import by_product
-    from shelfwise.inference.sampling import Sampling, settle_seed
+    from shelfwise.inference.sampling import Sampling, resolve_seed
     from shelfwise.models.shelf_hmm import ShelfHMM
-    from shelfwise.models.shelf_hmm.chain.fit_run import Plan
 
     require_folder(arguments.out)
     settings = {name: getattr(arguments, name) for name in ("emission", "covariates", "transition_covariates")}
     if arguments.states < 2:
         raise InputError("--states must be at least 2: one for an empty shelf, and one for a stocked one.")
-    sampling = Sampling.of(
-        {"method": arguments.method, **({} if arguments.draws is None else {"draws": arguments.draws})}
-    )
-    plan = Plan(
-        ShelfHMM(arguments.states, **settings), sampling, settle_seed(arguments.seed), rule=_alert_rule(arguments)
-    )
+    sampling = {"method": arguments.method, **({} if arguments.draws is None else {"draws": arguments.draws})}
+    Sampling.of(sampling)
+    model = ShelfHMM(arguments.states, **settings)
+    running = {
+        **sampling,
+        **_scoring_options(arguments),
+        "seed": resolve_seed(arguments.seed),
+        "train_until": arguments.train_until,
+    }
     options = reading_options(arguments)
     sales, inspections = by_product(arguments.sales, **options), None
     say_assumptions(sales.reading)
@@ -135,21 +137,24 @@ def _detect_inputs(arguments: Namespace) -> tuple[Any, Any, Any]:
         raise InputError(f"--train-until is before the sales begin, on {sales.first_date:%Y-%m-%d}. Give a later date.")
     if arguments.inspections is not None:
         inspections = read_beside_sales(read_inspections, arguments.inspections, options)
-    return dataclasses.replace(plan, train_until=arguments.train_until), sales, inspections
+    return model, running, sales, inspections
 
 
 def score(arguments: Namespace) -> int:
+    from shelfwise.cli.tables import writing_tables
     from shelfwise.data.sales import read_sales
-    from shelfwise.models.shelf_hmm.chain import score_run
-    from shelfwise.models.shelf_hmm.chain.folder import FitsFolder
-    from shelfwise.models.shelf_hmm.chain.tables import writing_tables
+    from shelfwise.models.shelf_hmm.collection import ShelfFits
+    from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
+    from shelfwise.models.shelf_hmm.scoring import EVENTS
 
     require_folder(arguments.out)
-    rule, folder = _alert_rule(arguments), FitsFolder.open(arguments.fits)
-    calendar, options = folder.calendar, {**folder.index["reading"], **reading_options(arguments)}
-    later = read_sales(arguments.sales, **{"period": calendar.period, **options})
+    options, folder = _scoring_options(arguments), ShelfFolder.open(arguments.fits)
+    calendar, later = (
+        folder.calendar,
+        read_sales(arguments.sales, **folder.reading_options | reading_options(arguments)),
+    )
     say_assumptions(later.reading)
-    scored = score_run.score(arguments.fits, later, rule, cores=arguments.cores, progress=not arguments.quiet)
+    scored = ShelfFits.of_folder(folder).score(later, **options)
     with writing_tables(arguments.out, calendar) as tables:
         tables.add(scored.detections, scored.long_runs)
         write_csv(arguments.out / "events.csv", scored.events, calendar.date_format)
@@ -157,21 +162,25 @@ def score(arguments: Namespace) -> int:
     counts = scored.events["event"].value_counts()
     for event, rows in scored.events.groupby("event"):
         store, product = rows.iloc[0][["store", "product"]]
-        say(f"{counts[event]:,} {score_run.EVENTS[event]} ({product!r} in {store!r}; all in events.csv).")
+        say(f"{counts[event]:,} {EVENTS[event]} ({product!r} in {store!r}; all in events.csv).")
     if doubtful := scored.detections.loc[~scored.detections["converged"], "product"].nunique():
         say(f"warning: {doubtful} products' fits had not converged. alerts.csv marks them.")
     return INCOMPLETE if {"unknown_product", "too_old"} & set(counts.index) else 0
 
 
-def _alert_rule(arguments: Namespace) -> Any:
+def _scoring_options(arguments: Namespace) -> dict[str, Any]:
     from shelfwise.inference.sampling import require_whole
-    from shelfwise.models.shelf_hmm.chain.block import AlertRule
     from shelfwise.models.shelf_hmm.decisions import check_threshold
 
     check_threshold(arguments.threshold)
     if arguments.delisted_after is not None:
         require_whole("--delisted-after", arguments.delisted_after, 1)
-    return AlertRule(arguments.threshold, arguments.delisted_after)
+    return {
+        "threshold": arguments.threshold,
+        "delisted_after": arguments.delisted_after,
+        "cores": arguments.cores,
+        "progress": not arguments.quiet,
+    }
 
 
 @contextmanager

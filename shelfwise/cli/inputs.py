@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-from shelfwise.cli import say
+from shelfwise.cli.messages import say
 from shelfwise.data.errors import InputError
 from shelfwise.data.tables import Reading
 

@@ -3,9 +3,9 @@
 from argparse import Namespace
 from typing import Any
 
-from shelfwise.cli import INCOMPLETE
 from shelfwise.cli.arguments import reading_options
 from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
+from shelfwise.cli.messages import INCOMPLETE
 from shelfwise.data.activity import stale_stores
 from shelfwise.data.amounts import per_series
 from shelfwise.data.inspections import read_audits, read_inspections, read_probabilities
@@ -64,7 +64,7 @@ def audit(arguments: Namespace) -> int:
 
 def reorder(arguments: Namespace) -> int:
     from shelfwise.models.fill_rate import Demand
-    from shelfwise.models.fill_rate.demand_fit import checked_settings
+    from shelfwise.models.fill_rate.results import checked_settings
 
     sales, out, inspections = _sales(arguments), arguments.out, None
     settings = {

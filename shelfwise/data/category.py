@@ -10,7 +10,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.quantities import in_whole_units
 from shelfwise.data.reader import ROW, Parsed, parse
-from shelfwise.data.repeats import settle_repeats
+from shelfwise.data.repeats import resolve_repeats
 from shelfwise.data.sources import Source
 from shelfwise.data.tables import KEYS, Table
 
@@ -42,7 +42,7 @@ def read_category(source: CategorySource, **options: Any) -> Category:
     if not {AT_OPEN, AT_CLOSE} <= set(parsed.frame) and "stock" not in parsed.frame:
         parsed.log.fail(f"this needs the opening stock in a column 'stock', or the flags {AT_OPEN} and {AT_CLOSE}.")
     in_whole_units(parsed)
-    settle_repeats(parsed)
+    resolve_repeats(parsed)
     for name in parsed.frame.columns.intersection(["units", "stock", "customers"]):
         count = parsed.frame[name]
         parsed.refuse(

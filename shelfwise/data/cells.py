@@ -74,7 +74,7 @@ class Numbers:
     def ambiguous(self) -> np.ndarray:
         return np.asarray(np.abs(self.readings["."] - self.readings[","]) > 0)
 
-    def settled_mark(self, given: str | None, usual: str | None, whole: bool = False) -> str | None:
+    def decimal_mark(self, given: str | None, usual: str | None, whole: bool = False) -> str | None:
         """The decimal mark, if this column, the user or the rest of the file (`usual`) settles it."""
         if given or len(self.marks) < 2:
             return given if given in self.marks else None if given else next(iter(self.marks), None)
@@ -84,7 +84,7 @@ class Numbers:
         return giving_whole[0] if whole and len(giving_whole) == 1 else usual
 
     def parse(self, raw: Raw, given: str | None, usual: str | None, *, whole: bool = False) -> np.ndarray:
-        mark = self.settled_mark(given, usual, whole)
+        mark = self.decimal_mark(given, usual, whole)
         if mark is None and len(self.marks) == 2:
             mend = f"Say which is the decimal mark with {option('decimal', '.')} or {option('decimal', ',')}."
             raw.refuse(

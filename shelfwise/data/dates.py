@@ -121,11 +121,11 @@ def parse_dates(raw: Raw, column: Column, options: ReadOptions) -> np.ndarray:
     raw.refuse(column, np.isnan(seconds), "has no such time of day. Write times as HH:MM.")
     if seconds.any() and any(_distinct(pc.struct_field(parts, "zone"))[1]):
         raw.log.assume("Times are taken as written, and their zones ignored. They should be the store's local time.")
-    midnights = _settle_order(raw, column, days, day_of, options)[day_of].astype("datetime64[s]")
+    midnights = _resolve_order(raw, column, days, day_of, options)[day_of].astype("datetime64[s]")
     return column.expand(midnights + seconds.astype("timedelta64[s]"), "NaT")
 
 
-def _settle_order(raw: Raw, column: Column, days: list[str], day_of: np.ndarray, options: ReadOptions) -> np.ndarray:
+def _resolve_order(raw: Raw, column: Column, days: list[str], day_of: np.ndarray, options: ReadOptions) -> np.ndarray:
     orders = [options.date_order] if options.date_order else ["dmy", "mdy", "ymd"]
     readings = {order: np.array([_day(day, order) for day in days], dtype="datetime64[D]") for order in orders}
     whole = {order: dates for order, dates in readings.items() if not np.isnat(dates).any()}

@@ -6,7 +6,7 @@ import pandas as pd
 
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.reader import ROW, Parsed, parse
-from shelfwise.data.repeats import settle_repeats
+from shelfwise.data.repeats import resolve_repeats
 from shelfwise.data.sources import Source
 from shelfwise.data.tables import KEYS, Audits, Inspections, with_text_keys
 
@@ -31,14 +31,14 @@ def read_probabilities(source: Source) -> pd.DataFrame:
     parsed.name_missing_keys()
     parsed.require_numbers("p_oos")
     parsed.refuse(~parsed.frame["p_oos"].between(0, 1), "p_oos", "{p_oos:g} is not a probability. Give 0 to 1.")
-    settle_repeats(parsed)
+    resolve_repeats(parsed)
     return with_text_keys(parsed.frame[[*KEYS, "p_oos"]]).astype({"date": "datetime64[ns]"})
 
 
 def inspections_from(parsed: Parsed) -> Inspections:
     parsed.require("date")
-    _settle_findings(parsed)
-    settle_repeats(parsed)
+    _read_findings(parsed)
+    resolve_repeats(parsed)
     for name in parsed.frame.columns.difference([*KEYS, "out_of_stock", ROW]):
         parsed.log.assume(f"Column {parsed.log.columns.pop(name)!r} is not part of an inspection, and is left out.")
     return Inspections(parsed.frame[[*KEYS, "out_of_stock"]], reading=parsed.log.reading())
@@ -46,21 +46,21 @@ def inspections_from(parsed: Parsed) -> Inspections:
 
 def audits_from(parsed: Parsed) -> Audits:
     parsed.require("zeros")
-    _settle_findings(parsed)
+    _read_findings(parsed)
     zeros = parsed.frame["zeros"]
     parsed.refuse(zeros.isna(), "zeros", "the run of zero sales is blank. Fill it in, or remove the row.")
     parsed.refuse(
         ~((zeros >= 1) & (zeros % 1 == 0)), "zeros", "{zeros:g} is not a run of zero sales. Give 1, 2, 3, ..."
     )
     if "date" in parsed.frame:
-        settle_repeats(parsed)
+        resolve_repeats(parsed)
     leading = [name for name in (*KEYS, "zeros", "out_of_stock") if name in parsed.frame]
     rows = parsed.frame[leading + sorted(parsed.frame.columns.difference([*leading, ROW]))].astype({"zeros": int})
     order = [name for name in ("product", "store", "date", "zeros", "out_of_stock") if name in rows]
     return Audits(rows.sort_values(order, ignore_index=True), reading=parsed.log.reading())
 
 
-def _settle_findings(parsed: Parsed) -> None:
+def _read_findings(parsed: Parsed) -> None:
     parsed.require("out_of_stock", "in_stock")
     parsed.name_missing_keys()
     frame = parsed.frame

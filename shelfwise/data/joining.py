@@ -45,8 +45,8 @@ def of_products(later: Sales, fitted: Sequence[str]) -> Sales:
 
 
 def refuse_other_product(later: Sales, fitted: Sequence[str]) -> None:
-    """For models that can answer for a new product from a population of them, which one product is not."""
-    if len(fitted) == 1 and "product" not in (*fitted, *later.products):
+    """For models whose parameters may be meant for a whole range. One product in place of another is a mix-up."""
+    if len(fitted) == len(later.products) == 1 and "product" not in (*fitted, *later.products):
         of_products(dataclasses.replace(later, trading=None), fitted)
 
 

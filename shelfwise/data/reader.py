@@ -101,7 +101,7 @@ def _typed(raw: Raw, named: dict[str, Column], extras: dict[str, Column], option
             if name != "price":
                 raw.refuse(found.column, found.is_money, f"is money, not a count of {name}. Name the right column.")
             cells[name] = found.parse(raw, options.decimal, usual, whole=name in _WHOLE)
-        elif found.settled_mark(options.decimal, usual) and not _holds_codes(found.column):
+        elif found.decimal_mark(options.decimal, usual) and not _holds_codes(found.column):
             cells[name] = found.parse(raw, options.decimal, usual)
         else:
             cells[name] = parse_labels(found.column)

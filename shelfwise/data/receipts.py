@@ -24,7 +24,7 @@ def sum_receipts(parsed: Parsed) -> Calendar:
         log.fail("the lines have no time of day to add them up by hour. Name its column (--column time=NAME).")
     # Tills reuse their numbers, so a ticket is a number in one store on one day.
     lines["ticket"] = lines.groupby([lines["store"], day, lines["ticket"]], observed=True).ngroup()
-    _settle_copies(parsed)
+    _resolve_copies(parsed)
     lines = parsed.frame
     used = [*KEYS, "ticket", "units", "price", "holiday", ROW]
     for name in lines.columns.difference(used):
@@ -57,7 +57,7 @@ def sum_receipts(parsed: Parsed) -> Calendar:
     return calendar
 
 
-def _settle_copies(parsed: Parsed) -> None:
+def _resolve_copies(parsed: Parsed) -> None:
     """Scanning an item twice gives two equal lines, so copies count unless the user says otherwise."""
     copies = parsed.frame.drop(columns=ROW).duplicated()
     if parsed.options.duplicates in ("drop", "last"):

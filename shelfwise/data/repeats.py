@@ -21,7 +21,7 @@ def sort_rows(parsed: Parsed) -> np.ndarray:
     return np.append(False, np.diff(key[order]) == 0)
 
 
-def settle_repeats(parsed: Parsed) -> None:
+def resolve_repeats(parsed: Parsed) -> None:
     """Leave the rows sorted, with one for each key."""
     repeats, policy = sort_rows(parsed), parsed.options.duplicates
     frame, log = parsed.frame, parsed.log

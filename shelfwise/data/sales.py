@@ -14,7 +14,7 @@ from shelfwise.data.periods import infer_calendar, series_codes, to_period_start
 from shelfwise.data.quantities import check_counts, in_whole_units, set_returns_aside, take_returns_off
 from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.receipts import sum_receipts
-from shelfwise.data.repeats import add_up, settle_repeats
+from shelfwise.data.repeats import add_up, resolve_repeats
 from shelfwise.data.sources import Source
 from shelfwise.data.tables import COUNTS, KEYS, Sales
 
@@ -62,7 +62,7 @@ def sales_from(parsed: Parsed) -> Sales:
             calendar = Calendar("week", weekday=(calendar.weekday + 1) % 7)
         to_period_starts(parsed, calendar)
         returned = set_returns_aside(parsed)
-    settle_repeats(parsed)
+    resolve_repeats(parsed)
     take_returns_off(parsed, returned)
     check_counts(parsed)
     for name in parsed.frame.columns.intersection([*COUNTS, "store_tickets"]):

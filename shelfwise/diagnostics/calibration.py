@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
+from shelfwise.batch.workers import run_each, seed_for
+from shelfwise.core.fit import Fit, thinned
 from shelfwise.inference.convergence import flat_draws
-from shelfwise.inference.fit import Fit, thinned
-from shelfwise.inference.many import run_each, seed_for
 from shelfwise.inference.progress import tracked
 
 # A seed -> one draw from the prior, shaped like a posterior, and the fit of data simulated from that draw

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
+from shelfwise.core.fit import Fit, require_one_fit
 from shelfwise.data.errors import ConvergenceWarning, InputError
 from shelfwise.data.options import require_choice
-from shelfwise.inference.fit import Fit, require_one_fit
 from shelfwise.inference.progress import tracked
-from shelfwise.inference.sampling import settle_seed
+from shelfwise.inference.sampling import resolve_seed
 
 CRITERIA = ("lmd", "waic", "loo", "heldout")
 
@@ -92,7 +92,7 @@ def compare(
     if (by == "heldout") != (data is not None):
         raise InputError("by='heldout' and data=later_sales go together. Give both or neither.")
     names, members = list(fits), [require_one_fit(fit) for fit in fits.values()]
-    quantities, rng = [fit.observed_quantity for fit in members], np.random.default_rng(settle_seed(seed))
+    quantities, rng = [fit.observed_quantity for fit in members], np.random.default_rng(resolve_seed(seed))
     if by == "heldout":
         tables, terms = zip(*(fit.heldout_log_likelihood(data) for fit in members), strict=True)
         _require_same(names, quantities, list(tables))

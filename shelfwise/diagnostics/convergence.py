@@ -4,8 +4,8 @@ import dataclasses
 
 import xarray as xr
 
+from shelfwise.core.fit import Fit, require_one_fit
 from shelfwise.inference.convergence import Convergence, assess
-from shelfwise.inference.fit import Fit, require_one_fit
 
 
 def diagnose(fit: Fit) -> Convergence:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shelfwise.inference.fit import Fit, Replicas, Statistic, require_one_fit
-from shelfwise.inference.sampling import require_whole, settle_seed
+from shelfwise.core.fit import Fit, Predictive, Statistic, require_one_fit
+from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import bounds
 
 
@@ -72,8 +72,8 @@ class PredictiveCheck:
         return pd.DataFrame(self.table.round(3)).rename_axis(columns=self.verdict).to_html()
 
 
-def _check(kind: str, replicas: Replicas, statistics: Mapping[str, Statistic] | None) -> PredictiveCheck:
-    observations, statistics = replicas.observations, statistics or replicas.statistics
+def _check(kind: str, simulated: Predictive, statistics: Mapping[str, Statistic] | None) -> PredictiveCheck:
+    observations, statistics = simulated.observations, statistics or simulated.statistics
     known = observations["value"].notna().to_numpy()
     keys = [name for name in ("product", "store") if name in observations]
     series = observations[known].groupby(keys).ngroup().to_numpy() if keys else np.zeros(known.sum(), int)
@@ -85,7 +85,7 @@ def _check(kind: str, replicas: Replicas, statistics: Mapping[str, Statistic] | 
         }
 
     return PredictiveCheck(
-        kind, pd.Series(measure(observations["value"].to_numpy())), pd.DataFrame(map(measure, replicas.values))
+        kind, pd.Series(measure(observations["value"].to_numpy())), pd.DataFrame(map(measure, simulated.values))
     )
 
 
@@ -98,8 +98,8 @@ def posterior_check(
     of the values and of the series that each belongs to.
     """
     require_whole("draws", draws, 2)
-    replicas = require_one_fit(fit).replicas(draws, np.random.default_rng(settle_seed(seed)))
-    return _check("posterior", replicas, statistics)
+    simulated = require_one_fit(fit).predictive(draws, np.random.default_rng(resolve_seed(seed)))
+    return _check("posterior", simulated, statistics)
 
 
 def prior_check(
@@ -112,4 +112,4 @@ def prior_check(
 ) -> PredictiveCheck:
     """`posterior_check` before fitting: could the model's priors give data like this?"""
     require_whole("draws", draws, 2)
-    return _check("prior", model.prior_replicas(data, draws=draws, seed=seed), statistics)
+    return _check("prior", model.prior_predictive(data, draws=draws, seed=seed), statistics)

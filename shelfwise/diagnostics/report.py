@@ -13,12 +13,12 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
-from shelfwise import __version__
 from shelfwise.data.statuses import counts_in_words
 from shelfwise.data.tables import Reading
 from shelfwise.diagnostics import plots
 from shelfwise.diagnostics.digest import Digest
 from shelfwise.diagnostics.plots.shelves import draw_timeline
+from shelfwise.version import __version__
 
 _WORST = 10
 _MAPPED_STORES = 25

@@ -14,9 +14,8 @@ from shelfwise.data.options import require_choice
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
 from shelfwise.diagnostics import scores
-from shelfwise.inference.display import facts_html
 from shelfwise.inference.sampling import require_whole
-from shelfwise.inference.summaries import bounds, require_share
+from shelfwise.inference.summaries import bounds, facts_html, require_share
 from shelfwise.models.shelf_hmm.terms import has_values
 
 INCIDENCE_GROUPS = ["low", "medium", "high"]

@@ -1,1 +1,1 @@
-"""Sampling, filtering and fits, for any model: nothing here knows a paper."""
+"""Sampling and marginal likelihoods for any PyMC model: nothing here knows a paper."""

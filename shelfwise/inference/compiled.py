@@ -1,141 +1,139 @@
-"""A PyMC model compiled once, for data of any size.
+"""A PyMC model's log density, compiled once for all data of any size.
 
 nutpie's own compiler fixes the number of parameters and spends about 15 s in every process on a wrapper
-that cannot be cached. Here sizes are arguments, and PyTensor's cache on disk holds nearly all the work.
+that cannot be cached. Here sizes and data are arguments, and PyTensor's cache on disk holds nearly all the work.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import numba
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pytensor.compile.mode import get_mode
+from pytensor.compile import SharedVariable
 from pytensor.graph import clone_replace, graph_replace, rewrite_graph
+from pytensor.graph.basic import equal_computations
+from pytensor.graph.traversal import ancestors
 
+from shelfwise.inference.evaluate import evaluate
+from shelfwise.inference.modes import NUMBA, NUMPY
 from shelfwise.kernels.jit import compiling
 
-# PyTensor 2's rewrite of sparse products, of which there are none here, looks for a BLAS and warns if it finds none.
-NUMBA = get_mode("NUMBA").excluding("local_usmm")
+_JITTER = 0.2  # of each chain's starting point, on the unconstrained scale
+
+Evaluation = tuple[np.ndarray, np.ndarray, np.ndarray]  # the log density, its gradient, and the likelihood's terms
 
 
-class CompiledModel:
-    """Functions of a flat, unconstrained point, the shapes to cut it into, and the model's `pm.Data`."""
+class _Graph:
+    """A log density, as a function of a flat point, the shapes to cut it into, and the data."""
 
-    def __init__(self, model: Any, transform_mode: Any = NUMBA, lengths: Iterable[Any] = ()) -> None:
-        self.names = [variable.name for variable in model.free_RVs]
-        data = [*model.data_vars, *lengths]
-        self.data_dtypes = {variable.name: variable.dtype for variable in data}
-        self._transform_mode = transform_mode
-        self._model, self._values = model, [model.rvs_to_values[variable] for variable in model.free_RVs]
-        self._data = {variable: variable.type(variable.name) for variable in data}
+    def __init__(self, model: pm.Model) -> None:
+        self.values = [model.rvs_to_values[variable] for variable in model.free_RVs]
+        self.terms, self.observed = model.logp(sum=False), slice(len(self.values), len(model.basic_RVs))
+        self.data = [x for x in ancestors(self.terms) if isinstance(x, SharedVariable) and hasattr(x, "dtype")]
+
+    def equals(self, other: "_Graph") -> bool:
+        ours, theirs = self.values + self.data, other.values + other.data
+        is_alike = (len(self.terms), self.observed, [x.type for x in ours]) == (
+            len(other.terms),
+            other.observed,
+            [x.type for x in theirs],
+        )
+        return is_alike and equal_computations(self.terms, other.terms, ours, theirs)
 
     @cached_property
-    def density(self) -> Callable[..., tuple[np.ndarray, np.ndarray]]:
-        """The log density with its gradient. It releases the GIL, so chains can run as threads."""
-        log_density = rewrite_graph(self._model.logp(), include=("canonicalize", "stabilize"))
-        gradient = pt.concatenate([part.ravel() for part in pt.grad(log_density, self._values)])
-        function = self._of_flat_point([log_density, gradient], NUMBA).vm.jit_fn
+    def compiled(self) -> Callable[..., Evaluation]:
+        """It releases the GIL, so chains can run as threads."""
+        function = self._function(NUMBA).vm.jit_fn
         return numba.njit(nogil=True)(lambda *arguments: function(*arguments))
 
     @cached_property
-    def constrain(self) -> Callable[..., list[np.ndarray]]:
-        """Each free variable on its own scale."""
-        return self._of_flat_point(self._model.replace_rvs_by_values(self._model.free_RVs), self._transform_mode)
+    def interpreted(self) -> Callable[..., Evaluation]:
+        """Slower by far for each call, but ready at once."""
+        return np.errstate(all="ignore")(self._function(NUMPY))
 
-    @cached_property
-    def unconstrain(self) -> Callable[..., np.ndarray]:
-        """The flat point, from each free variable and the data."""
-        model, parts = self._model, []
-        inputs = {variable: variable.type() for variable in model.free_RVs} | self._data
-        for variable in model.free_RVs:
-            transform = model.rvs_to_transforms[variable]
-            parts.append(
-                (variable if transform is None else transform.forward(variable, *variable.owner.inputs)).ravel()
-            )
-        point = clone_replace(pt.concatenate(parts), inputs)
-        return compile_graph(list(inputs.values()), point, mode=self._transform_mode, on_unused_input="ignore")
-
-    def _of_flat_point(self, outputs: list[Any], mode: Any) -> Any:
+    def _function(self, mode: Any) -> Any:
         point, shapes = pt.dvector("point"), pt.lvector("shapes")
-        replacements, axis, start = dict(self._data), 0, 0
-        for value in self._values:
+        likelihood = pt.concatenate([pt.zeros(0), *(x.ravel() for x in self.terms[self.observed])])
+        total = pt.add(*(x.sum() for x in self.terms))
+        total, likelihood = rewrite_graph(clone_replace([total, likelihood]), include=("canonicalize", "stabilize"))
+        gradient = pt.concatenate([part.ravel() for part in pt.grad(total, self.values)])
+        data = {variable: variable.type() for variable in self.data}
+        replacements, axis, start = dict(data), 0, 0
+        for value in self.values:
             shape = [shapes[axis + position] for position in range(value.ndim)]
             stop = start + pt.mul(1, 1, *shape)
             replacements[value] = value.type.filter_variable(point[start:stop].reshape(shape))
             axis, start = axis + value.ndim, stop
-        outputs = graph_replace(outputs, replacements, strict=False)
-        inputs = [point, shapes, *self._data.values()]
-        return compile_graph(inputs, outputs, mode=mode, on_unused_input="ignore")
+        outputs = graph_replace([total, gradient, likelihood], replacements, strict=False)
+        return compile_graph([point, shapes, *data.values()], outputs, mode=mode, on_unused_input="ignore")
+
+
+_graphs: list[_Graph] = []
 
 
 class Posterior:
-    """A compiled model bound to one set of data. `example` gives the shape of each unconstrained variable."""
+    """A model's density on one flat, unconstrained vector. Models that differ only in `pm.Data` share a compilation."""
 
-    def __init__(
-        self, compiled: CompiledModel, data: Mapping[str, np.ndarray], example: Mapping[str, np.ndarray]
-    ) -> None:
-        self.compiled = compiled
-        shapes = np.array([n for name in compiled.names for n in np.shape(example[name])], dtype=np.int64)
-        arrays = (np.array(data[name], dtype, order="C") for name, dtype in compiled.data_dtypes.items())
-        self._arguments = (shapes, *arrays)
-        self.size = self.flatten(example).size
+    def __init__(self, model: pm.Model, *, compiled: bool = True) -> None:
+        self.model, own = model, _Graph(model)
+        if not (graph := next(filter(own.equals, _graphs), None)):
+            _graphs.append(graph := own)
+        self._graph, self._data, self._is_compiled = graph, own.data, compiled
+        initial = model.initial_point(random_seed=0)
+        parts = {variable.name: x for variable, x in zip(model.free_RVs, initial.values(), strict=True)}
+        self.centre = np.concatenate([np.ravel(x) for x in parts.values()])  # around which chains start
+        self.size, ends = self.centre.size, np.cumsum([np.size(x) for x in parts.values()])
+        self.positions = {
+            name: np.arange(end - x.size, end).reshape(x.shape)
+            for (name, x), end in zip(parts.items(), ends, strict=True)
+        }
+        self._shapes = np.array([n for x in parts.values() for n in x.shape], np.int64)
+        self.set_data({})
 
-    def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.concatenate([np.ravel(values[name]) for name in self.compiled.names])
+    def set_data(self, values: Mapping[str, np.ndarray]) -> None:
+        """Change `pm.Data` on which no free variable's shape depends."""
+        for name, value in values.items():
+            self.model[name].set_value(value)
+        self._arguments = (self._shapes, *(np.array(x.get_value(), x.dtype, order="C") for x in self._data))
 
-    def compile(self, point: np.ndarray) -> None:
-        """Numba compiles on the first call, so make that call."""
-        with compiling():
-            self.log_density(point)
-            self.constrain(point)
+    @cached_property
+    def _function(self) -> Callable[..., Evaluation]:
+        if not self._is_compiled:
+            return self._graph.interpreted
+        with compiling():  # Numba compiles on the first call
+            self._graph.compiled(self.centre, *self._arguments)
+        return self._graph.compiled
 
-    def unconstrain(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        """The inverse of `constrain`, for values shaped (chain, draw, ...)."""
-        ordered = [values[name] for name in self.compiled.names]
-        chains, draws = ordered[0].shape[:2]
-        with compiling():
-            rows = [
-                self.compiled.unconstrain(*(x[at] for x in ordered), *self._arguments[1:])
-                for at in np.ndindex(chains, draws)
-            ]
-        return np.reshape(rows, (chains, draws, -1))
+    def evaluate(self, point: np.ndarray) -> Evaluation:
+        return self._function(point, *self._arguments)
 
     def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self.compiled.density(point, *self._arguments)
+        value, gradient, _ = self._function(point, *self._arguments)
         return float(value), gradient
 
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        return np.asarray(rng.normal(self.centre, _JITTER))
+
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        """Each variable's values at points of shape (..., size)."""
-        rows = [self.compiled.constrain(point, *self._arguments) for point in points.reshape(-1, self.size)]
-        return {
-            name: np.reshape(values, points.shape[:-1] + values[0].shape)
-            for name, values in zip(self.compiled.names, zip(*rows, strict=True), strict=True)
-        }
+        """Each free variable on its own scale, at points shaped (draw, size)."""
+        variables = self.model.free_RVs
+        values = {self.model.rvs_to_values[x]: points[:, self.positions[x.name]] for x in variables}
+        found = evaluate(self.model.replace_rvs_by_values(variables), values)
+        return {variable.name: x for variable, x in zip(variables, found, strict=True)}
 
-
-_compiled: dict[Hashable, CompiledModel] = {}
-
-
-def compile_once(key: Hashable, build: Callable[[], Any]) -> CompiledModel:
-    """The compilation of `build()`. Models with the same `key` may differ only in their `pm.Data`."""
-    if key not in _compiled:
-        _compiled[key] = CompiledModel(build())
-    return _compiled[key]
-
-
-def posterior_of(model: Any, key: Hashable) -> Posterior:
-    """Bind a model whose free variables all have dims, and transforms that keep their shapes.
-
-    Its transforms run once a draw, which in Python takes less time than compiling them would.
-    """
-    families = tuple((variable.name, type(variable.owner.op).__name__) for variable in model.free_RVs)
-    if (key, families) not in _compiled:
-        _compiled[key, families] = CompiledModel(model, "FAST_COMPILE", model.dim_lengths.values())
-    data = {variable.name: variable.get_value() for variable in (*model.data_vars, *model.dim_lengths.values())}
-    shapes = {
-        x.name: [len(model.coords[dim]) for dim in model.named_vars_to_dims.get(x.name, ())] for x in model.free_RVs
-    }
-    return Posterior(_compiled[key, families], data, {name: np.zeros(shape) for name, shape in shapes.items()})
+    def unconstrain(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The inverse of `constrain`. A variable that is not among the `draws` stays at `centre`."""
+        variables: Sequence[Any] = [x for x in self.model.free_RVs if x.name in draws]
+        transforms = [self.model.rvs_to_transforms[x] for x in variables]
+        outputs = [
+            x if t is None else t.forward(x, *x.owner.inputs) for x, t in zip(variables, transforms, strict=True)
+        ]
+        found = evaluate(outputs, {x: draws[x.name] for x in variables})
+        points = np.tile(self.centre, (len(found[0]), 1))
+        for variable, values in zip(variables, found, strict=True):
+            points[:, self.positions[variable.name]] = values
+        return points

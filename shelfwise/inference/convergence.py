@@ -79,7 +79,7 @@ def assess(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Convergence:
         problems.append(f"The chains disagree on {rhat.idxmax()} (R-hat {rhat.max():.3f}): try {mend}.")
     if stray:
         problems.append(
-            f"Chain {', '.join(map(str, stray))} settled in another, worse mode: try another seed, and if it "
+            f"Chain {', '.join(map(str, stray))} ended in another, worse mode: try another seed, and if it "
             "recurs, fewer states or tighter priors."
         )
     if bulk.min() < MIN_ESS:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from shelfwise.inference.latent import Blocks, conditional_at
-from shelfwise.inference.problem import log_mean
+from shelfwise.inference.summaries import log_mean
 
 _DEGREES = 12  # of the proposal, a Student's t
 _ROUNDS, _ADAPTING_SAMPLES = 5, 256

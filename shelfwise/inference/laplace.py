@@ -34,8 +34,8 @@ def refine(
     gradient and curvature averaged over the Gaussian, not taken at its centre, mend most of that.
     """
     groups, size = mode.theta.shape
-    curvature, pull, scale = mode.curvature, mode.pull, mode.scale
-    gaussian = condition(curvature, pull, scale, prior)
+    curvature, information, scale = mode.curvature, mode.information, mode.scale
+    gaussian = condition(curvature, information, scale, prior)
     for step in _REFINING_STEPS:
         half = np.linalg.qr(rng.standard_normal((groups, size + 10, size)))[0] * np.sqrt(size + 10)
         noise = np.concatenate([half, -half], axis=1)  # with exactly zero mean and unit covariance
@@ -44,11 +44,13 @@ def refine(
         gradients = np.stack([likelihood(np.ascontiguousarray(theta))[1] for theta in points.swapaxes(0, 1)], axis=1)
         average = concave_part(np.linalg.solve(factor.mT, noise.mT @ gradients / noise.shape[1]))
         curvature = (1 - step) * curvature + step * average
-        pull = (1 - step) * pull + step * (np.einsum("jkl,jl->jk", average, gaussian.theta) + gradients.mean(axis=1))
-        scale = best_scale(condition(curvature, pull, scale, prior), prior)
-        gaussian = condition(curvature, pull, scale, prior)
+        information = (1 - step) * information + step * (
+            np.einsum("jkl,jl->jk", average, gaussian.theta) + gradients.mean(axis=1)
+        )
+        scale = best_scale(condition(curvature, information, scale, prior), prior)
+        gaussian = condition(curvature, information, scale, prior)
     return dataclasses.replace(
-        mode, theta=gaussian.theta, mean=gaussian.mean, scale=scale, curvature=curvature, pull=pull
+        mode, theta=gaussian.theta, mean=gaussian.mean, scale=scale, curvature=curvature, information=information
     )
 
 
@@ -57,15 +59,22 @@ def _scale_posterior(mode: PooledMode, prior: PopulationPrior) -> np.ndarray:
 
     Each group then gives a Gaussian estimate, so its parameter and the mean integrate out in closed form.
     """
-    precision, pull = mode.evidence_per_parameter()
+    precision, information = mode.evidence_per_parameter()
     variance = SCALE_GRID[:, None, None] ** 2
     shrunk = 1 / (1 + precision * variance)
     mean_precision = (precision * shrunk).sum(axis=1) + prior.spread**-2
-    mean_pull = (pull * shrunk).sum(axis=1) + prior.centre / prior.spread**2
-    groups = (np.log(shrunk) + pull**2 * variance * shrunk).sum(axis=1)
-    log_density = prior.scale_log_density + (groups + mean_pull**2 / mean_precision - np.log(mean_precision)) / 2
+    mean_information = (information * shrunk).sum(axis=1) + prior.centre / prior.spread**2
+    groups = (np.log(shrunk) + information**2 * variance * shrunk).sum(axis=1)
+    log_density = prior.scale_log_density + (groups + mean_information**2 / mean_precision - np.log(mean_precision)) / 2
     cumulative = np.exp(log_density - log_density.max(axis=0)).cumsum(axis=0)
     return np.asarray(cumulative / cumulative[-1])
+
+
+def approximate(
+    likelihood: GroupLikelihood, mode: PooledMode, prior: PopulationPrior, draws: int, rng: np.random.Generator
+) -> PooledDraws:
+    """The fast method."""
+    return laplace_draws(refine(likelihood, mode, prior, rng), prior, draws, rng)
 
 
 def laplace_draws(mode: PooledMode, prior: PopulationPrior, draws: int, rng: np.random.Generator) -> PooledDraws:
@@ -79,7 +88,7 @@ def laplace_draws(mode: PooledMode, prior: PopulationPrior, draws: int, rng: np.
     parts = []
     for quantiles in strata / batches:
         scale = SCALE_GRID[(cumulative < quantiles).sum(axis=0)]
-        gaussian = condition(mode.curvature, mode.pull, scale, prior)
+        gaussian = condition(mode.curvature, mode.information, scale, prior)
         half = rng.standard_normal((groups + 1, size, _DRAWS_PER_SCALE // 2))
         noise = np.stack([half, -half], axis=-1).reshape(groups + 1, size, -1)
         shift = np.linalg.cholesky(gaussian.mean_covariance) @ noise[0]

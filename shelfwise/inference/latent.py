@@ -5,7 +5,7 @@ NUTS sees nearly independent normals, and as the proposal that integrates the bl
 the posterior, so a poor approximation costs only time and noise.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -24,15 +24,29 @@ class Blocks(NamedTuple):
     slots: np.ndarray  # (block, slot): positions in the latent vector, or -1
     shocks: int
     spreads: np.ndarray  # (G,): which shared parameters are the logarithms of sds that act through their squares
-    # shared (G,), latent (R, n) -> each block's log likelihood (R, block), and if R is 1 its gradient (n,)
+    # shared (G,), latent (R, n) -> each block's log likelihood (R, block), and at the first its gradient (n,)
     likelihood: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
     @classmethod
-    def of(cls, owner: np.ndarray, count: int, shocks: int, spreads: np.ndarray, likelihood: Any) -> Self:
-        """From the block that owns each latent value."""
-        slot = pd.Series(owner).groupby(owner).cumcount().to_numpy()
+    def of(
+        cls, posterior: Any, term_block: np.ndarray, latent_block: np.ndarray, shocks: int, sds: Sequence[str]
+    ) -> Self:
+        """For a `compiled.Posterior` whose latent variables come last, from the block that owns each term of its
+        likelihood and each latent value. `sds` names the spreads.
+        """
+        count, spreads = term_block.max() + 1, np.zeros(posterior.size - latent_block.size, bool)
+        for name in posterior.positions.keys() & sds:
+            spreads[posterior.positions[name]] = True
+        slot = pd.Series(latent_block).groupby(latent_block).cumcount().to_numpy()
         slots = np.full((count, slot.max(initial=0) + 1), -1)
-        slots[owner, slot] = np.arange(len(owner))
+        slots[latent_block, slot] = np.arange(latent_block.size)
+
+        def likelihood(shared: np.ndarray, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found = [posterior.evaluate(np.concatenate([shared, row])) for row in latent]
+            gradient = found[0][1][shared.size :].copy()
+            gradient[:shocks] += latent[0, :shocks] * np.exp(-2 * shared[0].clip(-300))  # less their prior's
+            return np.array([np.bincount(term_block, terms, count) for _, _, terms in found]), gradient
+
         return cls(slots, shocks, spreads, likelihood)
 
     def features(self, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -42,7 +56,7 @@ class Blocks(NamedTuple):
 
 
 class Conditional:
-    """The likelihood's gradient in a block is taken to be pull - curvature latent + cross features.
+    """The likelihood's gradient in a block is taken to be information - curvature latent + cross features.
 
     In the `axes` of a block both the likelihood's and the shocks' precision are diagonal, so it has a closed
     form for every value of the shocks' sd.
@@ -54,7 +68,7 @@ class Conditional:
         self.positions = blocks.slots[self.used]
         self.is_shock = self.used & (blocks.slots < blocks.shocks)
         self.curvature = np.eye(slots) * np.full((count, 1, 1), 25.0)  # so that the first draws stay near zero
-        self.pull, self.cross = np.zeros((count, slots)), np.zeros((count, slots, len(shared)))
+        self.information, self.cross = np.zeros((count, slots)), np.zeros((count, slots, len(shared)))
         self.free = np.sort(self.used, axis=1)  # which axes stand for something
         self._factorise(shared)
 
@@ -67,7 +81,10 @@ class Conditional:
         shares, turn = np.linalg.eigh(root.mT @ (root * (prior - ~self.used)[..., None]))
         self.axes, self.prior_share = root @ turn, shares.clip(0, 1 - 1e-9)
         self.log_volume = np.log(np.einsum("bss->bs", root)).sum(axis=1)
-        self.axis_pull, self.axis_cross = (self.pull[:, None] @ self.axes)[:, 0], self.axes.mT @ self.cross
+        self.axis_information, self.axis_cross = (
+            (self.information[:, None] @ self.axes)[:, 0],
+            self.axes.mT @ self.cross,
+        )
 
     def log_sd_in(self, shared: np.ndarray) -> float:
         return float(shared[0]) if self.blocks.shocks else 0.0
@@ -75,7 +92,7 @@ class Conditional:
     def moments(self, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the sd on each axis."""
         variance = 1 / (1 + self.prior_share * np.expm1(-2 * (self.log_sd_in(shared) - self.log_sd)))
-        return variance * (self.axis_pull + self.axis_cross @ self.blocks.features(shared)[0]), np.sqrt(variance)
+        return variance * (self.axis_information + self.axis_cross @ self.blocks.features(shared)[0]), np.sqrt(variance)
 
     def to_vector(self, on_axes: np.ndarray) -> np.ndarray:
         """From (..., block, axis) to latent vectors."""
@@ -93,7 +110,7 @@ class Conditional:
         mean, sd = self.moments(shared)
         noise = rng.standard_normal(mean.shape)
         pair = [self._linearised(shared, self.to_vector(mean + sign * sd * noise)) for sign in (1, -1)]
-        for estimate, first, second in zip((self.curvature, self.pull, self.cross), *pair, strict=True):
+        for estimate, first, second in zip((self.curvature, self.information, self.cross), *pair, strict=True):
             usable = np.isfinite(first + second).reshape(len(first), -1).all(axis=1)
             estimate[usable] += rate * ((first + second) / 2 - estimate)[usable]
         before = self._centre(mean)
@@ -101,8 +118,10 @@ class Conditional:
         # Where the linearisation sends a block far away, it is not to be trusted: go part of the way.
         step = self._centre(self.moments(shared)[0]) - before
         excess = step * (1 - _LONGEST_STEP / np.abs(step).max(axis=1, keepdims=True).clip(_LONGEST_STEP))
-        self.pull -= (self.curvature @ excess[..., None])[..., 0] + excess * self.is_shock * np.exp(-2 * self.log_sd)
-        self.axis_pull = (self.pull[:, None] @ self.axes)[:, 0]
+        self.information -= (self.curvature @ excess[..., None])[..., 0] + excess * self.is_shock * np.exp(
+            -2 * self.log_sd
+        )
+        self.axis_information = (self.information[:, None] @ self.axes)[:, 0]
 
     def _centre(self, mean: np.ndarray) -> np.ndarray:
         return np.asarray((self.axes @ mean[..., None])[..., 0] * self.used)

@@ -2,12 +2,12 @@
 
 Each of J groups has K parameters theta_j ~ Normal(mean, diag(scale^2)). The joint mode over theta and
 the scales has every scale at zero, so the scales are instead chosen with theta and the mean integrated
-out under the Laplace approximation. Nothing here compiles a graph.
+out under the Laplace approximation. Nothing here needs PyMC.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,13 +27,19 @@ class PopulationPrior(NamedTuple):
     scale_log_density: np.ndarray  # (grid, K): of ln scale, on SCALE_GRID
 
 
+def scale_log_density(distribution: Any) -> np.ndarray:
+    """Of ln scale on SCALE_GRID, (grid, 1 or K), from a SciPy distribution of the scale."""
+    grid = SCALE_GRID[:, None]
+    return np.asarray(distribution.logpdf(grid) + np.log(grid))
+
+
 @dataclass(frozen=True)
 class PooledMode:
     theta: np.ndarray  # (J, K)
     mean: np.ndarray  # (K,)
     scale: np.ndarray  # (K,)
     curvature: np.ndarray  # (J, K, K): of each group's likelihood, made positive semi-definite
-    pull: np.ndarray  # (J, K): the likelihood is close to exp(pull'theta - theta'curvature theta / 2)
+    information: np.ndarray  # (J, K): the likelihood is close to exp(information'theta - theta'curvature theta / 2)
     log_density: float
     converged: bool
 
@@ -54,12 +60,12 @@ class Gaussian(NamedTuple):
     gain: np.ndarray  # (J, K, K): d theta_j / d mean
 
 
-def condition(curvature: np.ndarray, pull: np.ndarray, scale: np.ndarray, prior: PopulationPrior) -> Gaussian:
+def condition(curvature: np.ndarray, information: np.ndarray, scale: np.ndarray, prior: PopulationPrior) -> Gaussian:
     precision = scale**-2
     covariance = np.linalg.inv(curvature + np.diag(precision))
     gain = covariance * precision
     mean_covariance = np.linalg.inv(np.diag(prior.spread**-2) + (curvature @ gain).sum(axis=0))
-    own = np.einsum("jkl,jl->jk", covariance, pull)
+    own = np.einsum("jkl,jl->jk", covariance, information)
     mean = mean_covariance @ (prior.centre / prior.spread**2 + precision * own.sum(axis=0))
     return Gaussian(mean, mean_covariance, own + gain @ mean, covariance, gain)
 
@@ -99,11 +105,11 @@ def climb(
     converged = False
     for _ in range(_MOST_STEPS):
         curvature = _curvature(likelihood, theta, gradient)
-        pull = np.einsum("jkl,jl->jk", curvature, theta) + gradient
-        gaussian, earlier_scale = condition(curvature, pull, scale, prior), scale
+        information = np.einsum("jkl,jl->jk", curvature, theta) + gradient
+        gaussian, earlier_scale = condition(curvature, information, scale, prior), scale
         for _ in range(3 if fit_scale else 0):
             scale = best_scale(gaussian, prior)
-            gaussian = condition(curvature, pull, scale, prior)
+            gaussian = condition(curvature, information, scale, prior)
         step = gaussian.theta - theta
         damping = _LONGEST_STEP / np.maximum(np.abs(step).max(axis=1, keepdims=True), _LONGEST_STEP)
         step *= damping
@@ -124,7 +130,7 @@ def climb(
             converged = True
             break
     density = group_density(value, theta).sum() - 0.5 * (((mean - prior.centre) / prior.spread) ** 2).sum()
-    return PooledMode(theta, mean, scale, curvature, pull, float(density), converged)
+    return PooledMode(theta, mean, scale, curvature, information, float(density), converged)
 
 
 def _best_mean(theta: np.ndarray, scale: np.ndarray, prior: PopulationPrior) -> np.ndarray:

@@ -2,21 +2,16 @@
 
 import dataclasses
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Protocol, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import xarray as xr
 
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
-
-if TYPE_CHECKING:
-    from shelfwise.inference.convergence import Convergence
-
-# A random generator -> a starting value for each variable, on the sampler's unconstrained scale.
-Starter = Callable[[np.random.Generator], Mapping[str, np.ndarray]]
+from shelfwise.inference.convergence import Convergence
 
 _MUCH_DATA = 3000
 _METHOD_DEFAULTS = {
@@ -58,7 +53,7 @@ class Sampling:
         return cls(**{**_METHOD_DEFAULTS.get(given.get("method", "nuts"), {}), **given})
 
     def for_size(self, observations: int) -> Self:
-        """Settle what was left open. With much data the posterior is near Gaussian, so steps can be bolder,
+        """Decide what was left open. With much data the posterior is near Gaussian, so steps can be bolder,
         and scaling by the draws' variance alone moves the slowest parameters, the scales, further.
         """
         accept, adaptation = (0.8, "draw_diag") if observations >= _MUCH_DATA else (0.9, "diag")
@@ -66,7 +61,7 @@ class Sampling:
             self, target_accept=self.target_accept or accept, adaptation=self.adaptation or adaptation
         )
 
-    def extended(self, verdict: "Convergence") -> Self | None:
+    def extended(self, verdict: Convergence) -> Self | None:
         """A longer run, if that is likely to be all that is missing. Thinning keeps the fit's size."""
         can_suffice = self.chains > 1 and self.chains * self.draws >= 2000
         if verdict.converged or not self.extend or not can_suffice or verdict.max_rhat > 1.1 or verdict.stray_chains:
@@ -88,7 +83,7 @@ def require_whole(name: str, value: object, least: int) -> None:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
 
-def settle_seed(seed: int | None) -> int:
+def resolve_seed(seed: int | None) -> int:
     """The user's seed, or a fresh one that can be recorded."""
     if seed is None:
         return int(np.random.default_rng().integers(2**63))
@@ -96,7 +91,7 @@ def settle_seed(seed: int | None) -> int:
     return int(seed)
 
 
-def settle_cores(cores: int | None) -> int:
+def resolve_cores(cores: int | None) -> int:
     """The user's number of cores, or all that this process may use."""
     if cores is not None:
         require_whole("cores", cores, 1)
@@ -109,25 +104,24 @@ class Density(Protocol):
 
     size: int
 
-    def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray: ...
-    def compile(self, point: np.ndarray) -> None: ...
+    def start(self, rng: np.random.Generator) -> np.ndarray: ...
     def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]: ...
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]: ...
 
 
 def sample_nuts(
-    posterior: Density, starter: Starter, sampling: Sampling, *, seed: int, cores: int | None, progress: bool
+    posterior: Density, sampling: Sampling, *, seed: int, cores: int | None, progress: bool
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
-    """Each free variable's draws, shaped (chain, draw, ...), and the sampler's statistics."""
+    """Each free variable's draws, with the chains end to end, and the sampler's statistics."""
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
     from shelfwise.inference.compat import adaptation_options
 
     def initial_point(chain_seed: int) -> np.ndarray:
-        return posterior.flatten(starter(np.random.default_rng(chain_seed)))
+        return posterior.start(np.random.default_rng(chain_seed))
 
-    posterior.compile(initial_point(0))  # here, where Ctrl-C works, rather than in a chain
+    posterior.log_density(initial_point(0))  # to compile here, where Ctrl-C works, rather than in a chain
     model = from_pyfunc(
         posterior.size,
         lambda: posterior.log_density,
@@ -145,7 +139,7 @@ def sample_nuts(
         target_accept=sampling.target_accept,
         **adaptation_options(sampling.adaptation),
         seed=int(np.random.default_rng(seed).integers(2**63)),
-        cores=min(settle_cores(cores), sampling.chains),
+        cores=min(resolve_cores(cores), sampling.chains),
         progress_bar=progress,
         save_warmup=False,
         blocking=False,  # when blocking, nutpie answers Ctrl-C with a partial trace
@@ -161,4 +155,4 @@ def sample_nuts(
     }
     coords = {"chain": np.arange(sampling.chains), "draw": np.arange(sampling.draws)}
     points = np.ascontiguousarray(trace["posterior"]["point"].values[:, kept])
-    return posterior.constrain(points), xr.Dataset(statistics, coords)
+    return posterior.constrain(points.reshape(-1, posterior.size)), xr.Dataset(statistics, coords)

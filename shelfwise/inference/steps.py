@@ -8,8 +8,8 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from shelfwise.inference.compiled import NUMBA
-from shelfwise.inference.sampling import Sampling, settle_cores
+from shelfwise.inference.modes import NUMBA
+from shelfwise.inference.sampling import Sampling, resolve_cores
 
 _STATISTICS = ("diverging", "energy", "lp", "tree_depth", "n_steps", "step_size")
 
@@ -25,7 +25,7 @@ def sample_steps(
     cores: int | None,
     progress: bool,
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
-    """The `kept` variables' draws, and NUTS's statistics if it is among the steps.
+    """The `kept` variables' draws with the chains end to end, and NUTS's statistics if it is among the steps.
 
     `start` gives values on the variables' own scales. Several chains run as spawned processes.
     """
@@ -38,7 +38,7 @@ def sample_steps(
                 sampling.draws * sampling.thin,
                 tune=sampling.tune,
                 chains=sampling.chains,
-                cores=min(settle_cores(cores), sampling.chains),
+                cores=min(resolve_cores(cores), sampling.chains),
                 step=steps(),
                 initvals=[dict(start(rng)) for _ in range(sampling.chains)],
                 var_names=list(kept),
@@ -54,5 +54,5 @@ def sample_steps(
     found = trace["sample_stats"]
     statistics = {name: (("chain", "draw"), found[name].values[:, every]) for name in _STATISTICS if name in found}
     coords = {"chain": np.arange(sampling.chains), "draw": np.arange(sampling.draws)}
-    draws = {name: np.ascontiguousarray(trace["posterior"][name].values[:, every]) for name in kept}
+    draws = {name: np.concatenate(trace["posterior"][name].values[:, every]) for name in kept}
     return draws, xr.Dataset(statistics, coords)

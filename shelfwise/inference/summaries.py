@@ -1,6 +1,7 @@
 """Posterior means and intervals, as tables."""
 
 from collections.abc import Mapping, Sequence
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,22 @@ def bounds(draws: np.ndarray, interval: float, weights: np.ndarray | None = None
     if weights is None:
         return np.asarray(np.quantile(draws, tails, axis=0))
     return np.asarray(np.quantile(draws, tails, axis=0, weights=weights, method="inverted_cdf"))
+
+
+def log_mean(log_values: np.ndarray) -> np.ndarray:
+    """ln of the mean of exp over the first axis."""
+    peak = np.nan_to_num(log_values.max(axis=0), neginf=0.0)
+    with np.errstate(divide="ignore"):
+        return np.asarray(peak + np.log(np.exp(log_values - peak).mean(axis=0)))
+
+
+def facts_html(title: str, facts: Mapping[str, object]) -> str:
+    """How a result looks in a notebook."""
+    cell = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {cell}>{escape(key)}</th><td {cell}>{escape(str(x))}</td></tr>" for key, x in facts.items()
+    )
+    return f"<b>{escape(title)}</b><table>{rows}</table>"
 
 
 def summary_table(draws: np.ndarray, axes: Mapping[str, Sequence[object]], interval: float) -> pd.DataFrame:

@@ -1,132 +1,98 @@
-"""A posterior with latent blocks, in coordinates where it is close to a standard normal."""
+"""A posterior in coordinates where it is close to a standard normal, which NUTS finds easy.
 
-import math
-from collections.abc import Mapping
-from typing import NamedTuple, Self
+Only the coordinates change: a poor approximation slows sampling, and leaves the posterior as it is.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import numpy as np
 
 from shelfwise.inference.compiled import Posterior
 from shelfwise.inference.latent import Conditional
-from shelfwise.kernels.jit import kernel
+from shelfwise.inference.pooled_mode import PooledMode, PopulationPrior
+from shelfwise.kernels.whitening import (
+    BlockMap,
+    PooledMap,
+    block_backward,
+    block_forward,
+    pooled_backward,
+    pooled_forward,
+)
 
 _LONGEST_STEP = 0.7
 
 
-class _Map(NamedTuple):
-    """Shared parameters are centre + root white + bend curve; blocks follow them as `Conditional` says."""
+class WhitenedGroups:
+    """For a centred hierarchy. Each parameter is measured from its rough posterior given those above it, in sds.
 
-    centre: np.ndarray
-    root: np.ndarray
-    bend: np.ndarray  # the others follow a spread's square, and not its logarithm
-    spreads: np.ndarray
-    slots: np.ndarray
-    free: np.ndarray
-    axes: np.ndarray
-    prior_share: np.ndarray
-    pull: np.ndarray
-    cross: np.ndarray
-    log_sd: float
+    A centred hierarchy has a funnel where the data are weak, and a non-centred one where they are strong. This is
+    non-centred where a group's data say nothing, and centred where they say much.
+    """
 
+    def __init__(
+        self, posterior: Posterior, means: Sequence[str], group: str, mode: PooledMode, prior: PopulationPrior
+    ) -> None:
+        """The variables `means` have scales named NAME_scale."""
+        self.posterior, self.size, self._mode = posterior, posterior.size, mode
+        population = (np.hstack([posterior.positions[x + suffix] for x in means]) for suffix in ("", "_scale"))
+        evidence = (*mode.evidence_per_parameter(), prior.spread**-2, prior.centre / prior.spread**2)
+        self._map = PooledMap._make(map(np.ascontiguousarray, (*population, posterior.positions[group], *evidence)))
 
-@kernel
-def _forward(point: np.ndarray, map_: _Map) -> tuple[np.ndarray, float, np.ndarray, np.ndarray]:
-    """The posterior's own point, the log Jacobian, and what `_backward` needs of the shared ones and of the axes."""
-    count, (blocks, slots) = map_.centre.size, map_.slots.shape
-    natural, slopes, kept = np.zeros(point.size), np.zeros((3, count)), np.zeros((3, blocks, slots))
-    for g in range(count):
-        change = 0.0
-        for h in range(count):
-            change += map_.root[g, h] * point[h]
-        natural[g] += map_.centre[g] + change
-        if map_.spreads[g]:
-            slopes[0, g] = math.expm1(2 * change)
-            for h in range(count):
-                natural[h] += map_.bend[h, g] * (slopes[0, g] / 2 - change)
-    for g in range(count):
-        slopes[1, g] = math.exp(2 * natural[g]) if map_.spreads[g] else 1.0
-        slopes[2, g] = slopes[1, g] / 2 if map_.spreads[g] else natural[g]
-    tightening, log_jacobian, at = math.exp(-2 * (natural[0] - map_.log_sd)), 0.0, count
-    for block in range(blocks):
-        for axis in range(slots):
-            if map_.free[block, axis]:
-                prior, mean = map_.prior_share[block, axis] * tightening, map_.pull[block, axis]
-                variance = 1 / (1 - map_.prior_share[block, axis] + prior)
-                for g in range(count):
-                    mean += map_.cross[block, axis, g] * slopes[2, g]
-                sd = math.sqrt(variance)
-                value = mean * variance + sd * point[at]
-                kept[0, block, axis], kept[1, block, axis] = sd, prior * variance
-                kept[2, block, axis], log_jacobian, at = value + mean * variance, log_jacobian + math.log(sd), at + 1
-                for slot in range(slots):
-                    if map_.slots[block, slot] >= 0:
-                        natural[count + map_.slots[block, slot]] += map_.axes[block, slot, axis] * value
-    return natural, log_jacobian, slopes, kept
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        """About half a posterior sd from the mode. Chains that start elsewhere can end in a false mode."""
+        point = rng.normal(0, 0.1, self.size)
+        for where in (self._map.means, self._map.groups):
+            point[where] = rng.normal(0, 0.5, where.shape)
+        point[self._map.scales] = rng.normal(np.log(self._mode.scale), 0.2)
+        return point
+
+    def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
+        natural, log_jacobian = pooled_forward(point, self._map, False)
+        value, gradient = self.posterior.log_density(natural)
+        return value + log_jacobian, pooled_backward(gradient, point, self._map)
+
+    def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        return self.posterior.constrain(np.array([pooled_forward(x.copy(), self._map, False)[0] for x in points]))
+
+    def unconstrain(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        return np.array([pooled_forward(x, self._map, True)[0] for x in self.posterior.unconstrain(draws)])
 
 
-@kernel
-def _backward(gradient: np.ndarray, slopes: np.ndarray, kept: np.ndarray, map_: _Map) -> np.ndarray:
-    count, (blocks, slots) = map_.centre.size, map_.slots.shape
-    by_point, by_shared, at = np.zeros(gradient.size), gradient[:count].copy(), count
-    for block in range(blocks):
-        for axis in range(slots):
-            if map_.free[block, axis]:
-                by_value, sd = 0.0, kept[0, block, axis]
-                for slot in range(slots):
-                    if map_.slots[block, slot] >= 0:
-                        by_value += map_.axes[block, slot, axis] * gradient[count + map_.slots[block, slot]]
-                for g in range(count):
-                    by_shared[g] += by_value * sd * sd * map_.cross[block, axis, g] * slopes[1, g]
-                by_shared[0] += kept[1, block, axis] * (by_value * kept[2, block, axis] + 1)
-                by_point[at], at = by_value * sd, at + 1
-    for g in range(count):
-        by_change = by_shared[g]
-        for h in range(count):
-            by_change += slopes[0, g] * map_.bend[h, g] * by_shared[h]
-        for h in range(count):
-            by_point[h] += map_.root[g, h] * by_change
-    return by_point
-
-
-class Whitened:
-    """A `sampling.Density`. The posterior's flat point must hold the shared parameters and then the latent vector."""
+class WhitenedBlocks:
+    """For latent blocks. The posterior's flat point must hold the shared parameters and then the latent vector."""
 
     def __init__(self, posterior: Posterior, conditional: Conditional, shared: np.ndarray, sd: np.ndarray) -> None:
         """`shared` and `sd` are first guesses, for `refine` to improve."""
         self.posterior, self.conditional, self.size = posterior, conditional, posterior.size
-        self._settle(shared, np.diag(sd))
+        self._set_map(shared, np.diag(sd))
 
-    def _settle(self, centre: np.ndarray, root: np.ndarray) -> None:
+    def _set_map(self, centre: np.ndarray, root: np.ndarray) -> None:
         self.centre, self.root, given = centre, root, self.conditional
         spreads, covariance, bend = given.blocks.spreads, root @ root.T, np.zeros_like(root)
         bend[:, spreads] = (
             np.linalg.solve(covariance[np.ix_(spreads, spreads)], covariance[spreads]).T * ~spreads[:, None]
         )
-        blocks = given.blocks.slots, given.free, given.axes, given.prior_share, given.axis_pull, given.axis_cross
-        self._map = _Map._make([*map(np.ascontiguousarray, (centre, root, bend, spreads, *blocks)), given.log_sd])
+        blocks = given.blocks.slots, given.free, given.axes, given.prior_share, given.axis_information, given.axis_cross
+        self._map = BlockMap._make([*map(np.ascontiguousarray, (centre, root, bend, spreads, *blocks)), given.log_sd])
 
-    def flatten(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
-        return values["point"]
-
-    def compile(self, point: np.ndarray) -> None:
-        self.posterior.compile(point)
-        self.log_density(point)
+    def start(self, rng: np.random.Generator) -> np.ndarray:
+        return rng.standard_normal(self.size)
 
     def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        natural, log_jacobian, slopes, kept = _forward(point, self._map)
+        natural, log_jacobian, slopes, kept = block_forward(point, self._map)
         value, gradient = self.posterior.log_density(natural)
-        return value + log_jacobian, _backward(gradient, slopes, kept, self._map)
+        return value + log_jacobian, block_backward(gradient, slopes, kept, self._map)
 
     def natural(self, point: np.ndarray) -> np.ndarray:
         """The posterior's own flat point."""
-        return _forward(np.ascontiguousarray(point), self._map)[0]
+        return block_forward(np.ascontiguousarray(point), self._map)[0]
 
     def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return self.posterior.constrain(np.apply_along_axis(self.natural, -1, points))
 
     def approach(self, rng: np.random.Generator) -> Self:
         """Long steps, until the shared parameters stay within noise of their best."""
-        self.compile(np.zeros(self.size))
         distances: list[float] = []
         while len(distances) < 80 and not (len(distances) >= 10 and np.mean(distances[-8:]) < 0.5):
             distances.append(self.refine(0.5, rng))
@@ -144,7 +110,7 @@ class Whitened:
         Gives how far they were from their best, as a root mean square in posterior sds.
         """
         self.conditional.refine(self.centre, rate, rng)
-        self._settle(self.centre, self.root)
+        self._set_map(self.centre, self.root)
         count, noise = len(self.centre), rng.standard_normal(self.size - len(self.centre))
 
         def averaged(white: np.ndarray) -> tuple[float, np.ndarray]:
@@ -155,12 +121,12 @@ class Whitened:
         value, gradient = averaged(np.zeros(count))
         hessian = np.array([averaged(x / 2)[1] - averaged(-x / 2)[1] for x in np.eye(count)])
         if not np.isfinite(hessian).all() or not np.isfinite(gradient).all():
-            self._settle(self.centre, self.root / 2)
+            self._set_map(self.centre, self.root / 2)
             return np.inf
         values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
         change = vectors / np.abs(values).clip(0.1) ** (rate / 2)
         step = min(2 * rate, 1) * change @ (gradient @ change)
         step *= _LONGEST_STEP / max(np.abs(self.root @ step).max(), _LONGEST_STEP)
         step = next((step / 3**cuts for cuts in range(6) if averaged(step / 3**cuts)[0] > value), 0 * step)
-        self._settle(self.natural(np.concatenate([step, noise]))[:count], self.root @ change)
+        self._set_map(self.natural(np.concatenate([step, noise]))[:count], self.root @ change)
         return float(np.sqrt(((gradient @ change) ** 2).mean()))

@@ -5,7 +5,8 @@ import pandas as pd
 import pytest
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.chain.folder import FitsFolder, sole_use
+from shelfwise.batch.folder import sole_use
+from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 
 CUT = "2024-02-20"
 
@@ -46,8 +47,8 @@ def test_night_after_night_equals_filtering_everything_and_the_state_does_not_gr
     nights = [score(rows) for _, rows in sales[sales["date"] > CUT].groupby("date")]
     assert not any(events for _, events in nights)
     assert_equals_whole_history(pd.concat([found for found, _ in nights], ignore_index=True), sales)
-    folder = FitsFolder.open(Path("out/fits"))
-    assert [len(folder.read_block(name).recent) for name in folder.index["blocks"]] == [9 * 7]
+    folder = ShelfFolder.open(Path("out/fits"))
+    assert [len(folder.read_filters(name).recent) for name in folder.index["blocks"]] == [9 * 7]
 
 
 @pytest.mark.parametrize("last", ["2024-02-21", "2024-03-20"])

@@ -5,7 +5,8 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from shelfwise.inference.fit import Fit, Replicas, Run, labelled
+from shelfwise.core.dataset import Dataset
+from shelfwise.core.fit import Fit, Predictive, Run, labelled
 
 
 class NormalFit(Fit):
@@ -21,7 +22,13 @@ class NormalFit(Fit):
             (4, 1000), rng
         )
         draws = {"mean": rng.normal(centre, widen * np.sqrt(variance / precision)), "variance": variance}
-        super().__init__(labelled(draws, {}, {}), xr.Dataset(), Run("exact", seed, {}))
+        data = Dataset(None, {}, {"source": "a sample"})
+        super().__init__(
+            data,
+            labelled({name: x.ravel() for name, x in draws.items()}, 4, {}, {}),
+            xr.Dataset(),
+            Run("exact", seed, {}),
+        )
 
     @property
     def evidence(self):
@@ -31,17 +38,17 @@ class NormalFit(Fit):
     def observations(self):
         return pd.DataFrame({"value": self.values})
 
-    def _law(self):
+    def _distribution(self):
         return stats.norm(self.posterior["mean"].values[..., None], self.posterior["variance"].values[..., None] ** 0.5)
 
     def pointwise_log_likelihood(self, given):
-        return self._law().logpdf(self.values)
+        return self._distribution().logpdf(self.values)
 
     def heldout_log_likelihood(self, data):
-        return pd.DataFrame({"value": data}), np.log(self._law().pdf(data).mean(axis=(0, 1)))
+        return pd.DataFrame({"value": data}), np.log(self._distribution().pdf(data).mean(axis=(0, 1)))
 
-    def replicas(self, draws, rng):
-        return Replicas(self.observations, self._law().rvs((4, 1000, len(self.values)), rng)[0, :draws])
+    def predictive(self, draws, rng):
+        return Predictive(self.observations, self._distribution().rvs((4, 1000, len(self.values)), rng)[0, :draws])
 
     def unconstrained(self):
         def log_density(point):
@@ -53,5 +60,3 @@ class NormalFit(Fit):
             return constant - power * log_variance - scale, np.array(gradient)
 
         return log_density, np.stack([self.posterior["mean"], np.log(self.posterior["variance"])], axis=-1)
-
-    describe = saved_parts = restore = None

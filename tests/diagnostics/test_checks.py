@@ -4,10 +4,10 @@ import xarray as xr
 from scipy import stats
 
 import shelfwise as sw
+from shelfwise.core.fit import labelled
 from shelfwise.diagnostics.calibration import calibration_ranks, uniformity
 from shelfwise.diagnostics.predictive import STATISTICS
 from shelfwise.inference.convergence import assess
-from shelfwise.inference.fit import labelled
 from tests.diagnostics.normal_mean import NormalFit
 
 
@@ -17,7 +17,8 @@ def verdict(x=0.0, lp=0.0, diverging=0.0, energy=None):
     energy = noise[2] if energy is None else energy(noise[2])
     found = {"lp": 12 * noise[1] + lp, "diverging": rng.random((4, 1000)) < diverging, "energy": energy}
     return assess(
-        labelled({"x": noise[0] + x}, {}, {}), xr.Dataset({name: (dims, value) for name, value in found.items()})
+        labelled({"x": (noise[0] + x).ravel()}, 4, {}, {}),
+        xr.Dataset({name: (dims, value) for name, value in found.items()}),
     )
 
 
@@ -71,7 +72,7 @@ def test_calibration_tells_a_true_posterior_from_a_narrow_one(widen):
         variance = stats.invgamma(3, scale=2).rvs((1, 1), rng)
         mean = rng.normal(0, variance**0.5)
         fit = NormalFit(rng.normal(mean[0], variance[0] ** 0.5, 5), seed=seed + 1, widen=widen)
-        return labelled({"mean": mean, "variance": variance}, {}, {}), fit
+        return labelled({"mean": mean[0], "variance": variance[0]}, 1, {}, {}), fit
 
     found = uniformity(calibration_ranks(trial, 150, seed=0, progress=False))
     assert (found["p_value"] > 0.001).to_dict() == {"mean": widen == 1, "variance": True}

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 import shelfwise as sw
 from shelfwise.diagnostics.comparison import waic
 from shelfwise.inference.compat import USES_DATATREE, az
-from shelfwise.models.shelf_hmm import kernel, replicas
+from shelfwise.kernels.shelf import kernel
 from tests.diagnostics.normal_mean import NormalFit
 
 VALUES = np.random.default_rng(0).normal(1, 1, 25)
@@ -31,9 +31,11 @@ def test_lmd_warns_when_its_error_is_too_large_to_rank():
 def test_lmd_of_a_small_hmm_agrees_with_averaging_over_the_prior():
     model = sw.ShelfHMM(2, emission="poisson", covariates=[], transition_covariates=[])
     fit = model.fit(model.simulate(stores=2, periods=15, mean_sales=3, seed=0).sales, **QUIET)
-    problem = fit.problem
-    thetas = replicas.draw_prior(problem, 200_000, np.random.default_rng(0))["store_parameters"]
-    terms = [kernel.log_likelihood(theta, problem.layout.structure, problem.coded.panel)[0].sum() for theta in thetas]
+    data, rng = fit.data, np.random.default_rng(0)
+    priors = [[data.priors[name + suffix].to_scipy() for name in data.layout.blocks] for suffix in ("", "_scale")]
+    mean, scale = (np.stack([x.rvs((200_000, 1), random_state=rng) for x in part], axis=-1) for part in priors)
+    thetas = rng.normal(mean, scale, (200_000, 2, data.layout.size))
+    terms = [kernel.log_likelihood(theta, data.layout.structure, data.coded.panel)[0].sum() for theta in thetas]
     assert sw.compare({"hmm": fit}, "lmd", **QUIET)["lmd"].item() == pytest.approx(
         logsumexp(terms) - np.log(len(terms)), abs=0.1
     )
@@ -55,11 +57,11 @@ def test_loo_matches_refitting_without_each_observation():
 
 def test_the_hmms_pointwise_terms(nuts_fit):
     earlier, others = (nuts_fit.pointwise_log_likelihood(given)[1, 7] for given in ("earlier", "others"))
-    theta, problem = nuts_fit.posterior["store_parameters"].values[1, 7], nuts_fit.problem
-    panel = problem.coded.panel
+    theta, data = nuts_fit.posterior["store_parameters"].values[1, 7], nuts_fit.data
+    panel = data.coded.panel
 
     def total(observed):
-        return kernel.log_likelihood(theta.copy(), problem.layout.structure, panel._replace(observed=observed))[0].sum()
+        return kernel.log_likelihood(theta.copy(), data.layout.structure, panel._replace(observed=observed))[0].sum()
 
     without = panel.observed.copy()
     without[tuple(np.argwhere(without)[200])] = 0

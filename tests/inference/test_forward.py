@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from shelfwise.inference import forward
-from shelfwise.inference import vector_math as vm
+from shelfwise.kernels import forward
+from shelfwise.kernels import vector_math as vm
 from tests import oracles
 
 
@@ -18,7 +18,7 @@ def random_chain(seed, states, steps, zeros=False, spread=3.0):
 
 
 def run(chain, start=0):
-    out = forward.new_beliefs(*chain.log_emission.shape)
+    out = forward.new_posteriors(*chain.log_emission.shape)
     return forward.forward_backward(chain, start, np.True_, out), out
 
 

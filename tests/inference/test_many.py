@@ -6,7 +6,7 @@ import warnings
 import pytest
 
 import shelfwise as sw
-from shelfwise.inference.many import run_each
+from shelfwise.batch.workers import run_each
 
 
 def reciprocal(number):

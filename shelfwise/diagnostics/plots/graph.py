@@ -9,16 +9,16 @@ from shelfwise.diagnostics.plots.style import INK, plain, styled_axes
 def model_graph(model: Any, *, ax: Any = None) -> Any:
     """The graph of what `build` gives, with observed variables shaded.
 
-    Unlike `pm.model_to_graphviz` it leaves the data out, and needs no Graphviz.
+    Unlike `pm.model_to_graphviz` it leaves out the data and the Deterministics, and needs no Graphviz.
     """
     from pymc.model_graph import ModelGraph
 
-    shown = [variable.name for variable in model.basic_RVs]
-    parents = {
-        name: sorted(set(before) & set(shown))
-        for name, before in ModelGraph(model).make_compute_graph().items()
-        if name in shown
-    }
+    shown, graph = [variable.name for variable in model.basic_RVs], ModelGraph(model).make_compute_graph()
+
+    def sources(name: str) -> set[str]:
+        return {found for before in graph[name] for found in ({before} if before in shown else sources(before))}
+
+    parents = {name: sorted(sources(name) - {name}) for name in shown}
     column: dict[str, int] = {}
     for name in reversed(list(TopologicalSorter(parents).static_order())):
         column[name] = min((column[child] for child in column if name in parents[child]), default=1) - 1

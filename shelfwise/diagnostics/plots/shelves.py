@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates as mdates
 
+from shelfwise.core.fit import require_one_fit
 from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import InspectionSource, read_inspections
 from shelfwise.data.joining import of_products
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS
 from shelfwise.diagnostics.plots.style import ALARM, CALM, INK, MOST_LABELS, plain, styled_axes
-from shelfwise.inference.fit import require_one_fit
 
 _OFF_SALE = {
     "closed": "0.3",

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
-from shelfwise.models.audit import recursion
+from shelfwise.kernels import recursion
 
 Rule = Literal["break_even", "long_run"]
 
@@ -53,7 +53,7 @@ def oos_given_zeros(
     0.058
     """
     shape, flat = _flat(amounts("z", z, least=1, whole=True), *_chain(p, w, r, prior_oos))
-    return _shaped(recursion.run_beliefs(*flat)[0], shape)
+    return _shaped(recursion.run_filter(*flat)[0], shape)
 
 
 def periods_out(z: ArrayLike, *, p: ArrayLike, w: ArrayLike, r: ArrayLike = 1) -> Any:
@@ -63,7 +63,7 @@ def periods_out(z: ArrayLike, *, p: ArrayLike, w: ArrayLike, r: ArrayLike = 1) -
     4.427
     """
     shape, flat = _flat(amounts("z", z, least=1, whole=True), *_chain(p, w, r))
-    return _shaped(recursion.run_beliefs(*flat)[1], shape)
+    return _shaped(recursion.run_filter(*flat)[1], shape)
 
 
 def audit_threshold(

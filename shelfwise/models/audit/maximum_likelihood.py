@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import expit, log_expit, logit
 
 from shelfwise.data.amounts import amount
 from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import AuditSource, read_audits
 from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.models.audit import likelihood
 from shelfwise.models.audit.runs import zero_counts
 
 _EDGE = 25.0  # of the log odds
@@ -36,6 +35,8 @@ class MaximumLikelihood:
 def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, with_prior: bool) -> MaximumLikelihood:
     from scipy import optimize, stats
 
+    from shelfwise.distributions import empty_log_odds
+
     audits = read_audits(source)
     counts = audits.rows.groupby(["zeros", "out_of_stock"]).size()
     zeros, found = (counts.index.get_level_values(level).to_numpy(float, copy=True) for level in (0, 1))
@@ -49,16 +50,19 @@ def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, wi
         p = (periods["sold"] == 0).mean() * (1 - hit_rate)
     p = amount("p", p, most=1)
 
-    def loss(free: np.ndarray) -> tuple[float, np.ndarray]:
-        row = [free[0], np.clip(logit(p), -_EDGE, _EDGE), *free[1:], *[logit(hit_rate)] * with_prior]
-        kernel = likelihood.with_fixes if len(free) > 1 else likelihood.without_fixes
-        terms, gradient = kernel(np.tile(row, (len(zeros), 1)), found, zeros)
-        return -float(counts.to_numpy() @ terms), -(counts.to_numpy() @ gradient)[[0, 2][: len(free)]]
+    def loss(free: np.ndarray) -> float:
+        chain = {
+            "w": expit(free[0]),
+            "p": expit(np.clip(logit(p), -_EDGE, _EDGE)),
+            "r": expit(free[1]) if len(free) > 1 else None,
+        }
+        log_odds = empty_log_odds(zeros, **chain, xp=np) + logit(hit_rate) * with_prior
+        return -float(counts.to_numpy() @ log_expit((2 * found - 1) * log_odds))
 
     def best(starts: list[list[float]]) -> optimize.OptimizeResult:
         bounds = [(-_EDGE, _EDGE)] * len(starts[0])
         return min(
-            (optimize.minimize(loss, x, jac=True, bounds=bounds, tol=1e-12) for x in starts), key=lambda x: x.fun
+            (optimize.minimize(loss, x, jac="3-point", bounds=bounds, tol=1e-12) for x in starts), key=lambda x: x.fun
         )
 
     null = best([[-4.0], [0.0]])

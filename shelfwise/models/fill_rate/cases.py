@@ -7,9 +7,10 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from shelfwise.inference.sampling import settle_seed
-from shelfwise.models.fill_rate import cycles
-from shelfwise.models.fill_rate.correction_problem import CorrectionProblem
+from shelfwise.inference.sampling import resolve_seed
+from shelfwise.kernels import cycles
+from shelfwise.models.fill_rate.correction import FillRateCorrection
+from shelfwise.models.fill_rate.curves import CorrectionData
 
 _POLICIES = [(s, full) for s in (2, 3, 5, 6) for full in (5, 7, 12, 15) if s < full - s]
 _DEMANDS = {  # negative binomial (r, theta)
@@ -29,12 +30,12 @@ def fill_rate_cases(*, simulated: bool = False, seed: int | None = None) -> pd.D
     """
     from scipy import stats
 
-    rng, rows = np.random.default_rng(settle_seed(seed)), []
+    rng, rows = np.random.default_rng(resolve_seed(seed)), []
     for kind, (r, theta) in ((kind, pair) for kind, pairs in _DEMANDS.items() for pair in pairs):
-        law = stats.nbinom.pmf(np.arange(16), r, theta)[None], np.array([r * (1 - theta) / theta])
+        distribution = stats.nbinom.pmf(np.arange(16), r, theta)[None], np.array([r * (1 - theta) / theta])
         histories = rng.negative_binomial(r, theta, (_REPLICATIONS * simulated, _PERIODS))
         for (s, full), lead_time in itertools.product(_POLICIES, (1, 2, 3, 4)):
-            exact = cycles.exact(*law, s, full, lead_time)[0][0, 0]
+            exact = cycles.exact(*distribution, s, full, lead_time)[0][0, 0]
             row = {
                 "pattern": kind,
                 "r": r,
@@ -44,7 +45,7 @@ def fill_rate_cases(*, simulated: bool = False, seed: int | None = None) -> pd.D
                 "lead_time": lead_time,
             }
             row |= {
-                "no_undershoot": cycles.no_undershoot(*law, s, full, lead_time)[0],
+                "no_undershoot": cycles.no_undershoot(*distribution, s, full, lead_time)[0],
                 "exact": exact,
                 "achieved": exact,
             }
@@ -57,8 +58,6 @@ def fill_rate_cases(*, simulated: bool = False, seed: int | None = None) -> pd.D
 @cache
 def papers_correction(form: str) -> Callable[[np.ndarray], np.ndarray]:
     """The curve that best fits the cases above 50%. The paper's printed coefficients are too rounded to use."""
-    from shelfwise.models.fill_rate.correction import FillRateCorrection
-
-    problem = CorrectionProblem.read(FillRateCorrection(form), fill_rate_cases(seed=0).query("achieved > 0.5"))
-    curve = problem.curves({name: x[None] for name, x in problem.best.items()})
-    return lambda rates: problem.at(curve, rates)[0]
+    data = CorrectionData.read(FillRateCorrection(form), fill_rate_cases(seed=0).query("achieved > 0.5"))
+    curve = data.curves({name: x[None] for name, x in data.best.items()})
+    return lambda rates: data.at(curve, rates)[0]

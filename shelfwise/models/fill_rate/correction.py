@@ -1,25 +1,95 @@
-"""The settings of the paper's corrections to equation 1."""
+"""The paper's corrections to equation 1: their settings, and their fit."""
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from shelfwise.core.fit import Fit, Predictive
+from shelfwise.core.model import Model
+from shelfwise.core.priors import Priors, checked_priors
+from shelfwise.core.simulation import Simulation
+from shelfwise.data.amounts import amounts
+from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
 from shelfwise.data.sources import Source
-from shelfwise.inference.fit import Replicas
-from shelfwise.inference.priors import checked_priors
-from shelfwise.inference.problem import Simulation
-from shelfwise.inference.sampling import require_whole, settle_seed
-from shelfwise.inference.settings import Priors, Settings
-from shelfwise.models.fill_rate.correction_problem import DEGREES, CorrectionProblem
+from shelfwise.inference.sampling import Density, require_whole, resolve_seed
+from shelfwise.inference.summaries import bounds, summary_table
+from shelfwise.models.fill_rate.curves import DEGREES, CorrectionData
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 _PAPERS_QUADRATIC, _PAPERS_NOISE = (-1.93, 9.9, -13.4, 6.4), 0.03
 
 
+class CorrectionFit(Fit[CorrectionData]):
+    """It can be the `method` of `sw.fill_rate`, `sw.reorder_point` and `sw.reorder_policy`."""
+
+    def describe(self) -> dict[str, str]:
+        given = self.data.given
+        return {
+            "form": self.model.form + ", inverse" * self.is_inverse,
+            "data": f"{len(given):,} cases, from {given[0]:.3f} to {given[-1]:.3f}",
+        }
+
+    @property
+    def is_inverse(self) -> bool:
+        return bool(self.model.inverse)
+
+    def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """A polynomial's `theta_0` and on (Table 3) or the `noise_ratio`, and `noise_sd`: `mean`, `lower`, `upper`."""
+        draws = self.draws()
+        weights = draws.pop("weights")
+        if not self.data.has_walk:
+            draws = {**{f"theta_{n}": x for n, x in enumerate(np.linalg.solve(self.data.basis[1], weights.T))}, **draws}
+        return summary_table(np.transpose(list(draws.values())), {"parameter": list(draws)}, interval)
+
+    @cached_property
+    def _curves(self) -> tuple[np.ndarray, np.ndarray]:
+        draws, rng = self.draws(1000), np.random.default_rng(self.run.seed)
+        return self.data.curves(draws, rng), rng.normal(0, draws["noise_sd"])[:, None]
+
+    def corrected(self, rates: np.ndarray) -> np.ndarray:
+        """The posterior mean at equation 1's `rates`, and NaN beyond those fitted."""
+        if self.is_inverse:
+            raise InputError("An inverse correction sets policies, and does not score one. Fit with inverse=False.")
+        return np.asarray(self.data.at(self._curves[0].mean(axis=0, keepdims=True), rates)[0])
+
+    def predict(self, given: ArrayLike, *, interval: float = 0.95) -> pd.DataFrame:
+        """The curve at each `given` fill rate, from `lower` to `upper`, and bounds for one case around it."""
+        inputs, fitted = np.atleast_1d(amounts("given", given, most=1)), self.data.given
+        curves = self.data.at(self._curves[0], inputs)
+        if np.isnan(curves[0]).any():
+            raise InputError(
+                f"The correction was fitted from {fitted[0]:.3f} to {fitted[-1]:.3f}. Ask within that range."
+            )
+        (lower, upper), cases = bounds(curves, interval), bounds(curves + self._curves[1], interval).clip(0, 1)
+        return pd.DataFrame(
+            {
+                "given": inputs,
+                "mean": curves.mean(axis=0),
+                "lower": lower,
+                "upper": upper,
+                "case_lower": cases[0],
+                "case_upper": cases[1],
+            }
+        )
+
+    def _log_likelihood(self, data: CorrectionData, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """Given the curve, so that every form is asked to predict one case from the rest."""
+        curves, noise = self.data.curves(draws, np.random.default_rng(0)), draws["noise_sd"][:, None]
+        if data is not self.data:
+            curves = np.array([np.interp(data.given, self.data.given, curve) for curve in curves])
+        return np.asarray(-(((data.value - curves) / noise) ** 2 + np.log(2 * np.pi * noise**2)) / 2)
+
+
 @dataclass(frozen=True, repr=False)
-class FillRateCorrection(Settings):
+class FillRateCorrection(Model[CorrectionData, CorrectionFit], kind="fill_rate_correction"):
     """A curve from equation 1's fill rate to the one achieved, fitted to cases with `no_undershoot` and `achieved`.
 
     Args:
@@ -27,6 +97,8 @@ class FillRateCorrection(Settings):
         inverse: From the achieved fill rate to equation 1's (equation 9), for setting a policy.
         priors: Replacements for `weights`, `noise_sd` and `noise_ratio`.
     """
+
+    data_type, fit_type = CorrectionData, CorrectionFit
 
     form: Literal["quadratic", "cubic", "state_dependent"] | str = "cubic"
     _: KW_ONLY
@@ -37,13 +109,18 @@ class FillRateCorrection(Settings):
         require_choice("form", self.form, (*DEGREES, "state_dependent"))
         require_choice("inverse", self.inverse, (True, False))
         priors = checked_priors(self.priors, {"weights": "real", "noise_sd": "positive", "noise_ratio": "positive"})
-        self._settle(priors=priors, inverse=bool(self.inverse))
+        self._replace(priors=priors, inverse=bool(self.inverse))
 
-    def build(self, cases: Source) -> Any:
+    def define(self, data: CorrectionData) -> "pm.Model":
+        from shelfwise.models.fill_rate.model import correction_model
+
+        return correction_model(data)
+
+    def build(self, cases: Source) -> "pm.Model":
         """The `pm.Model`."""
-        return CorrectionProblem.read(self, cases).build()
+        return super().build(cases)
 
-    def fit(
+    def fit(  # type: ignore[override]
         self,
         cases: Source,
         *,
@@ -51,18 +128,14 @@ class FillRateCorrection(Settings):
         cores: int | None = None,
         progress: bool = True,
         **sampling: Any,
-    ) -> Any:
+    ) -> CorrectionFit:
         """A `CorrectionFit`, with a warning if it has not converged. `sampling` is as for `ShelfHMM.fit`."""
-        from shelfwise.models.fill_rate.correction_fit import CorrectionFit
-
-        return CorrectionFit.find(
-            CorrectionProblem.read(self, cases), seed, cores, progress, sampling
-        ).warn_if_unconverged()
+        return super().fit(cases, seed=seed, cores=cores, progress=progress, **sampling)
 
     def simulate(self, *, cases: int = 300, seed: int | None = None) -> Simulation:
         """Simulated cases around the paper's quadratic, with its noise."""
         require_whole("cases", cases, 1)
-        rng = np.random.default_rng(settle_seed(seed))
+        rng = np.random.default_rng(resolve_seed(seed))
         given = rng.uniform(0.55, 0.95, cases)
         curve = np.polynomial.Polynomial(_PAPERS_QUADRATIC)(given)
         names = ["achieved", "no_undershoot"] if self.inverse else ["no_undershoot", "achieved"]
@@ -73,6 +146,20 @@ class FillRateCorrection(Settings):
             {"noise_sd": _PAPERS_NOISE, "theta": _PAPERS_QUADRATIC},
         )
 
-    def prior_replicas(self, cases: Source, *, draws: int, seed: int | None = None) -> Replicas:
-        """Fill rates simulated from the prior, for `sw.prior_check`."""
-        return CorrectionProblem.read(self, cases).prior_replicas(draws, seed)
+    def density(self, data: CorrectionData) -> Density:
+        posterior: Any = super().density(data)
+        posterior.centre = posterior.unconstrain({name: x[None] for name, x in data.best.items()})[0]
+        return posterior
+
+    def predictive(
+        self, data: CorrectionData, draws: Mapping[str, np.ndarray], rng: np.random.Generator, informed: bool = True
+    ) -> Predictive:
+        """Of the cases themselves, around a walk that is `informed` by them."""
+        values = rng.normal(data.curves(draws, rng, informed), draws["noise_sd"][:, None])
+        return Predictive(data.observations, values, data.statistics)
+
+    def prior_predictive(self, data: Source, *, draws: int, seed: int | None = None) -> Predictive:
+        from shelfwise.inference.evaluate import prior_draws
+
+        cases, rng = CorrectionData.read(self, data), np.random.default_rng(resolve_seed(seed))
+        return self.predictive(cases, prior_draws(self.define(cases), draws, rng), rng, informed=False)

@@ -5,12 +5,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from shelfwise.core.demand import UncertainDemand, checked_demand, checked_mean, is_on_counts, quantile
 from shelfwise.data.amounts import amount, amounts
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
-from shelfwise.inference.demand import UncertainDemand, checked_mean, is_on_counts, quantile, settled
-from shelfwise.inference.sampling import require_whole, settle_seed
-from shelfwise.models.fill_rate import cycles
+from shelfwise.inference.sampling import require_whole, resolve_seed
+from shelfwise.kernels import cycles
+from shelfwise.models.fill_rate.cases import papers_correction
 
 CORRECTIONS = ("quadratic", "cubic", "state_dependent")
 METHODS = ("exact", "no_undershoot", "simulation", *CORRECTIONS)
@@ -63,7 +64,7 @@ class Evaluator:
         if not hasattr(method, "corrected"):
             require_choice("method", method, METHODS)
         require_whole("periods", periods, 1)
-        self.demand, self.lead_time, self.method = settled(demand), whole("lead_time", lead_time), method
+        self.demand, self.lead_time, self.method = checked_demand(demand), whole("lead_time", lead_time), method
         self.periods, self.seed = periods, seed
         if isinstance(self.demand, np.ndarray):
             self.means = np.array([self.demand @ np.arange(len(self.demand))])
@@ -83,20 +84,24 @@ class Evaluator:
             if isinstance(self.demand, np.ndarray):
                 self._pmfs = np.pad(self.demand, (0, len(counts)))[None, : len(counts)].copy()
             else:
-                law = self.demand.laws() if isinstance(self.demand, UncertainDemand) else self.demand
-                self._pmfs = np.atleast_2d(law.pmf(counts))
+                distribution = self.demand.distributions() if isinstance(self.demand, UncertainDemand) else self.demand
+                self._pmfs = np.atleast_2d(distribution.pmf(counts))
         return self._pmfs
 
     def histories(self) -> np.ndarray:
         """The same for every policy."""
         if not self._histories.size:
-            rng, demand = np.random.default_rng(settle_seed(self.seed)), self.demand
+            rng, demand = np.random.default_rng(resolve_seed(self.seed)), self.demand
             size = (len(self.means), -(-self.periods // len(self.means)))
             if isinstance(demand, np.ndarray):
                 drawn = rng.choice(len(demand), size, p=demand)
             else:
-                law = demand.laws() if isinstance(demand, UncertainDemand) else demand
-                drawn = law.rvs(size=size, random_state=rng) if hasattr(law, "rvs") else quantile(law, rng.random(size))
+                distribution = demand.distributions() if isinstance(demand, UncertainDemand) else demand
+                drawn = (
+                    distribution.rvs(size=size, random_state=rng)
+                    if hasattr(distribution, "rvs")
+                    else quantile(distribution, rng.random(size))
+                )
             self._histories = drawn.astype(np.int64)
         return self._histories
 
@@ -119,8 +124,6 @@ class Evaluator:
             return FillRate.of(measures, undershoot=undershoot.mean(axis=0))
         rates = cycles.no_undershoot(*policy)
         if self.method in CORRECTIONS:
-            from shelfwise.models.fill_rate.cases import papers_correction
-
             rates = papers_correction(self.method)(rates)
         elif self.method != "no_undershoot":
             rates = self.method.corrected(rates)

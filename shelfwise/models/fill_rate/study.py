@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.inference.progress import tracked
-from shelfwise.inference.sampling import settle_seed
+from shelfwise.inference.sampling import resolve_seed
 from shelfwise.models.fill_rate.cases import fill_rate_cases
 from shelfwise.models.fill_rate.correction import FillRateCorrection
 from shelfwise.models.fill_rate.methods import CORRECTIONS
@@ -27,7 +27,7 @@ class CorrectionStudy:
 
 def fill_rate_corrections(*, seed: int | None = None, progress: bool = True, **sampling: Any) -> CorrectionStudy:
     """The fill rate paper's experiment on its simulated cases above 50%, with the exact method beside its own."""
-    seed = settle_seed(seed)
+    seed = resolve_seed(seed)
     cases = (
         fill_rate_cases(simulated=True, seed=seed)
         .query("achieved > 0.5")
@@ -36,7 +36,7 @@ def fill_rate_corrections(*, seed: int | None = None, progress: bool = True, **s
     cut, fits = round(0.7 * len(cases)), {}
     for form in tracked(CORRECTIONS, len(CORRECTIONS), "Fitting corrections", progress):
         fits[form] = fit = FillRateCorrection(form).fit(cases[:cut], seed=seed, progress=False, **sampling)
-        cases[form] = fit.predict(cases["no_undershoot"].clip(*fit.problem.given[[0, -1]]))["mean"].to_numpy()
+        cases[form] = fit.predict(cases["no_undershoot"].clip(*fit.data.given[[0, -1]]))["mean"].to_numpy()
     errors = cases[["no_undershoot", *CORRECTIONS, "exact"]].sub(cases["achieved"], axis=0)
     fitted = (errors[:cut] ** 2).mean()
     table = {"me": errors[cut:].mean(), "rmse": (errors[cut:] ** 2).mean() ** 0.5, "training_rmse": fitted**0.5}

@@ -88,8 +88,8 @@ class NewsvendorNetwork:
 
     def _demands(self, demand: Any) -> list[Any]:
         keys = self.shelves[["store", "product"]].to_numpy()
-        if hasattr(demand, "distribution") and len(demand.problem.groups) > 1:
-            has_stores = demand.problem.groups["store"].nunique() > 1 or self.shelves["store"].nunique() > 1
+        if hasattr(demand, "distribution") and len(demand.data.groups) > 1:
+            has_stores = demand.data.groups["store"].nunique() > 1 or self.shelves["store"].nunique() > 1
             return [demand.distribution(store if has_stores else None, product) for store, product in keys]
         if isinstance(demand, Mapping):
             for name in set(keys[:, 1]) - set(demand):
@@ -118,7 +118,10 @@ class NewsvendorNetwork:
         points = stats.qmc.Sobol(count, seed=0).random_base2(int(np.ceil(np.log2(seasons)))) + 2.0**-31
         shares = special.ndtr(special.ndtri(points) @ (vectors * np.sqrt(values.clip(0)) @ vectors.T))
         wanted = np.transpose(
-            [shortfall(law).quantile(x) for law, x in zip(self._demands(demand), shares.T, strict=True)]
+            [
+                shortfall(distribution).quantile(x)
+                for distribution, x in zip(self._demands(demand), shares.T, strict=True)
+            ]
         )
         return Scenarios(self.shelves, wanted, self.shelves["backlog"].to_numpy(), [(1.0, self.switching)])
 

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from shelfwise.data.amounts import amount, amounts
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
-from shelfwise.inference.sampling import require_whole, settle_seed
+from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.models.newsvendor import spillover
 from shelfwise.models.newsvendor.network import SHARES, NewsvendorNetwork, check_terms, even_switching
 from shelfwise.models.newsvendor.shortfall import Shortfall, shortfall
@@ -151,7 +151,7 @@ class Newsvendor:
     def profit_distribution(self, q: float, demand: Any, *, draws: int = 10_000, seed: int | None = None) -> np.ndarray:
         """The profits of simulated seasons."""
         require_whole("draws", draws, 1)
-        q, rng = amount("q", q), np.random.default_rng(settle_seed(seed))
+        q, rng = amount("q", q), np.random.default_rng(resolve_seed(seed))
         wanted = np.array([curve.quantile(rng.random(draws)) for curve in _three(demand)])
         short, left = np.maximum(wanted - q, 0), np.maximum(q - wanted[0], 0)
         switchers = np.minimum(left, self.brand_switch * short[1] + self.store_switch * short[2])

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from shelfwise.core.demand import UncertainDemand, checked_demand, checked_mean, is_discrete, quantile
 from shelfwise.data.errors import InputError
-from shelfwise.inference.demand import UncertainDemand, checked_mean, is_discrete, quantile, settled
 
 _KNOTS, _TAIL, _MOST_COUNTS = 16_384, 1e-12, 5 * 10**6
 
@@ -48,29 +48,31 @@ def _counts(low: float, high: float) -> np.ndarray:
 
 
 @lru_cache(maxsize=64)
-def _tabulated(law: Any) -> Shortfall:
-    if isinstance(law, UncertainDemand):
-        laws = law.laws()
-        knots = _counts(laws.ppf(1e-9).min(), np.quantile(laws.ppf(1 - 1e-7), 0.98))
+def _tabulated(distribution: Any) -> Shortfall:
+    if isinstance(distribution, UncertainDemand):
+        distributions = distribution.distributions()
+        knots = _counts(distributions.ppf(1e-9).min(), np.quantile(distributions.ppf(1 - 1e-7), 0.98))
         knots = np.unique(knots[np.linspace(0, len(knots) - 1, 4000).round().astype(int)])
-        return _of_steps(knots, laws.cdf(knots).mean(axis=0))
-    mean = checked_mean(law)
-    low, bulk, high = np.maximum(quantile(law, np.array([_TAIL, 0.999, 1 - _TAIL])), 0)
-    if is_discrete(law):
-        listed = getattr(getattr(law, "dist", law), "xk", None)  # of rv_discrete(values=...)
+        return _of_steps(knots, distributions.cdf(knots).mean(axis=0))
+    mean = checked_mean(distribution)
+    low, bulk, high = np.maximum(quantile(distribution, np.array([_TAIL, 0.999, 1 - _TAIL])), 0)
+    if is_discrete(distribution):
+        listed = getattr(getattr(distribution, "dist", distribution), "xk", None)  # of rv_discrete(values=...)
         knots = (
             _counts(low, high)
             if listed is None
-            else np.unique(np.append(0, (listed - listed[0] + law.support()[0]).clip(0)))
+            else np.unique(np.append(0, (listed - listed[0] + distribution.support()[0]).clip(0)))
         )
-        return _of_steps(knots, law.cdf(knots))
+        return _of_steps(knots, distribution.cdf(knots))
     tail = np.geomspace(bulk, high, _KNOTS // 4) if bulk > 0 else np.empty(0)
     knots = np.unique(
-        np.concatenate([[0], np.linspace(low, bulk, _KNOTS), quantile(law, np.arange(1, 500) / 500).clip(0), tail])
+        np.concatenate(
+            [[0], np.linspace(low, bulk, _KNOTS), quantile(distribution, np.arange(1, 500) / 500).clip(0), tail]
+        )
     )
-    below = law.cdf(knots)
+    below = distribution.cdf(knots)
     areas = np.diff(knots) * (1 - (below[1:] + below[:-1]) / 2)
-    beyond = max(mean - areas.sum(), 0) if law.support()[0] >= 0 else 0
+    beyond = max(mean - areas.sum(), 0) if distribution.support()[0] >= 0 else 0
     return Shortfall(knots, below, np.append(areas[::-1].cumsum()[::-1], 0) + beyond, False)
 
 
@@ -78,7 +80,7 @@ def shortfall(demand: Any) -> Shortfall:
     """From a SciPy distribution, a pmf, or a fit, whose posterior predictive distribution is used."""
     if isinstance(demand, Shortfall):
         return demand
-    demand = settled(demand)
+    demand = checked_demand(demand)
     return (
         _of_steps(np.arange(len(demand)) * 1.0, demand.cumsum())
         if isinstance(demand, np.ndarray)

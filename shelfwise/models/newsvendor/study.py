@@ -50,11 +50,13 @@ def newsvendor_cases(*, progress: bool = True) -> pd.DataFrame:
     """
     from scipy import stats
 
-    laws, settings = {sd: shortfall(stats.norm(350, sd)) for sd in (50, 150)}, []
-    for wholesale, clearance, *sds in itertools.product((100, 200), (25, 50), laws, laws, laws):
+    distributions, settings = {sd: shortfall(stats.norm(350, sd)) for sd in (50, 150)}, []
+    for wholesale, clearance, *sds in itertools.product(
+        (100, 200), (25, 50), distributions, distributions, distributions
+    ):
         prices = {"wholesale": wholesale, "clearance": clearance}
         labels: Mapping[str, Any] = {**prices, **dict(zip(("sd", "brand_sd", "store_sd"), sds, strict=True))}
-        settings.append((labels, dataclasses.replace(BASE, **prices), [laws[sd] for sd in sds]))
+        settings.append((labels, dataclasses.replace(BASE, **prices), [distributions[sd] for sd in sds]))
     return _gains(settings, progress)
 
 
@@ -62,13 +64,16 @@ def newsvendor_distributions(*, progress: bool = True) -> pd.DataFrame:
     """The cases behind its Table 10: 216 for each `distribution`."""
     from scipy import stats
 
-    laws = {
+    distributions = {
         "normal": stats.norm(350, 150),
         "uniform": stats.uniform(0, 800),
         "exponential": stats.expon(0, 250),
         "gamma": stats.gamma(35, 0, 10),
     }
-    return _gains([({"distribution": name}, BASE, shortfall(law)) for name, law in laws.items()], progress)
+    return _gains(
+        [({"distribution": name}, BASE, shortfall(distribution)) for name, distribution in distributions.items()],
+        progress,
+    )
 
 
 def newsvendor_propositions() -> pd.DataFrame:

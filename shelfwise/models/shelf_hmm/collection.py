@@ -3,21 +3,24 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shelfwise.data.errors import ConvergenceWarning, DataWarning
+from shelfwise.batch.workers import seed_for
+from shelfwise.core import fit_file, registry
+from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
 from shelfwise.data.joining import concerns, of_products, read_later
 from shelfwise.data.output import PathLike
-from shelfwise.data.sales import SalesSource
+from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import Sales
-from shelfwise.inference import fit_file
-from shelfwise.inference.many import seed_for
-from shelfwise.inference.sampling import settle_seed
-from shelfwise.models.shelf_hmm.fit import ShelfFit
+from shelfwise.inference.sampling import resolve_seed
+from shelfwise.models.shelf_hmm import scoring
+from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
+from shelfwise.models.shelf_hmm.filters import AlertRule
+from shelfwise.models.shelf_hmm.results import ShelfFit
 
 
 def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
@@ -52,6 +55,10 @@ class ShelfFits(Mapping[str, ShelfFit]):
         self._fits, self.failures = fits, dict(failures)
         self._summaries = summaries or [fit.summary_row() for fit in fits.values()]
 
+    @classmethod
+    def of_folder(cls, folder: ShelfFolder) -> Self:
+        return cls(folder, folder.index["failures"], list(folder.index["products"].values()))
+
     def __getitem__(self, product: str) -> ShelfFit:
         return self._fits[product]
 
@@ -82,12 +89,33 @@ class ShelfFits(Mapping[str, ShelfFit]):
         self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
     ) -> np.ndarray:
         """`ShelfFit.count_empty`, summed over products."""
-        seed, later = settle_seed(seed), None if sales is None else self._read(sales)
+        seed, later = resolve_seed(seed), None if sales is None else self._read(sales)
         parts = shelves.groupby("product")
         return np.sum(
             [self[name].count_empty(later, part, draws=draws, seed=seed_for(seed, name)) for name, part in parts],
             axis=0,
         )
+
+    def score(
+        self,
+        sales: SalesSource,
+        *,
+        threshold: float | str = 0.5,
+        delisted_after: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+    ) -> scoring.Scored:
+        """What `shelfwise score` runs, for fits in a folder: `detections`, `long_runs` and `events` for new periods.
+
+        The folder's filters move on, so the next call continues from here. `detect` changes nothing.
+        """
+        if not isinstance(self._fits, ShelfFolder):
+            raise InputError(
+                "Only fits in a folder can be scored night by night. Use detect, or fit_each with folder=."
+            )
+        rule, folder = AlertRule.checked(threshold, delisted_after), self._fits
+        later = sales if isinstance(sales, Sales) else read_sales(sales, **folder.reading_options)
+        return scoring.score(folder.path, later, rule, cores=cores, progress=progress)
 
     def _read(self, sales: SalesSource) -> Sales:
         later = of_products(read_later(sales, next(iter(self.values())).sales.calendar), list(self))
@@ -123,15 +151,21 @@ class ShelfFits(Mapping[str, ShelfFit]):
     def save(self, path: PathLike) -> None:
         """Write all the fits to one netCDF file that `sw.load` opens."""
         contents = [fit.file_contents() for fit in self.values()]
-        header = {"family": ShelfFit.family, "products": [header for header, _ in contents], "failures": self.failures}
+        header = {
+            "kind": contents[0][0]["kind"],
+            "products": [header for header, _ in contents],
+            "failures": self.failures,
+        }
         groups = {f"{at}_{name}": group for at, (_, parts) in enumerate(contents) for name, group in parts.items()}
         fit_file.write(path, header, groups)
 
     @classmethod
-    def from_saved(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:
+    def restore(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], path: PathLike) -> Self:
         parts: dict[str, dict[str, xr.Dataset]] = {}
         for name, group in groups.items():
             position, part = name.split("_", 1)
             parts.setdefault(position, {})[part] = group
-        fits = [ShelfFit.from_saved(saved, parts[str(at)]) for at, saved in enumerate(header["products"])]
+        fits = [
+            cast(ShelfFit, registry.restore(saved, parts[str(at)], path)) for at, saved in enumerate(header["products"])
+        ]
         return cls({fit.product: fit for fit in fits}, header["failures"])

@@ -11,11 +11,11 @@ from scipy.special import expit
 from shelfwise.data.statuses import Statuses
 from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.summaries import bounds, require_share
-from shelfwise.models.shelf_hmm import kernel
-from shelfwise.models.shelf_hmm.arrays import BINOMIAL, FOUND_EMPTY, Panel, Structure
-from shelfwise.models.shelf_hmm.beliefs import Parameters, StoreView, check_kind, store_views
+from shelfwise.kernels.shelf import kernel
+from shelfwise.kernels.shelf.arrays import BINOMIAL, FOUND_EMPTY, Panel, Structure
 from shelfwise.models.shelf_hmm.encoding import FINDING, Coded, Encoding
-from shelfwise.models.shelf_hmm.simulator import draw_counts
+from shelfwise.models.shelf_hmm.simulate import draw_counts
+from shelfwise.models.shelf_hmm.states import Parameters, StoreView, check_kind, store_views
 
 MOST_LIKELY = "most_likely"
 
@@ -30,10 +30,10 @@ def rate(structure: Structure, predictor: np.ndarray) -> np.ndarray:
     return np.asarray(expit(predictor) if structure.family == BINOMIAL else np.exp(predictor))
 
 
-def not_begun(draws: np.ndarray, structure: Structure, *, is_new: bool) -> kernel.Carried:
+def not_begun(draws: np.ndarray, structure: Structure, *, is_new: bool) -> kernel.FilterState:
     """The filter's state before any period, for draws shaped (J, D, K)."""
     stores, count = draws.shape[:2]
-    return kernel.Carried(np.zeros((stores, count, structure.states)), np.zeros((stores, count * is_new)))
+    return kernel.FilterState(np.zeros((stores, count, structure.states)), np.zeros((stores, count * is_new)))
 
 
 def one_store(panel: Panel, position: int) -> Panel:
@@ -144,10 +144,10 @@ class Periods:
             sold = self.table[self.encoding.count_column].to_numpy(dtype=float)[view.rows]
             empty = view.states("smoothed")[:, 0] * (status[view.rows] == "on_sale")
             exposure = self.coded.panel.exposure[view.position, view.periods]
-            lost = view.average(empty * view.beliefs.shortfall[:, view.periods], "smoothed")
-            below = np.cumsum(view.beliefs.demand_mix, axis=1)[:, 1:-1, None]
+            lost = view.average(empty * view.posteriors.shortfall[:, view.periods], "smoothed")
+            below = np.cumsum(view.posteriors.demand_mix, axis=1)[:, 1:-1, None]
             state = 1 + (rng.random(empty.shape)[:, None] > below).sum(axis=1, keepdims=True)
-            predictor = np.take_along_axis(view.beliefs.predictor[:, :, view.periods], state, axis=1)[:, 0]
+            predictor = np.take_along_axis(view.posteriors.predictor[:, :, view.periods], state, axis=1)[:, 0]
             would_sell = np.maximum(draw_counts(rng, structure, view.draws, predictor, exposure), sold)
             demand = np.where(rng.random(empty.shape) < empty, would_sell, sold)
             lower, upper = bounds(demand, interval, view.weights("smoothed"))

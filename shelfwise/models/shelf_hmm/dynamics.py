@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from shelfwise.data.errors import InputError
-from shelfwise.models.shelf_hmm import kernel
-from shelfwise.models.shelf_hmm.arrays import Structure
-from shelfwise.models.shelf_hmm.clock import clock_terms
-from shelfwise.models.shelf_hmm.encoding import Encoding, Term
-from shelfwise.models.shelf_hmm.transitions import MIXING
+from shelfwise.kernels.shelf import kernel
+from shelfwise.kernels.shelf.arrays import Structure
+from shelfwise.kernels.shelf.transitions import MIXING
+from shelfwise.models.shelf_hmm.encoding import Encoding, Term, clock_terms
 
 
 class Dynamics(NamedTuple):

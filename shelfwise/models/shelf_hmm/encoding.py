@@ -12,8 +12,7 @@ import pandas as pd
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.statuses import Statuses
-from shelfwise.models.shelf_hmm.arrays import FOUND_EMPTY, NOT_INSPECTED, Panel
-from shelfwise.models.shelf_hmm.clock import clock_terms
+from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED, Panel
 
 FINDING, OFF_SALE, IS_LISTED = "_finding", "_off_sale", "_is_listed"
 PRICE_STEP = 0.1  # price enters in steps of 10% of the store's mean price
@@ -196,6 +195,13 @@ class Grid(NamedTuple):
             return self.spread(pd.Series(np.where(np.isin(labels, term.categories), term.contrast(labels), np.nan)))
         values = self.numbers(term.source)
         return carried_forward(values) if term.source == "price" else np.nan_to_num(values) if term.is_flag else values
+
+
+def clock_terms(calendar: Calendar, hours: np.ndarray) -> np.ndarray:
+    """(3, T), for the move into each hour. Lateness runs from -1 to 1 over the moves within a day."""
+    night = hours == calendar.first_hour
+    lateness = (2 * (hours - calendar.first_hour) - calendar.hours_per_day) / max(calendar.hours_per_day - 2, 1)
+    return np.stack([night, ~night * lateness, ~night * (1.5 * lateness**2 - 0.5)]).astype(float)
 
 
 def labels_of(values: pd.Series) -> np.ndarray:

@@ -12,11 +12,11 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import logit
 
+from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
-from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior
-from shelfwise.inference.priors import Prior
-from shelfwise.models.shelf_hmm.arrays import FAMILIES, NEGATIVE_BINOMIAL, Structure
-from shelfwise.models.shelf_hmm.clock import CLOCK_TERMS
+from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior, scale_log_density
+from shelfwise.kernels.shelf.arrays import FAMILIES, NEGATIVE_BINOMIAL, Structure
+from shelfwise.kernels.shelf.clock import CLOCK_TERMS
 from shelfwise.models.shelf_hmm.default_priors import DEFAULTS, HOURLY, HOURLY_RUN_OUT_STEP, STAY
 from shelfwise.models.shelf_hmm.encoding import Encoding
 
@@ -48,6 +48,12 @@ class Layout:
     @cached_property
     def states(self) -> list[str]:
         return ["out_of_stock"] * self.structure.oos_states + self.demand_states
+
+    @property
+    def steps(self) -> np.ndarray:
+        """(demand state, gap): how much of each gap lies between a state and the level, midway between the top two."""
+        below = np.tri(len(self.demand_states), len(self.demand_states) - 1, k=-1)
+        return np.asarray(below - below[-2:].mean(axis=0))
 
     @cached_property
     def blocks(self) -> dict[str, list[str] | None]:
@@ -177,8 +183,7 @@ class Layout:
 
 @lru_cache(maxsize=256)
 def _scale_log_density(prior: Prior) -> np.ndarray:
-    grid = SCALE_GRID[:, None]
-    return np.asarray(prior.to_scipy().logpdf(grid) + np.log(grid))
+    return scale_log_density(prior.to_scipy())
 
 
 def sticks_of(rows: np.ndarray) -> np.ndarray:

@@ -1,225 +1,116 @@
-"""The settings of the shelf model, and the calls that start from them."""
+"""The shelf model of Montoya and Gonzalez (2019), in PyMC. Equation and section numbers are the paper's.
 
-import warnings
-from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+Arrays are (store, date, state), or (store, date, from state, to state).
+"""
+
+from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
 
-from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.inspections import InspectionSource, read_inspections
-from shelfwise.data.options import require_choice
-from shelfwise.data.output import PathLike
-from shelfwise.data.partitions import by_product
-from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.data.tables import Sales
-from shelfwise.inference.fit import Replicas
-from shelfwise.inference.priors import Prior, Support, checked_priors
-from shelfwise.inference.sampling import Sampling, require_whole, settle_seed
-from shelfwise.inference.settings import Settings, as_names
-from shelfwise.inference.summaries import require_share
-from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
-
-if TYPE_CHECKING:
-    from shelfwise.models.shelf_hmm.collection import ShelfFits
-    from shelfwise.models.shelf_hmm.simulator import ShelfSimulation
-
-_PRIOR_SUPPORTS: dict[str, Support] = {
-    **dict.fromkeys(DEFAULTS, "real"),
-    **dict.fromkeys((f"{block}_scale" for block in DEFAULTS), "positive"),
-}
-_CHOICES = {
-    "emission": ("auto", "binomial", "negative_binomial", "poisson"),
-    "initial": ("equal", "stationary"),
-    "covariance": ("diagonal", "full"),
-    "oos_state": (None, True, False),
-    "exposure": (None, True, False),
-}
-_COVARIATE_LISTS = ("covariates", "transition_covariates")
+from shelfwise.distributions import HiddenMarkov, ordered_logit, pooled, steady_state
+from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED
+from shelfwise.models.shelf_hmm.columns import add_columns
+from shelfwise.models.shelf_hmm.data import ShelfData
+from shelfwise.models.shelf_hmm.default_priors import CORRELATION_CONCENTRATION
 
 
-@dataclass(frozen=True, repr=False)
-class ShelfHMM(Settings):
-    """A shelf that moves between empty and stocked, with demand that moves between levels.
+def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
+    layout, structure, states = data.layout, data.layout.structure, data.layout.structure.states
+    with pm.Model(coords=data.coords) as model:
+        columns = add_columns(data)  # the pm.Data, under the table's own names
 
-    Each product is fitted alone, with its stores pooled. A setting left at None is chosen from the data,
-    and the fit shows the choice. `docs/shelf-hmm.md` has the equations.
-
-    Args:
-        states: S, counting the out-of-stock state.
-        oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1.
-        epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), for
-            counts a share of the store's usual sales (0.01; 0.03 by the hour).
-        emission: "auto" is binomial if there are `tickets` and `store_tickets`, else negative binomial.
-        exposure: Whether counts scale with `store_tickets`. On if that column is there.
-        covariates: z of equation 4: columns, "weekday", "month" or "hour". By default price, holiday,
-            weekday and hour, where they apply.
-        transition_covariates: What shifts the transitions of equation 2. By default price; [] for none.
-        initial: The first period's state probabilities: "equal", or "stationary" at the mean price.
-        covariance: Whether a store's parameters are independent ("diagonal") or correlated ("full").
-        priors: Replacements by name, as in `{"level": sw.Prior("Normal", mu=-5, sigma=1)}`.
-
-    >>> ShelfHMM(2, covariates=["price", "month"])
-    ShelfHMM(states=2, covariates=('price', 'month'))
-    """
-
-    states: int = 3
-    _: KW_ONLY
-    oos_state: bool | None = None
-    epsilon: float | None = None
-    emission: Literal["auto", "binomial", "negative_binomial", "poisson"] = "auto"
-    exposure: bool | None = None
-    covariates: Sequence[str] | None = None
-    transition_covariates: Sequence[str] | None = None
-    initial: Literal["equal", "stationary"] = "equal"
-    covariance: Literal["diagonal", "full"] = "diagonal"
-    priors: Mapping[str, Prior] | tuple[tuple[str, Prior], ...] = ()
-
-    def __post_init__(self) -> None:
-        require_whole("states", self.states, 1)
-        for name, choices in _CHOICES.items():
-            require_choice(name, getattr(self, name), choices)
-        settled: dict[str, Any] = {"states": int(self.states), "priors": checked_priors(self.priors, _PRIOR_SUPPORTS)}
-        if self.epsilon is not None:
-            require_share("epsilon", self.epsilon)
-            settled["epsilon"] = float(self.epsilon)
-        for name in _COVARIATE_LISTS:
-            if (names := getattr(self, name)) is not None:
-                settled[name] = as_names(names)
-        self._settle(**settled)
-        if self.states == 1 and (self.oos_state or self.transition_covariates):
-            raise InputError("One state leaves no room for an out-of-stock state or transitions. Use states=2 or more.")
-
-    @property
-    def has_oos_state(self) -> bool:
-        return self.states > 1 and self.oos_state is not False
-
-    def build(self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba") -> Any:
-        """One product's `pm.Model`. `forward="scan"` is slower, but works with PyMC's JAX samplers."""
-        from shelfwise.models.shelf_hmm.fitting import inspections_for
-        from shelfwise.models.shelf_hmm.graph import build_model
-        from shelfwise.models.shelf_hmm.posing import pose
-
-        require_choice("forward", forward, ("numba", "scan"))
-        sales = _one_product(sales)
-        seen = inspections_for(sales, inspections)
-        return build_model(pose(self, sales, None if seen is None else seen.rows), forward)
-
-    def fit(
-        self,
-        sales: SalesSource,
-        *,
-        inspections: InspectionSource | None = None,
-        seed: int | None = None,
-        cores: int | None = None,
-        client: Any = None,
-        progress: bool = True,
-        **sampling: Any,
-    ) -> Any:
-        """Find the posterior, and warn if it has not converged.
-
-        Gives a `ShelfFit` for one product. For several it gives what `fit_each` does, which has the same
-        tables. `inspections` enter as known states (equation 9).
-
-        `sampling` may set `method`: "nuts", or "fast" for an approximation. NUTS takes `draws` (1000),
-        `tune` (500), `chains` (4), `target_accept` and nutpie's `adaptation` (0.9 and "diag"; from 3,000
-        observations, 0.8 and "draw_diag"), `thin` (1) and `extend` (True: a run that nearly
-        converges is done again, three times as long). "fast" takes `draws` (100).
-        """
-        from shelfwise.models.shelf_hmm.fitting import fit_product, inspections_for
-
-        sales = read_sales(sales)
-        if len(sales.products) > 1 or client is not None:
-            running = {"seed": seed, "cores": cores, "client": client, "progress": progress}
-            fits = self.fit_each(sales, inspections=inspections, **running, **sampling)
-            return fits if len(sales.products) > 1 else fits[sales.products[0]]
-        plan, seen = self._sampling(sampling), inspections_for(sales, inspections)
-        return fit_product(self, sales, seen, plan, settle_seed(seed), cores, progress).warn_if_unconverged()
-
-    def fit_each(
-        self,
-        sales: SalesSource,
-        *,
-        inspections: InspectionSource | None = None,
-        seed: int | None = None,
-        cores: int | None = None,
-        client: Any = None,
-        progress: bool = True,
-        folder: PathLike | None = None,
-        **sampling: Any,
-    ) -> "ShelfFits":
-        """Fit every product into a mapping by name, on this machine's cores or a Dask `client`.
-
-        One product's failure does not stop the rest. With a `folder`, fits are kept there rather than in
-        memory, a repeated call with the same seed fits only what is missing or has changed, and Parquet
-        that is partitioned by product is read a product at a time.
-        """
-        from shelfwise.models.shelf_hmm.chain.fit_run import FitRun, Plan
-        from shelfwise.models.shelf_hmm.fitting import fit_products, inspections_for
-
-        plan, seed = self._sampling(sampling), settle_seed(seed)
-        if folder is None:
-            sales = read_sales(sales)
-            fits = fit_products(self, sales, inspections_for(sales, inspections), plan, seed, cores, progress, client)
-        else:
-            seen = None if inspections is None else read_inspections(inspections)
-            run = FitRun(
-                Plan(self, plan, seed),
-                by_product(sales),
-                seen,
-                Path(folder),
-                cores=cores,
-                client=client,
-                progress=progress,
-            )
-            deque(run, maxlen=0)
-            fits = run.folder.as_fits()
-        for name, error in fits.failures.items():
-            warnings.warn(f"Product {name!r} was not fitted. {error}", DataWarning, stacklevel=2)
-        return fits.warn_if_unconverged()
-
-    def _sampling(self, options: Mapping[str, Any]) -> Sampling:
-        plan = Sampling.of(options)
-        if plan.method == "fast" and self.covariance == "full":
-            raise InputError("method='fast' has no full covariance. Use method='nuts', or covariance='diagonal'.")
-        return plan
-
-    def simulate(
-        self,
-        *,
-        stores: int = 10,
-        periods: int = 469,
-        products: int = 1,
-        mean_sales: float = 15,
-        seed: int | None = None,
-    ) -> "ShelfSimulation":
-        """Simulated daily sales from this model, by default of the paper's size, with the truth behind them.
-
-        A stocked shelf sells about `mean_sales` a day, in a store of about 3,000 tickets.
-        """
-        from shelfwise.models.shelf_hmm.simulator import simulate
-
-        return simulate(self, stores, periods, products, mean_sales, seed)
-
-    def prior_replicas(self, sales: SalesSource, *, draws: int, seed: int | None = None) -> Replicas:
-        """One product's observations, and `draws` sets like them from the prior, for `sw.prior_check`."""
-        from shelfwise.models.shelf_hmm import replicas
-        from shelfwise.models.shelf_hmm.posing import pose
-
-        sales, rng = _one_product(sales), np.random.default_rng(settle_seed(seed))
-        problem = pose(self, sales)
-        thetas = replicas.draw_prior(problem, draws, rng)["store_parameters"]
-        return Replicas(replicas.observations(sales.rows, problem.coded), replicas.replicate(problem, thetas, rng))
-
-
-def _one_product(source: SalesSource) -> Sales:
-    sales = read_sales(source)
-    if len(sales.products) > 1:
-        raise InputError(
-            f"{sales.reading.source} has {len(sales.products)} products, and a model is of one. "
-            f"Choose it with sales.for_product({sales.products[0]!r})."
+        # Section 4.5: each store's parameters are Normal around the population's
+        means, scales = (
+            [data.priors[name + suffix].to_variable(name + suffix, layout.dims.get(name)) for name in layout.blocks]
+            for suffix in ("", "_scale")
         )
-    return sales
+        centred = np.array([label.startswith(("level", "effect(")) for label in layout.labels])
+        concentration = CORRELATION_CONCENTRATION if data.correlated else None
+        theta = pooled(
+            "store_parameters", means, scales, dims=("store", "parameter"), centred=centred, concentration=concentration
+        )
+        store = {name: pt.specify_shape(theta[:, at], (None, at.stop - at.start)) for name, at in layout.slices.items()}
+
+        # Equation 4: demand in each stocked state. Positive gaps keep the states in order.
+        steps = layout.steps
+        alpha = store["level"] + (pt.exp(store["log_gap"]) @ steps.T if "log_gap" in store else 0)
+        predictor = pm.Deterministic("alpha", alpha, dims=("store", "demand_state"))[:, None]
+        if "effect" in store:
+            beta = store["effect"][:, None]
+            if "effect_contrast" in store:
+                beta += steps @ store["effect_contrast"].reshape((-1, steps.shape[1], len(layout.demand_covariates)))
+            beta = pm.Deterministic("beta", beta, dims=("store", "demand_state", "demand_covariate"))
+            predictor += columns.demand_covariates @ beta.mT
+
+        # Equation 5: an empty shelf sells with chance epsilon, or for counts, that share of its usual sales
+        if structure.oos_states:
+            is_share = layout.emission != "binomial"
+            empty = (
+                store["level"][:, None] + np.log(structure.epsilon) if is_share else pm.math.logit(structure.epsilon)
+            )
+            predictor = pt.concatenate([pt.zeros_like(predictor[..., :1]) + empty, predictor], axis=-1)
+
+        # Equation 3, and its versions for counts
+        exposure = columns.exposure[..., None]
+        if layout.emission == "binomial":
+            emission = pm.Binomial.dist(exposure, logit_p=predictor)
+        elif layout.emission == "poisson":
+            emission = pm.Poisson.dist(exposure * pt.exp(predictor))
+        else:
+            dispersion = pt.exp(store["log_dispersion"])[:, None]
+            emission = pm.NegativeBinomial.dist(mu=exposure * pt.exp(predictor), alpha=dispersion)
+
+        # Equation 2: the next state is an ordered logit, whose thresholds the covariates shift
+        initial, transition = np.full(states, 1 / states), pt.ones((1, 1))
+        if states > 1:
+            tau = pm.Deterministic("tau", thresholds(store, states), dims=("store", "state", "threshold"))
+            shift = pt.zeros(())
+            if "transition_effect" in store:
+                rho = store["transition_effect"].reshape((-1, states, len(layout.transition_covariates)))
+                rho = pm.Deterministic("rho", rho, dims=("store", "state", "transition_covariate"))
+                shift = columns.transition_covariates @ rho.mT
+            transition = ordered_logit(tau[:, None], shift)
+            if layout.is_hourly:
+                transition = by_time_of_day(transition, store, columns.clock, states)
+            if structure.stationary:
+                initial = steady_state(ordered_logit(tau))
+
+        # Equation 9: the states are summed out, but for those that an inspection rules out
+        found, is_empty = columns.inspected[..., None], np.arange(states) == 0
+        HiddenMarkov(
+            "sales",
+            initial=initial,
+            transition=transition,
+            emission=emission,
+            allowed=pt.eq(found, NOT_INSPECTED) | pt.eq(pt.eq(found, FOUND_EMPTY), is_empty),
+            missing=columns.missing,
+            start=columns.start,
+            forward=forward,
+            observed=columns.counts,
+            dims=("store", "date"),
+        )
+    return model
+
+
+def thresholds(store: dict[str, Any], states: int) -> Any:
+    """tau, in order. The parameters are each the log odds of moving to a state, given a move to none below it."""
+    odds = pt.concatenate([store[name] for name in ("stay_out", "run_out", "demand_move") if name in store], axis=1)
+    tau = [odds[:, :states]]
+    for k in range(1, states - 1):
+        tau.append(tau[-1] + pt.softplus(odds[:, k * states : (k + 1) * states] + pt.softplus(-tau[-1])))
+    return pt.stack(tau, axis=-1)
+
+
+def by_time_of_day(transition: Any, store: dict[str, Any], clock: Any, states: int) -> Any:
+    """For hourly sales, which the paper does not have: the night and the hour tilt each row."""
+    night, daytime = clock[..., 0, None], clock[..., 1:]
+    stay_out, run_out = (
+        night * store[f"night_{move}"][:, None] + daytime @ store[f"{move}_by_hour"][..., None]
+        for move in ("stay_out", "run_out")
+    )
+    tilts = [pt.concatenate([stay_out, *[run_out] * (states - 1)], axis=-1)]
+    tilts += [night * store["night_demand_move"][:, None, k * states : (k + 1) * states] for k in range(states - 2)]
+    tilted = transition * pt.exp(pt.stack([*tilts, pt.zeros_like(tilts[0])], axis=-1))
+    return tilted / tilted.sum(axis=-1, keepdims=True)

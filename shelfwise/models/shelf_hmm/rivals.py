@@ -21,10 +21,10 @@ from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import require_share
+from shelfwise.models.shelf_hmm.api import ShelfHMM
 from shelfwise.models.shelf_hmm.collection import ShelfFits
 from shelfwise.models.shelf_hmm.encoding import Coded, Encoding
-from shelfwise.models.shelf_hmm.model import ShelfHMM
-from shelfwise.models.shelf_hmm.posing import choose_emission, learn_encoding
+from shelfwise.models.shelf_hmm.terms import choose_emission, learn_encoding
 
 __all__ = ["LowProbability", "ProcessControl", "ZeroRun", "ZeroSales"]
 
@@ -109,7 +109,7 @@ class _OnOneState(ABC):
             return self._raised(coded, fit.parameters.predictive_log_density(coded))
 
         return FittedRule(
-            self, {name: _ProductRule(x.sales, x.problem.encoding, partial(raised, x)) for name, x in fits.items()}
+            self, {name: _ProductRule(x.sales, x.data.encoding, partial(raised, x)) for name, x in fits.items()}
         )
 
     @abstractmethod

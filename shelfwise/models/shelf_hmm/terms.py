@@ -1,7 +1,8 @@
-"""Which covariate columns a name stands for, and how each is centred and scaled."""
+"""What a `ShelfHMM`'s settings come to for one product: the emission, and each covariate's columns and centring."""
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,64 @@ import pandas as pd
 from shelfwise.data.errors import InputError
 from shelfwise.data.headers import snake_case
 from shelfwise.data.tables import COUNTS, KEYS, Sales
-from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, PRICE_STEP, Term, calendar_labels, labels_of
+from shelfwise.kernels.shelf.arrays import BINOMIAL, FAMILIES, Structure
+from shelfwise.models.shelf_hmm.default_priors import BINOMIAL_EPSILON, COUNT_EPSILON, HOURLY_COUNT_EPSILON
+from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, PRICE_STEP, Encoding, Term, calendar_labels, labels_of
+from shelfwise.models.shelf_hmm.layout import Layout
 
 _MOST_CATEGORIES = 30
 _CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": ("hour", "day", "week", "month")}
+
+
+def choose_emission(model: Any, sales: Sales) -> str:
+    has_tickets = in_every_store(sales, "tickets") and in_every_store(sales, "store_tickets")
+    if model.emission == "binomial" and not has_tickets:
+        raise InputError(
+            f"{sales.reading.source}: the binomial needs 'tickets' and 'store_tickets' in every store. "
+            "Add them, or use negative_binomial on units."
+        )
+    if model.emission != "auto":
+        return model.emission
+    return "binomial" if has_tickets else "negative_binomial"
+
+
+def learn_encoding(model: Any, sales: Sales, emission: str) -> Encoding:
+    rows, binomial = sales.rows, emission == "binomial"
+    has_traffic = in_every_store(sales, "store_tickets")
+    if model.exposure and not has_traffic:
+        raise InputError(f"{sales.reading.source}: exposure=True needs 'store_tickets' in every store. Add them.")
+    exposed = binomial or (has_traffic and model.exposure is not False)
+    covariates = default_covariates(sales) if model.covariates is None else model.covariates
+    moving = model.transition_covariates
+    if moving is None:
+        moving = ["price"] if has_values(sales, "price") and model.states > 1 else []
+    prices = rows.groupby("store", observed=True)["price"].mean() if "price" in rows else pd.Series(dtype=float)
+    if "price" in (*covariates, *moving) and has_values(sales, "price") and not (prices > 0).any():
+        raise InputError(f"{sales.reading.source}: every price is zero. Mend or remove the 'price' column.")
+    return Encoding(
+        calendar=sales.calendar,
+        count_column="tickets" if binomial or not has_values(sales, "units") else "units",
+        exposure_column="store_tickets" if exposed else None,
+        mean_exposure=None if binomial else float(rows["store_tickets"].mean()) if exposed else 1.0,
+        from_first_sale=sales.from_first_sale,
+        has_clock=sales.calendar.period == "hour" and model.has_oos_state,
+        mean_price={str(store): float(price) for store, price in prices[prices > 0].items()},
+        demand_terms=terms_for(covariates, sales, centre_flags=True),
+        transition_terms=terms_for(moving, sales, centre_flags=False),
+    )
+
+
+def layout_for(model: Any, emission: str, encoding: Encoding) -> Layout:
+    family = FAMILIES[emission]
+    for_counts = HOURLY_COUNT_EPSILON if encoding.has_clock else COUNT_EPSILON
+    structure = Structure(
+        states=model.states,
+        oos_states=int(model.has_oos_state),
+        family=family,
+        stationary=model.initial == "stationary",
+        epsilon=model.epsilon or (BINOMIAL_EPSILON if family == BINOMIAL else for_counts),
+    )
+    return Layout.of(structure, encoding)
 
 
 def default_covariates(sales: Sales) -> list[str]:

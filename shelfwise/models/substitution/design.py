@@ -12,7 +12,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.headers import snake_case
 from shelfwise.data.tables import Table
 from shelfwise.inference.correlation import correlation_factor
-from shelfwise.models.substitution.shares import Periods
+from shelfwise.kernels.shares import Periods, pack_periods
 
 PURCHASE = "purchase"  # a covariate that is 1 for every product, unless the table has a column of that name
 ROLES = ("fixed", "random", "store_traits", "instruments")
@@ -71,8 +71,8 @@ class Design:
         self.opened, self.sold_out = availability(rows)
         self.open = np.ones(len(rows), bool) if model.ignore_stockouts else self.opened
         self.sells_out = self.sold_out & (not model.ignore_stockouts)
-        self.random, self.traits = self._numbers("random"), np.c_[np.ones(len(rows)), self._numbers("store_traits")]
-        self.covariates = np.c_[self._numbers("fixed"), self.random]
+        self.random, self.traits = self.numbers("random"), np.c_[np.ones(len(rows)), self.numbers("store_traits")]
+        self.covariates = np.c_[self.numbers("fixed"), self.random]
         self.customers = self._customers()
         for name, _ in coding["baselines"]:
             known = [level for columns in coding.values() for other, level in columns if other == name]
@@ -81,7 +81,7 @@ class Design:
                     f"{source}: {row_name(rows[new])} has a {name} that was not fitted. Use one of: {', '.join(known)}."
                 )
 
-    def _numbers(self, role: str) -> np.ndarray:
+    def numbers(self, role: str) -> np.ndarray:
         numbers = np.empty((len(self.rows), len(self.coding[role])))
         for at, (name, level) in enumerate(self.coding[role]):
             values = _column(self.rows, name, self.source)
@@ -112,7 +112,7 @@ class Design:
     @cached_property
     def stock_predictors(self) -> np.ndarray:
         """Equation 12's right side."""
-        return np.c_[np.ones(len(self.rows)), self.covariates, self._numbers("instruments")]
+        return np.c_[np.ones(len(self.rows)), self.covariates, self.numbers("instruments")]
 
     @property
     def stock(self) -> np.ndarray:
@@ -121,10 +121,14 @@ class Design:
             return np.asarray(self.rows["stock"], float)
         return np.where(self.opened & ~self.sold_out, np.inf, self.units)
 
+    @property
+    def limit(self) -> np.ndarray:
+        """The stock, as the model sees it."""
+        return np.full(len(self.rows), np.inf) if self.model.ignore_stockouts else self.stock
+
     def packed(self, nodes: tuple[np.ndarray, np.ndarray]) -> Periods:
-        first = np.searchsorted(self.period[self.open], np.arange(len(self.periods) + 1))
-        sell_out = np.where(self.sells_out, np.cumsum(self.sells_out) - 1, -1)[self.open]
-        return Periods(first, self.customers.copy(), self.product[self.open].astype(np.int64), sell_out, *nodes)
+        rows = (x[self.open] for x in (self.units, self.limit, self.period, self.product.astype(np.int64)))
+        return pack_periods(*rows, self.customers.copy(), *nodes)  # type: ignore[call-arg]
 
     def taste_factor(self, draw: Mapping[str, np.ndarray]) -> np.ndarray:
         """The Cholesky factor of Sigma."""

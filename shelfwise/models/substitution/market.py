@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from shelfwise.kernels.shares import LARGEST_UTILITY
 from shelfwise.models.substitution.design import Design
-from shelfwise.models.substitution.shares import LARGEST_UTILITY
 
 _CELLS = 2_000_000  # in the largest array of one batch of periods
 
@@ -39,12 +39,12 @@ class Market:
             on_grid(design, scenario.utility)[batch, :, None]
             + on_grid(design, design.random @ self.factor)[batch] @ self.nodes
         )
-        self.appeal = (
+        self.exp_utility = (
             np.exp(utility.clip(-LARGEST_UTILITY, LARGEST_UTILITY))
             * on_grid(design, np.ones(len(design.rows)))[batch, :, None]
         )
-        self.total = 1 + self.appeal.sum(axis=1, keepdims=True)  # the denominator with everything in stock
-        self.first_choice = self.appeal / self.total * self.weights  # (period, product, node)
+        self.total = 1 + self.exp_utility.sum(axis=1, keepdims=True)  # the denominator with everything in stock
+        self.first_choice = self.exp_utility / self.total * self.weights  # (period, product, node)
         self.customers, self.units, self.until = (
             design.customers[batch],
             on_grid(design, scenario.units)[batch],
@@ -55,7 +55,7 @@ class Market:
         self.edges = np.pad(ends, ((0, 0), (1, 1)), constant_values=(0, 1))
         self.length = np.diff(self.edges)  # (period, segment)
         self.on_shelf = (self.until[:, None] > self.edges[:, :-1, None]) * 1.0  # (period, segment, product)
-        self.denominator = 1 + self.on_shelf @ self.appeal  # (period, segment, node)
+        self.denominator = 1 + self.on_shelf @ self.exp_utility  # (period, segment, node)
 
     def flows(self) -> np.ndarray:
         """Expected customers by (period, first choice, purchase or nothing), given the sales and sell-out times.
@@ -63,14 +63,14 @@ class Market:
         In a logit, the chance of preferring k overall and j among those on the shelf is the product of the two
         (equations 13 to 16). A purchase falls in a segment in proportion to its share there.
         """
-        appeal = np.pad(self.appeal, ((0, 0), (0, 1), (0, 0)), constant_values=1)
+        exp_utility = np.pad(self.exp_utility, ((0, 0), (0, 1), (0, 0)), constant_values=1)
         on_shelf = np.pad(self.on_shelf, ((0, 0), (0, 0), (0, 1)), constant_values=1)
-        shares = on_shelf * ((self.weights / self.denominator) @ appeal.mT)
+        shares = on_shelf * ((self.weights / self.denominator) @ exp_utility.mT)
         is_last = np.pad(self.on_shelf * (self.until[:, None] == self.edges[:, 1:, None]), ((0, 0), (0, 0), (0, 1)))
         bought = np.c_[self.units, self.customers - self.units.sum(axis=1)]
         exposure = np.maximum((self.length[..., None] * shares).sum(axis=1, keepdims=True), 1e-300)
         buyers = self.length[..., None] * shares / exposure * (bought - is_last.sum(axis=1))[:, None] + is_last
-        joint = (self.first_choice[:, None] / self.denominator[:, :, None]) @ appeal.mT[:, None]
+        joint = (self.first_choice[:, None] / self.denominator[:, :, None]) @ exp_utility.mT[:, None]
         per_buyer = (
             (1 - self.on_shelf[..., None]) * joint * on_shelf[:, :, None] / np.maximum(shares[:, :, None], 1e-300)
         )
@@ -82,13 +82,13 @@ class Market:
     def second_choices(self) -> tuple[np.ndarray, np.ndarray]:
         """Customers by (first choice, what they buy when that alone is missing), and by first choice."""
         wanting = self.customers[:, None, None] * self.first_choice
-        moving = ((wanting / np.maximum(self.total - self.appeal, 1)) @ self.appeal.mT).sum(axis=0)
+        moving = ((wanting / np.maximum(self.total - self.exp_utility, 1)) @ self.exp_utility.mT).sum(axis=0)
         return moving * (1 - np.eye(len(moving))), wanting.sum(axis=(0, 2))
 
     def demand_response(self, by_log_price: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """d demand_j / d ln price_k, and the demand, with everything in stock; given d utility / d ln price."""
         wanting = self.customers[:, None, None] * self.first_choice
-        cross = (wanting @ (self.appeal / self.total * by_log_price).mT).sum(axis=0)
+        cross = (wanting @ (self.exp_utility / self.total * by_log_price).mT).sum(axis=0)
         return np.diag((wanting * by_log_price).sum(axis=(0, 2))) - cross, wanting.sum(axis=(0, 2))
 
     def discounted(self, gain: np.ndarray, margin: np.ndarray, cut: np.ndarray) -> np.ndarray:
@@ -99,12 +99,13 @@ class Market:
         """
         visitors = self.customers[:, None] * self.length
         denominator, total = self.denominator[:, :, None], self.total[:, None]
-        extra = self.on_shelf[..., None] * (self.appeal * np.expm1(gain.clip(max=50)))[:, None]
+        extra = self.on_shelf[..., None] * (self.exp_utility * np.expm1(gain.clip(max=50)))[:, None]
         lost = 1 / denominator - 1 / total
         still_lost = 1 / (denominator + extra) - 1 / (total + extra)
-        takings = ((self.on_shelf * margin[:, None]) @ self.appeal)[:, :, None]
+        takings = ((self.on_shelf * margin[:, None]) @ self.exp_utility)[:, :, None]
         change = (
-            extra * (margin - cut)[:, None, :, None] - (self.on_shelf * cut[:, None])[..., None] * self.appeal[:, None]
+            extra * (margin - cut)[:, None, :, None]
+            - (self.on_shelf * cut[:, None])[..., None] * self.exp_utility[:, None]
         )
         parts = lost - still_lost, lost, (takings + change) / (denominator + extra) - takings / denominator
         return np.array(np.broadcast_arrays(*(np.einsum("ts,tsj->j", visitors, x @ self.weights) for x in parts)))

@@ -1,115 +1,92 @@
-"""The settings of the substitution model, and the calls that start from them."""
+"""The substitution model of Musalem et al. (2010), in PyMC. Equation numbers are the paper's."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal
+from functools import partial
 
-from shelfwise.data.category import CategorySource
-from shelfwise.data.errors import InputError
-from shelfwise.data.options import require_choice
-from shelfwise.inference.fit import Replicas
-from shelfwise.inference.priors import checked_priors
-from shelfwise.inference.problem import Simulation
-from shelfwise.inference.sampling import require_whole
-from shelfwise.inference.settings import Priors, Settings, as_names
-from shelfwise.models.substitution import simulator
-from shelfwise.models.substitution.design import PURCHASE, ROLES
-from shelfwise.models.substitution.problem import SUPPORTS, SubstitutionProblem
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor import TensorVariable
+
+from shelfwise.distributions import SalesInOrder, SalesWithSellOuts
+from shelfwise.distributions.base import missing_data
+from shelfwise.inference.correlation import correlation_factor
+from shelfwise.kernels.orders import shuffled_choices
+from shelfwise.models.substitution.data import SubstitutionData
+from shelfwise.models.substitution.swap_step import ORDER_CLASS
 
 
-@dataclass(frozen=True, repr=False)
-class SubstitutionLogit(Settings):
-    """Customers who each buy one of the products still on the shelf, or nothing.
+def substitution_model(data: SubstitutionData, method: str = "nuts", kernel: bool = True) -> pm.Model:
+    """Each customer buys the product on the shelf with the highest utility, or nothing. A row opened with stock."""
+    design, priors, opened = data.design, data.priors, data.design.open
+    with pm.Model(coords={dim: labels for dim, labels in data.coords.items() if labels}) as model:
+        columns = {label: pm.Data(name, values) for label, (name, values) in data.columns.items()}
 
-    It takes the table that `read_category` describes. A covariate is a column; "purchase" is 1 for every
-    product, and a column of text, such as "product", gives an indicator for each value but the first.
-    `docs/substitution.md` has the equations.
+        def matrix(labels: list[str]) -> TensorVariable:
+            """Over all of the table's rows. An intercept has no column."""
+            return pt.stack([columns.get(x, pt.ones_like(next(iter(columns.values())))) for x in labels], axis=1)
 
-    Args:
-        fixed: Covariates whose coefficient all of a store's customers share. With none here or in `random`,
-            "purchase" and "product".
-        random: Covariates whose coefficient varies between customers.
-        store_traits: z of equation 2, which shift every coefficient's mean.
-        covariance: Whether the random coefficients are independent ("diagonal") or correlated ("full").
-        market_size: The customers in every store and period, in place of a `customers` column.
-        ignore_stockouts: The paper's benchmark, in which every product carried is always on the shelf.
-        instruments: Columns that move the opening stock but not demand. They add equation 12.
-        priors: Replacements for `theta`, `taste_sd`, `shock_sd`, `stock_effect`, `stock_sd`, `shock_on_stock`.
+        rows = pm.Data("open_rows", np.flatnonzero(opened), dims="row")
+        x, z = matrix(data.coords["covariate"])[rows], matrix(data.coords["trait"])[rows]
 
-    >>> SubstitutionLogit(fixed=["brand"], random=["purchase", "price"])
-    SubstitutionLogit(fixed=('brand',), random=('purchase', 'price'))
-    """
+        shock_sd = priors["shock_sd"].to_reusable("shock_sd")
+        theta = priors["theta"].to_reusable("theta", ("trait", "covariate"))
+        mean_taste = (z[:, :, None] * theta).sum(axis=1)  # equation 2
+        utility = (mean_taste * x).sum(axis=1)  # equation 1, but for the shock
 
-    _: KW_ONLY
-    fixed: Sequence[str] = ()
-    random: Sequence[str] = ()
-    store_traits: Sequence[str] = ()
-    covariance: Literal["diagonal", "full"] = "diagonal"
-    market_size: int | None = None
-    ignore_stockouts: bool = False
-    instruments: Sequence[str] = ()
-    priors: Priors = ()
+        # What one sd of each customer's own tastes adds: Sigma of equation 2, as its Cholesky factor
+        loading, tastes = pt.zeros((rows.shape[0], 0)), len(data.coords["taste"])
+        if tastes:
+            loading = matrix(data.coords["taste"])[rows] * priors["taste_sd"].to_reusable("taste_sd", ("taste",))
 
-    def __post_init__(self) -> None:
-        require_choice("covariance", self.covariance, ("diagonal", "full"))
-        require_choice("ignore_stockouts", self.ignore_stockouts, (True, False))
-        if self.market_size is not None:
-            require_whole("market_size", self.market_size, 1)
-            self._settle(market_size=int(self.market_size))
-        self._settle(**{role: as_names(getattr(self, role)) for role in ROLES})
-        self._settle(priors=checked_priors(self.priors, SUPPORTS), ignore_stockouts=bool(self.ignore_stockouts))
-        if not self.fixed and not self.random:
-            self._settle(fixed=(PURCHASE, "product"))
-        names = [*self.fixed, *self.random, *self.instruments]
-        if repeated := [name for name in names if names.count(name) > 1]:
-            raise InputError(f"{repeated[0]!r} is named twice. Keep it in one of fixed, random and instruments.")
+        if data.model.instruments:  # equation 12: managers foresee part of the shock, and stock for it
+            effect = priors["stock_effect"].to_reusable("stock_effect", ("stock_predictor",))
+            expected = (matrix(data.coords["stock_predictor"]) * effect).sum(axis=1)
+            log_stock = pm.Data("observed_log_stock", np.log1p(design.stock))
+            pm.Normal("log_stock", expected, priors["stock_sd"].to_reusable("stock_sd"), observed=log_stock)
+            utility += priors["shock_on_stock"].to_reusable("shock_on_stock") * (log_stock - expected)[rows]
 
-    def build(self, table: CategorySource, *, method: Literal["nuts", "gibbs"] = "nuts") -> Any:
-        """The `pm.Model`: with a clock for each sell-out, or for "gibbs" with `choices` for `sw.SwapChoices`."""
-        require_choice("method", method, SubstitutionProblem.methods)
-        return SubstitutionProblem.read(self, table).build(method)
+        if data.correlated:
+            partials = priors["partial_correlation"].to_reusable("partial_correlation", ("taste_pair",))
+            loading = (loading[:, :, None] * correlation_factor(partials, tastes, pt)).sum(axis=1)
 
-    def fit(
-        self,
-        table: CategorySource,
-        *,
-        seed: int | None = None,
-        cores: int | None = None,
-        progress: bool = True,
-        tolerance: float = 0.1,
-        **sampling: Any,
-    ) -> Any:
-        """A `SubstitutionFit`, with a warning if it has not converged.
+        utility += pm.Normal("shock", 0, shock_sd, dims="row")  # xi
 
-        `sampling` is as for `ShelfHMM.fit`, but `method` is "nuts", through sell-out times, or "gibbs", the
-        paper's sampler. The average over tastes is refined until a finer one would move the whole log likelihood
-        by less than `tolerance`.
-        """
-        from shelfwise.models.substitution.fit import find_fit
+        sales = {
+            "utility": utility,
+            "loading": loading,
+            "stock": pm.Data("opening_stock", design.limit[opened], dims="row"),
+            "period": pm.Data("row_period", design.period[opened], dims="row"),
+            "product": pm.Data("row_product", design.product[opened], dims="row"),
+            "customers": pm.Data("period_customers", design.customers),
+            "nodes": pm.Data("taste_nodes", data.periods.nodes),
+            "weights": pm.Data("taste_weights", data.periods.weights),
+            "observed": pm.Data("observed_units", design.units[opened], dims="row"),
+        }
+        if not design.sells_out.any():
+            SalesWithSellOuts("units", **sales, clocks=pt.zeros(0), kernel=kernel, dims="row")
+        elif method == "gibbs":  # equations 4 and 9
+            SalesInOrder("units", **sales, choices=_order_of_choices(data), kernel=kernel, dims="row")
+        else:  # the same, with the order summed out but for when each product sold out
+            clocks = missing_data("sell_out_clock", "sell_out")
+            SalesWithSellOuts("units", **sales, clocks=clocks, kernel=kernel, dims="row")
+    return model
 
-        return find_fit(
-            SubstitutionProblem.read(self, table), seed, cores, progress, tolerance, sampling
-        ).warn_if_unconverged()
 
-    def simulate(
-        self,
-        *,
-        products: int = 10,
-        stores: int = 12,
-        periods: int = 15,
-        customers: tuple[int, int] = (0, 300),
-        stock: int = 10,
-        means: Mapping[str, float] | None = None,
-        seed: int | None = None,
-    ) -> Simulation:
-        """Simulated customers, each with utilities of their own; by default in the design of section 3.5.
-
-        A store's `customers` are uniform in the range, and opening stocks uniform below `stock`. The covariates
-        "brand_1", "brand_2", "purchase" and "price" have the paper's values and coefficients, and any other is
-        standard normal. `means` replaces mean coefficients by name.
-        """
-        return simulator.simulate(self, products, stores, periods, customers, stock, means or {}, seed)
-
-    def prior_replicas(self, table: CategorySource, *, draws: int, seed: int | None = None) -> Replicas:
-        """Sales simulated from the prior, for `sw.prior_check`."""
-        return SubstitutionProblem.read(self, table).prior_replicas(draws, seed)
+def _order_of_choices(data: SubstitutionData) -> TensorVariable:
+    """Every order that agrees with the sales is equally likely a priori, and `SwapChoices` proposes no other."""
+    periods, queue = data.periods, data.periods.queue
+    shuffled = partial(shuffled_choices, data.design.units[data.design.open], periods)
+    pm.modelcontext(None).add_coord("customer", range(queue[-1]))
+    choices = pm.CustomDist(
+        "choices",
+        logp=lambda value: pt.zeros(value.shape),
+        random=shuffled,
+        dtype="int64",
+        dims="customer",
+        class_name=ORDER_CLASS,
+        support_point=lambda *_: pt.as_tensor(shuffled(np.random.default_rng(0))),
+    )
+    place = np.arange(queue[-1]) - np.repeat(queue[:-1], np.diff(queue)) + 1.0
+    last_buyer = pt.zeros(len(periods.product) + 1)[choices].set(place)  # a later customer overwrites an earlier one
+    pm.Deterministic("last_buyer", last_buyer[np.flatnonzero(periods.sell_out >= 0)], dims="sell_out")
+    return choices

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from shelfwise.core.model import as_names
 from shelfwise.data.amounts import PerSeries, per_series
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.progress import tracked
-from shelfwise.inference.settings import as_names
 from shelfwise.inference.summaries import bounds, require_share, summary_table
 from shelfwise.models.substitution.design import Design, labels
 from shelfwise.models.substitution.market import Market, Scenario, markets, on_grid

@@ -10,8 +10,8 @@ from pymc.step_methods.compound import BlockedStep, Competence
 from pymc.util import get_random_generator
 
 from shelfwise.data.errors import InputError
-from shelfwise.models.substitution.orders import swap_pairs
-from shelfwise.models.substitution.shares import Periods
+from shelfwise.kernels.orders import swap_pairs
+from shelfwise.kernels.shares import pack_periods
 
 ORDER_CLASS = "OrderOfChoices"  # of the variable that this step samples
 
@@ -38,12 +38,13 @@ class SwapChoices(BlockedStep):
             )
         self.vars, self.rng = [model.rvs_to_values[model["choices"]]], get_random_generator(rng)
         units = model["units"].owner
-        outputs = model.replace_rvs_by_values(units.op.dist_params(units)[:2])
+        utility, loading, _, *rows = units.op.dist_params(units)
+        outputs = model.replace_rvs_by_values([utility, loading])
         self._names = [variable.name for variable in model.value_vars]
         self._utilities = compile_graph(model.value_vars, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
-        self._sales, self._queue = model["observed_units"].get_value(), model["queue"].get_value().astype(np.int64)
-        arrays = (model[f"periods_{name}"].get_value() for name in Periods._fields)
-        self._periods = Periods(*(x.astype(np.int64 if x.dtype.kind == "i" else float) for x in arrays))
+        arrays = [x.get_value() for x in (model.rvs_to_values[model["units"]], *rows)]
+        self._sales, *rest = (x.astype(np.int64 if x.dtype.kind == "i" else float) for x in arrays)
+        self._periods = pack_periods(self._sales, *rest)
 
     @staticmethod
     def competence(var: Any, has_grad: bool = False) -> Competence:
@@ -55,7 +56,7 @@ class SwapChoices(BlockedStep):
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, int]]]:
         utility, loading = map(np.ascontiguousarray, self._utilities(*(point[name] for name in self._names)))
         choices = point["choices"].astype(np.int64)
-        swaps = swap_pairs(utility, loading, choices, self._sales, self._periods, self._queue, self.rng)
+        swaps = swap_pairs(utility, loading, choices, self._sales, self._periods, self.rng)
         return {**point, "choices": choices}, [{"swaps": swaps}]
 
 

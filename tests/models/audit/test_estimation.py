@@ -1,11 +1,14 @@
 import numpy as np
 import pandas as pd
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
 import pytest
 from scipy import stats
 from scipy.special import expit, logit
 
 import shelfwise as sw
-from shelfwise.models.audit import likelihood
+from shelfwise.distributions import ZeroRun, empty_log_odds
 from shelfwise.models.audit.runs import latest_runs, zero_runs
 from shelfwise.models.audit.study import run_shelves
 
@@ -22,17 +25,27 @@ def one_shelf(units):
     )
 
 
-@pytest.mark.parametrize(
-    ("kernel", "size"), [("with_fixes", 3), ("with_fixes", 4), ("without_fixes", 2), ("without_fixes", 3)]
-)
-def test_the_gradient_and_the_findings(kernel, size):
-    rng, terms = np.random.default_rng(0), getattr(likelihood, kernel)
+def terms_of(names):
+    """The model's terms and their gradient: audits after `given` zeros, and where that is 0 or -1, runs."""
+    theta, value, given = pt.dmatrix(), pt.dvector(), pt.dvector()
+    chain = {name: pt.sigmoid(theta[:, at]) for at, name in enumerate(names) if name != "prior_oos"}
+    log_odds = empty_log_odds(pt.maximum(given, 1), **chain) + (theta[:, -1] if "prior_oos" in names else 0)
+    audits = pm.logp(pm.Bernoulli.dist(logit_p=log_odds), pt.minimum(value, 1))
+    terms = pt.where(given > 0, audits, pm.logp(ZeroRun.dist(**chain, ended=given >= 0), value))
+    terms = pytensor.graph.rewrite_graph(terms, include=("canonicalize", "stabilize"))
+    return pytensor.function([theta, value, given], [terms, pt.grad(terms.sum(), theta)], mode="FAST_COMPILE")
+
+
+@pytest.mark.parametrize("names", ["w p r", "w p r prior_oos", "w p", "w p prior_oos"])
+def test_the_gradient_and_the_findings(names):
+    rng, size = np.random.default_rng(0), len(names.split())
+    terms = np.errstate(all="ignore")(terms_of(names.split()))
     theta = np.repeat(rng.normal(0, 2, (10, size)), 6, axis=0)
     given = rng.choice([-1, 0, 1, 4, 30, 900], 60).astype(float)
     value = np.where(given > 0, rng.integers(2, size=60), rng.integers(1, 9, 60)).astype(float)
     differences = [terms(theta + h, value, given)[0] - terms(theta - h, value, given)[0] for h in np.eye(size) * 1e-6]
     np.testing.assert_allclose(terms(theta, value, given)[1], np.transpose(differences) / 2e-6, atol=1e-6)
-    chain = dict(zip(["w", "p", *["r"] * (kernel == "with_fixes"), "prior_oos"], expit(theta.T), strict=False))
+    chain = dict(zip(names.split(), expit(theta.T), strict=False))
     np.testing.assert_allclose(np.exp(terms(theta, np.ones(60), np.full(60, 5.0))[0]), sw.oos_given_zeros(5, **chain))
 
 
@@ -41,7 +54,7 @@ def test_runs_multiply_to_the_forward_pass():
     runs, belief = zero_runs(sw.read_sales(one_shelf(units))), np.array([1.0, 0.0])
     for sold in units[1:]:
         belief = belief @ [[1 - w, w], [1 - r, r]] * ([1 - p, 0] if sold else [p, 1])
-    terms = likelihood.with_fixes(
+    terms = terms_of("wpr")(
         np.tile(logit([w, p, r]), (4, 1)), runs["zeros"].to_numpy(float), runs["ended"].to_numpy() - 1.0
     )
     assert terms[0].sum() == pytest.approx(np.log(belief.sum()))

@@ -4,25 +4,25 @@ from scipy import stats
 
 import shelfwise as sw
 from shelfwise.models.fill_rate.cases import papers_correction
-from shelfwise.models.fill_rate.correction_problem import CorrectionProblem
+from shelfwise.models.fill_rate.curves import CorrectionData
 
 
 def test_the_walk_integrates_out_as_a_kalman_filter_says(curve):
-    problem = CorrectionProblem.read(sw.FillRateCorrection("state_dependent"), curve.data[:60])
-    weights, noise, ratio = problem.best["weights"], 0.03, 1e-3
+    data = CorrectionData.read(sw.FillRateCorrection("state_dependent"), curve.data[:60])
+    weights, noise, ratio = data.best["weights"], 0.03, 1e-3
     state, spread, move, total = (
-        np.linalg.solve(problem.basis[1], weights),
+        np.linalg.solve(data.basis[1], weights),
         np.zeros((2, 2)),
         np.array([[1, 1], [0, 1]]),
         0,
     )
-    for given, value in zip(problem.given, problem.value, strict=True):
+    for given, value in zip(data.given, data.value, strict=True):
         variance = given**2 * spread[0, 0] + noise**2
         total += stats.norm(given * state[0], variance**0.5).logpdf(value)
         gain = given * spread[0] / variance
         state = move @ (state + gain * (value - given * state[0]))
         spread = move @ (spread - np.outer(gain, gain) * variance) @ move.T + np.diag([0, ratio * noise**2])
-    basis, value, walk = problem.independent
+    basis, value, walk = data.independent
     assert stats.norm(basis @ weights, noise * np.sqrt(1 + ratio * walk)).logpdf(value).sum() == pytest.approx(total)
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import shelfwise as sw
-from shelfwise.models.fill_rate.demand_likelihood import count_terms
+from shelfwise.kernels.counts import count_terms
 
 
 def relative_means(fit, truth):
@@ -21,12 +21,12 @@ def relative_means(fit, truth):
 def test_the_terms_against_scipy(log_mean, log_shape, count, code):
     def expected(theta):
         mean, shape = np.exp(theta[0]), np.exp(theta[-1])
-        law = stats.poisson(mean) if len(theta) == 1 else stats.nbinom(shape, shape / (shape + mean))
-        at_least = logsumexp(law.logpmf(np.arange(count, count + 300_000 * (len(theta) - 1) + 2000)))
-        return (1 - code % 2) * law.logpmf(count) + code % 2 * at_least - (code >= 2) * law.logsf(0)
+        distribution = stats.poisson(mean) if len(theta) == 1 else stats.nbinom(shape, shape / (shape + mean))
+        at_least = logsumexp(distribution.logpmf(np.arange(count, count + 300_000 * (len(theta) - 1) + 2000)))
+        return (1 - code % 2) * distribution.logpmf(count) + code % 2 * at_least - (code >= 2) * distribution.logsf(0)
 
     theta = np.array([log_mean] if log_shape is None else [log_mean, log_shape])
-    terms, gradient = count_terms(theta[None], np.array([count * 1.0]), np.array([code * 1.0]))
+    terms, gradient = count_terms(theta[None], np.array([count * 1.0]), np.array([code % 2.0]), np.array([code // 2.0]))
     assert terms[0] == pytest.approx(expected(theta), rel=1e-7, abs=1e-7)
     step = np.array([1e-4, -2e-4])[: len(theta)]
     assert gradient[0] @ step == pytest.approx(
@@ -85,11 +85,11 @@ def test_policies_under_a_fit(demand_fit, stocked):
     chances = [(sw.fill_rate(s, 60, lead_time=2, demand=demand).draws >= 0.9).mean() for s in (sure - 1, sure)]
     assert usual < sure and chances[0] < 0.95 <= chances[1]
     rows = demand_fit.reorder(**settings, progress=False).merge(stocked.parameters["series"])
-    laws = [stats.nbinom(x.shape, x.shape / (x.shape + x.mean)) for x in rows.itertuples()]
+    distributions = [stats.nbinom(x.shape, x.shape / (x.shape + x.mean)) for x in rows.itertuples()]
     true = pd.Series(
         [
-            sw.fill_rate(x.reorder_point, x.order_up_to, lead_time=2, demand=law)
-            for x, law in zip(rows.itertuples(), laws, strict=True)
+            sw.fill_rate(x.reorder_point, x.order_up_to, lead_time=2, demand=distribution)
+            for x, distribution in zip(rows.itertuples(), distributions, strict=True)
         ]
     )
     assert true.between(rows["fill_rate_lower"], rows["fill_rate_upper"]).sum() >= 6 and true.mean() == pytest.approx(

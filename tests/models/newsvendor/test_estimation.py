@@ -1,12 +1,16 @@
 import numpy as np
 import pandas as pd
+import pytensor
 import pytest
 from scipy import stats
 
 import shelfwise as sw
+from shelfwise.inference.compiled import Posterior
 from shelfwise.inference.importance import BlockIntegrator
-from shelfwise.models.newsvendor.season_likelihood import draw_season, season_likelihood
-from shelfwise.models.newsvendor.season_problem import SeasonProblem, law_and_shares
+from shelfwise.kernels.seasons import draw_season
+from shelfwise.models.newsvendor.data import SeasonData, response_shares
+from shelfwise.models.newsvendor.model import season_model
+from tests import oracles
 
 TERMS = {"price": 250, "wholesale": 100, "clearance": 25}
 
@@ -25,25 +29,15 @@ def test_the_order_averages_over_the_responses(response_fit):
     assert found == pytest.approx(sw.Newsvendor(**TERMS, **means).best_order(stats.norm(350, 150)), rel=3e-3)
 
 
-def test_the_season_gradient(seasons):
-    problem, rng = (
-        SeasonProblem.read(sw.SeasonSales(), seasons.data.to_frame().sample(frac=0.9, random_state=0)),
-        np.random.default_rng(0),
-    )
-    point = [
-        rng.uniform([[300], [80]], [[400], [120]], (2, 4)),
-        np.array([0.2, 0.4, 0.3]),
-        rng.normal(size=problem.sold_out.sum()),
-    ]
-    for at in range(3):
-        step = [1e-6 * rng.normal(size=x.shape) * (at == n) for n, x in enumerate(point)]
-        high, low, here = (
-            season_likelihood(
-                *(x + sign * h for x, h in zip(point, step, strict=True)), problem.records, problem.patterns
-            )
-            for sign in (1, -1, 0)
-        )
-        assert (here[at + 1] * step[at]).sum() == pytest.approx((high[0] - low[0]).sum() / 2, rel=1e-4)
+@pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")  # for the scan's inner graph
+def test_the_season_gradient_and_its_plain_form(seasons):
+    data = SeasonData.read(sw.SeasonSales(), seasons.data.to_frame().sample(frac=0.9, random_state=0))
+    kernel, plain = (Posterior(season_model(data, x), compiled=False) for x in (True, False))
+    point = np.random.default_rng(0).normal(kernel.centre, 0.3)
+    for ours, expected in zip(kernel.evaluate(point), plain.evaluate(point), strict=True):
+        np.testing.assert_allclose(ours, expected, rtol=1e-7, atol=1e-7)
+    expected = oracles.central_differences(lambda x: kernel.log_density(x)[0], point)
+    np.testing.assert_allclose(kernel.log_density(point)[1], expected, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("units", [[20, 22, 25], [20, 22, 21], [20, 18, 21]])
@@ -51,7 +45,7 @@ def test_the_season_likelihood_is_the_chance_of_the_sales(units):
     rows = pd.DataFrame(
         {"date": "2024-01-01", "store": "s", "product": [*"abc"], "units": units, "stock": [20, 22, 25]}
     )
-    problem, rng = SeasonProblem.read(sw.SeasonSales(), rows), np.random.default_rng(0)
+    data, rng = SeasonData.read(sw.SeasonSales(), rows), np.random.default_rng(0)
     draw = {
         "mean": np.full(3, 21.0),
         "variation": 0.25,
@@ -59,12 +53,13 @@ def test_the_season_likelihood_is_the_chance_of_the_sales(units):
         "brand_switch_of_rest": 0.8,
         "store_switch_of_rest": 0.1,
     }
-    shared, count = problem.to_shared({name: np.array([x]) for name, x in draw.items()})[0], 1_000_000
+    shared, count = data.shared({name: np.array([x]) for name, x in draw.items()})[0], 1_000_000
     stock = np.tile(rows["stock"] * 1.0, (count, 1))
-    wanted = draw_season(*law_and_shares(draw), stock, np.broadcast_to(problem.patterns, (2, count, 3, 3)), rng)[0]
-    faced = wanted + (wanted - stock).clip(0) @ (law_and_shares(draw)[1][1] * problem.patterns[0, 0])
-    matches = np.where(problem.sold_out, faced >= stock, np.abs(faced - units) < 0.5).all(axis=1)
-    assert np.exp(BlockIntegrator(problem.blocks, shared, rng)(shared, 20_000, rng)[0]) == pytest.approx(
+    moments, shares = np.outer([1, draw["variation"]], draw["mean"]), np.array(response_shares(draw)[:3])
+    wanted = draw_season(moments, shares, stock, np.broadcast_to(data.patterns, (2, count, 3, 3)), rng)[0]
+    faced = wanted + (wanted - stock).clip(0) @ (shares[1] * data.patterns[0, 0])
+    matches = np.where(data.sold_out, faced >= stock, np.abs(faced - units) < 0.5).all(axis=1)
+    assert np.exp(BlockIntegrator(data.blocks, shared, rng)(shared, 20_000, rng)[0]) == pytest.approx(
         matches.mean(), rel=0.08
     )
 

@@ -52,21 +52,24 @@ def test_the_classic_case_against_stockpyl(demand, quantity, cost):
 
 
 @given(shares, st.sampled_from(LAWS), st.floats(0, 700))
-def test_the_integral_against_simulated_seasons(responses, law, quantity):
-    wanted, terms = law.rvs((3, 200_000), np.random.default_rng(0)).clip(0), shop(*responses)
+def test_the_integral_against_simulated_seasons(responses, distribution, quantity):
+    wanted, terms = distribution.rvs((3, 200_000), np.random.default_rng(0)).clip(0), shop(*responses)
     short = (wanted - quantity).clip(0)
     sold, waiting = np.minimum(quantity, wanted[0] + responses[1:] @ short[1:]), responses[0] * short[0]
     profits = 250 * sold + 25 * (quantity - sold) - 100 * quantity + 150 * waiting
     error = 4.5 * profits.std() / len(profits) ** 0.5 + 1
-    assert terms.expected_profit(quantity, law) == pytest.approx(profits.mean(), abs=error)
-    assert terms.expected_profit(quantity, law) <= terms.expected_profit(quantity, law, method="equation_3") + 0.1
-    assert terms.fill_rate(quantity, law, responses=True) == pytest.approx(
+    assert terms.expected_profit(quantity, distribution) == pytest.approx(profits.mean(), abs=error)
+    assert (
+        terms.expected_profit(quantity, distribution)
+        <= terms.expected_profit(quantity, distribution, method="equation_3") + 0.1
+    )
+    assert terms.fill_rate(quantity, distribution, responses=True) == pytest.approx(
         (sold + waiting).mean() / wanted[0].mean(), abs=0.01
     )
-    assert terms.supplier_profit(quantity, law, production_cost=50) == pytest.approx(
+    assert terms.supplier_profit(quantity, distribution, production_cost=50) == pytest.approx(
         200 * (quantity + waiting.mean()), rel=0.02, abs=1
     )
-    assert terms.profit_distribution(quantity, law, draws=200_000, seed=0).mean() == pytest.approx(
+    assert terms.profit_distribution(quantity, distribution, draws=200_000, seed=0).mean() == pytest.approx(
         profits.mean(), abs=1.5 * error
     )
 
@@ -111,7 +114,7 @@ def test_uneven_shelves_against_trying_every_order():
 
 def test_a_network_from_the_other_models(logit_fit, demand_fit):
     seconds = logit_fit.outcomes(draws=20, seed=0, progress=False).second_choices()
-    shelves = demand_fit.problem.groups.assign(price=5, wholesale=3, clearance=1)
+    shelves = demand_fit.data.groups.assign(price=5, wholesale=3, clearance=1)
     network = sw.NewsvendorNetwork(shelves, seconds)
     assert network.switching[0, 4] == seconds.query("product == 'product_1' and bought == 'product_2'")["mean"].item()
     assert (network.switching > 0).sum() == 8

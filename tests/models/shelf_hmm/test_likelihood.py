@@ -1,4 +1,5 @@
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
@@ -8,10 +9,12 @@ from scipy import stats
 from scipy.special import expit
 
 from shelfwise.data.calendar import Calendar
-from shelfwise.models.shelf_hmm import kernel, readable
-from shelfwise.models.shelf_hmm.arrays import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Panel, Structure
-from shelfwise.models.shelf_hmm.clock import clock_terms
+from shelfwise.kernels.shelf import kernel
+from shelfwise.kernels.shelf.arrays import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Panel, Structure
+from shelfwise.models.shelf_hmm.data import ShelfData
+from shelfwise.models.shelf_hmm.encoding import Coded, Encoding, Term, clock_terms
 from shelfwise.models.shelf_hmm.layout import Layout, sticks_of
+from shelfwise.models.shelf_hmm.model import shelf_model
 from tests import oracles
 
 THRESHOLDS = np.array([[1.0, 2.3], [-3.8, 0.2], [-4.3, -0.3]])
@@ -40,9 +43,21 @@ def paper_layout(family=BINOMIAL, epsilon=1e-5, stationary=False):
     return Layout(Structure(3, 1, family, stationary, epsilon), ("price",), ("price",), False)
 
 
+@pytensor.config.change_flags(mode="FAST_COMPILE")  # for the scan's inner graph too
 def by_scan(theta, layout, panel):
-    variable = pt.dmatrix()
-    value = readable.log_likelihood(variable, layout, Panel(*map(pt.as_tensor, panel)))
+    """The likelihood of `model.py`, for these arrays as they are."""
+    stores, steps = panel.counts.shape
+    names, data = [f"store_{at}" for at in range(stores)], object.__new__(ShelfData)
+    terms = [tuple(Term(x, x) for x in labels) for labels in (layout.demand_covariates, layout.transition_covariates)]
+    usual = None if layout.structure.family == BINOMIAL else 1.0
+    data.encoding = Encoding(
+        Calendar("day"), "tickets", "store_tickets", usual, True, layout.is_hourly, {"any": 1.0}, *terms
+    )
+    data.layout, data.priors, data.correlated = layout, layout.priors(0.0, {}), False
+    data.coded = Coded(panel, names, np.arange(steps), None)
+    model, variable = shelf_model(data, "scan"), pt.dmatrix()
+    value = pm.logp(model["sales"], model["tickets"])
+    value = pytensor.graph.graph_replace(value, {model["store_parameters"]: variable})
     # Run in Python: compiling this graph for any back end takes a minute.
     with np.errstate(over="ignore", under="ignore"):
         return pytensor.function([variable], [value, pt.grad(value.sum(), variable)], mode="FAST_COMPILE")(theta)
@@ -83,7 +98,7 @@ def test_both_passes_match_values_found_by_enumeration(inspected, log_likelihood
     theta, layout, panel = paper_parameters(), paper_layout(), one_store(COUNTS, TICKETS, PRICE, inspected)
     assert kernel.log_likelihood(theta, layout.structure, panel)[0] == pytest.approx(log_likelihood, abs=1e-10)
     assert by_scan(theta, layout, panel)[0] == pytest.approx(log_likelihood, abs=1e-10)
-    found = kernel.store_beliefs(theta, layout.structure, panel, 0).smoothed[0, 0]
+    found = kernel.store_states(theta, layout.structure, panel, 0).smoothed[0, 0]
     np.testing.assert_allclose(found, smoothed, rtol=1e-9)
 
 
@@ -94,14 +109,16 @@ def test_count_emissions_and_a_stationary_start_match_scipy(family):
     mean = (
         np.vstack([np.full(7, 0.01 * np.exp(alpha.mean())), np.exp(alpha[:, None] + BETA[:, None] * PRICE)]) * exposure
     )
-    law = stats.poisson(mean) if family == POISSON else stats.nbinom(dispersion, dispersion / (dispersion + mean))
+    distribution = (
+        stats.poisson(mean) if family == POISSON else stats.nbinom(dispersion, dispersion / (dispersion + mean))
+    )
     transition = oracles.ordered_logit(THRESHOLDS, RHO[:, None] * PRICE)
     steady = np.linalg.matrix_power(transition[..., 0], 500)[0]
     theta = paper_parameters(alpha, [np.log(dispersion)] * (family == NEGATIVE_BINOMIAL))
     value = kernel.log_likelihood(
         theta, paper_layout(family, 0.01, True).structure, one_store(counts, exposure, PRICE)
     )[0]
-    assert value == pytest.approx(oracles.total(steady, transition, law.logpmf(counts)), abs=1e-8)
+    assert value == pytest.approx(oracles.total(steady, transition, distribution.logpmf(counts)), abs=1e-8)
 
 
 def random_case(seed, states, oos, family, stationary, effects, shifts, hourly):

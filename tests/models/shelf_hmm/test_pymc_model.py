@@ -7,9 +7,8 @@ import pytest
 import shelfwise as sw
 from shelfwise.inference import compiled
 from shelfwise.inference.compat import az
-from shelfwise.models.shelf_hmm import kernel
-from shelfwise.models.shelf_hmm.nuts import SharedModel
-from shelfwise.models.shelf_hmm.posing import pose
+from shelfwise.kernels.shelf import kernel
+from shelfwise.models.shelf_hmm.data import ShelfData
 from tests import oracles
 
 PLAIN = {"mode": "FAST_COMPILE"}
@@ -25,15 +24,17 @@ def sales():
     "model", [sw.ShelfHMM(), sw.ShelfHMM(2, covariance="full", covariates=["price"], priors=REPLACED)], ids=repr
 )
 def test_the_sampled_density_is_that_of_the_built_model(model, sales):
-    shared, built = SharedModel(pose(model, sales)), model.build(sales)
-    start = shared.start(np.random.default_rng(0))
-    named, lower = shared.in_built_model(start)
-    point = {built.rvs_to_values[variable].name: named[variable.name] for variable in built.free_RVs}
-    flat = shared.posterior.flatten(start)
-    value, gradient = shared.posterior.log_density(flat)
-    assert value - lower == pytest.approx(built.compile_logp(**PLAIN)(point), abs=1e-8)
-    assert value - lower == pytest.approx(model.build(sales, forward="scan").compile_logp(**PLAIN)(point), abs=1e-8)
-    expected = oracles.central_differences(lambda x: shared.posterior.log_density(x)[0], flat)
+    density, built = ShelfData.read(model, sales).density, model.build(sales)
+    flat = density.start(np.random.default_rng(0))
+    draws = density.constrain(flat[None])
+    np.testing.assert_allclose(density.unconstrain(draws)[0], flat, atol=1e-9)
+    value = density.posterior.log_density(density.posterior.unconstrain(draws)[0])[0]
+    for variant in (built, model.build(sales, forward="scan")):
+        variant.rvs_to_transforms[variant["store_parameters"]] = None
+        plain = compiled.Posterior(variant, compiled=False)
+        assert value == pytest.approx(plain.log_density(plain.unconstrain(draws)[0])[0], abs=1e-8)
+    gradient = density.log_density(flat)[1]
+    expected = oracles.central_differences(lambda x: density.log_density(x)[0], flat)
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-5)
 
 
@@ -44,36 +45,56 @@ def test_the_density_is_the_priors_times_the_likelihood(covariance, sales):
     from shelfwise.inference.correlation import correlation_factor
 
     model = sw.ShelfHMM(2, covariates=["price"], covariance=covariance)
-    problem, built = pose(model, sales), model.build(sales)
-    layout, rng = problem.layout, np.random.default_rng(0)
+    data, built = ShelfData.read(model, sales), model.build(sales)
+    layout, rng = data.layout, np.random.default_rng(0)
     point = {name: value + rng.normal(0, 0.3, value.shape) for name, value in built.initial_point().items()}
     outputs = built.replace_rvs_by_values(built.free_RVs)
     found = built.compile_fn(outputs, inputs=built.value_vars, **PLAIN)(point)
     values = {variable.name: value for variable, value in zip(built.free_RVs, found, strict=True)}
     mean, scale = (np.hstack([values[block + suffix] for block in layout.blocks]) for suffix in ("", "_scale"))
     factor = (
-        correlation_factor(values["partial_correlation"], layout.size, np)
-        if problem.correlated
-        else np.eye(layout.size)
+        correlation_factor(values["partial_correlation"], layout.size, np) if data.correlated else np.eye(layout.size)
     )
     expected = (
         stats.multivariate_normal(mean, np.outer(scale, scale) * (factor @ factor.T))
         .logpdf(values["store_parameters"])
         .sum()
     )
-    expected += sum(prior.to_scipy().logpdf(values[name]).sum() for name, prior in problem.priors.items())
-    expected += kernel.log_likelihood(values["store_parameters"], layout.structure, problem.coded.panel)[0].sum()
+    expected += sum(prior.to_scipy().logpdf(values[name]).sum() for name, prior in data.priors.items())
+    expected += kernel.log_likelihood(values["store_parameters"], layout.structure, data.coded.panel)[0].sum()
     terms = [variable for variable in built.basic_RVs if variable.name != "partial_correlation"]
     assert built.compile_logp(terms, jacobian=False, **PLAIN)(point) == pytest.approx(expected, abs=1e-8)
 
 
 def test_other_products_and_variants_share_one_compilation(nuts_fit):
-    before = len(compiled._compiled)
+    before = len(compiled._graphs)
     for model, stores in ((sw.ShelfHMM(2, emission="poisson"), 1), (sw.ShelfHMM(4, covariates=["month"]), 7)):
-        shared = SharedModel(pose(model, model.simulate(stores=stores, periods=40, seed=0).sales))
-        assert np.isfinite(shared.posterior.log_density(np.zeros(shared.posterior.size))[0])
-        assert len(shared.posterior.compiled.density.signatures) == 1
-    assert len(compiled._compiled) == before
+        density = ShelfData.read(model, model.simulate(stores=stores, periods=40, seed=0).sales).density
+        assert np.isfinite(density.log_density(np.zeros(density.size))[0])
+        assert len(density.posterior._graph.compiled.signatures) == 1
+    assert len(compiled._graphs) == before
+
+
+def test_the_model_has_the_users_columns_and_the_papers_parameters_and_nothing_is_fitted(sales, monkeypatch):
+    monkeypatch.setattr(kernel, "log_likelihood", None)
+    rows = sales.rows.assign(level=np.arange(len(sales)) % 5 * 1.5)
+    built = sw.ShelfHMM(covariates=["price", "weekday", "level"]).build(rows)
+    for column, name in {
+        "price": "price",
+        "tickets": "tickets",
+        "store_tickets": "store_tickets",
+        "level": "level_column",
+    }.items():
+        np.testing.assert_allclose(built[name].get_value(), rows.pivot(index="store", columns="date", values=column))
+    assert built.named_vars_to_dims["tau"] == ("store", "state", "threshold")
+    assert {"alpha", "beta", "tau", "rho"} <= {x.name for x in built.deterministics}
+
+
+def test_the_hidden_states_of_the_built_model_are_those_of_the_fit(fast_fit):
+    found = sw.distributions.hidden_states(fast_fit.model.build(fast_fit.sales), fast_fit.posterior)
+    for kind in ("filtered", "smoothed"):
+        ours = found[kind].sel(state="out_of_stock").mean(["chain", "draw"]).values.ravel()
+        np.testing.assert_allclose(ours, fast_fit.oos_probability(kind=kind)["p_oos"], atol=1e-5)
 
 
 def test_pymc_samples_the_built_model_in_spawned_processes_and_both_predictives_work(sales):

@@ -9,7 +9,7 @@ import shelfwise as sw
 from shelfwise.inference.bridge import log_marginal_likelihood
 from shelfwise.inference.compat import az
 from shelfwise.inference.sampling import Sampling, sample_nuts
-from shelfwise.models.substitution.problem import SubstitutionProblem
+from shelfwise.models.substitution.data import SubstitutionData
 
 SHARED = ["theta", "taste_sd", "shock_sd"]
 
@@ -46,16 +46,13 @@ def test_ignoring_stockouts_understates_demand_and_loses(logit, logit_fit, categ
 
 
 def test_the_evidence_matches_bridge_sampling_over_every_latent(logit_fit):
-    problem, rng = logit_fit.problem, np.random.default_rng(0)
+    data, rng = logit_fit.data, np.random.default_rng(0)
     draws, _ = sample_nuts(
-        problem.whitened,
-        problem.start,
-        Sampling(tune=200, chains=3, target_accept=0.8),
-        seed=0,
-        cores=1,
-        progress=False,
+        data.density, Sampling(tune=200, chains=3, target_accept=0.8), seed=0, cores=1, progress=False
     )
-    bridged = log_marginal_likelihood(problem.posterior.log_density, problem.posterior.unconstrain(draws), rng)
+    bridged = log_marginal_likelihood(
+        data.posterior.log_density, data.posterior.unconstrain(draws).reshape(3, 1000, -1), rng
+    )
     found = logit_fit.log_marginal_likelihood(rng)
     assert abs(found.value - bridged.value) < 3 * np.hypot(found.error, bridged.error) < 2
 
@@ -72,14 +69,11 @@ def test_correlated_tastes_store_traits_and_instruments():
     assert_recovered(fit, truth.parameters, [*SHARED, "partial_correlation", "shock_on_stock", "stock_sd"])
     assert np.quantile(fit.draws()["shock_on_stock"], 0.025) > 0
     # The likelihood that comparison uses is the model's own
-    problem, point = (
-        fit.problem,
-        fit.problem.whitened.natural(np.random.default_rng(0).normal(size=fit.problem.whitened.size)),
-    )
-    shared, latent = np.split(point, [len(problem.whitened.centre)])
-    shocks = stats.norm(0, np.exp(shared[0])).logpdf(latent[: problem.blocks.shocks]).sum()
-    expected = problem.log_prior(shared) + shocks + problem.blocks.likelihood(shared, latent[None])[0].sum()
-    assert problem.posterior.log_density(point)[0] == pytest.approx(expected)
+    data, point = (fit.data, fit.data.density.natural(np.random.default_rng(0).normal(size=fit.data.density.size)))
+    shared, latent = np.split(point, [len(data.density.centre)])
+    shocks = stats.norm(0, np.exp(shared[0])).logpdf(latent[: data.blocks.shocks]).sum()
+    expected = data.log_prior(shared) + shocks + data.posterior.evaluate(point)[2].sum()
+    assert data.posterior.log_density(point)[0] == pytest.approx(expected)
 
 
 def test_flags_a_market_size_and_no_random_taste(category):
@@ -89,7 +83,7 @@ def test_flags_a_market_size_and_no_random_taste(category):
     )
     models = sw.SubstitutionLogit(), sw.SubstitutionLogit(market_size=int(rows["customers"].iloc[0]))
     tables = rows, flags.drop(columns=["stock", "customers"])
-    counted, flagged = (SubstitutionProblem.read(model, table) for model, table in zip(models, tables, strict=True))
+    counted, flagged = (SubstitutionData.read(model, table) for model, table in zip(models, tables, strict=True))
     assert counted.observations.equals(flagged.observations) and all(
         map(np.array_equal, counted.periods, flagged.periods)
     )
@@ -152,8 +146,8 @@ def test_pymc_gives_the_order_to_the_papers_step(logit, category):
 
 def test_covariates_keep_their_names_and_their_levels(logit_fit, category):
     rows = category.data.to_frame()
-    problem = SubstitutionProblem.read(sw.SubstitutionLogit(store_traits=["z"]), rows.assign(z=-rows["price"]))
-    assert problem.design.traits[:, 1].sum() == pytest.approx(-rows["price"].sum())
+    data = SubstitutionData.read(sw.SubstitutionLogit(store_traits=["z"]), rows.assign(z=-rows["price"]))
+    assert data.design.traits[:, 1].sum() == pytest.approx(-rows["price"].sum())
     with pytest.raises(sw.InputError, match="has a product that was not fitted"):
-        problem.with_data(rows.assign(z=0).replace({"product": {"product_1": "new"}}))
+        data.like(rows.assign(z=0).replace({"product": {"product_1": "new"}}))
     assert logit_fit.outcomes(rows.assign(stock=0), draws=5, seed=0, progress=False).fill_rate([])["mean"].item() == 0

@@ -6,11 +6,11 @@ import pytest
 import xarray as xr
 
 import shelfwise as sw
+from shelfwise.core.fit import Run, labelled
 from shelfwise.inference.convergence import Convergence
-from shelfwise.inference.fit import Run, labelled
-from shelfwise.models.substitution.fit import SubstitutionFit
-from shelfwise.models.substitution.problem import SubstitutionProblem
-from shelfwise.models.substitution.simulator import serve
+from shelfwise.models.substitution.data import SubstitutionData
+from shelfwise.models.substitution.results import SubstitutionFit
+from shelfwise.models.substitution.simulate import serve
 
 PRICE, MARGIN = np.array([1.0, 1.5, 2.0, 2.5]), np.array([0.5, 0.6, 1.0, 1.5])
 MARGINS = dict(zip("abcd", MARGIN, strict=True))
@@ -30,13 +30,11 @@ def utilities(customers, rng, price=PRICE):
 @pytest.fixture(scope="module")
 def known():
     """A fit that is sure of the parameters above."""
-    problem = SubstitutionProblem.read(sw.SubstitutionLogit(random=["purchase", "price"]), shelf(5, 10))
+    data = SubstitutionData.read(sw.SubstitutionLogit(random=["purchase", "price"]), shelf(5, 10))
     values = {"theta": MEAN[None], "taste_sd": SD, "shock_sd": np.array(1e-9)}
-    posterior = labelled(
-        {name: np.broadcast_to(x, (1, 600, *x.shape)) for name, x in values.items()}, problem.dims, problem.coords
-    )
+    posterior = labelled({name: np.broadcast_to(x, (600, *x.shape)) for name, x in values.items()}, 1, {}, {})
     return SubstitutionFit(
-        problem, posterior=posterior, sample_stats=xr.Dataset(), run=Run("given", 0, {}), convergence=Convergence(())
+        data, posterior=posterior, sample_stats=xr.Dataset(), run=Run("given", 0, {}), convergence=Convergence(())
     )
 
 

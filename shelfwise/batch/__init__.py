@@ -1,0 +1,1 @@
+"""Many products at once: workers, and the folder that keeps their fits. Nothing here knows a paper."""

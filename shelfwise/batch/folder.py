@@ -1,0 +1,124 @@
+"""The `fits` folder: a netCDF file per product, the arrays that nightly scoring keeps, and an index of both.
+
+Every file is replaced whole, and the index last, so an interrupted run leaves the earlier one usable.
+"""
+
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self, cast
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from shelfwise.core import fit_file, registry
+from shelfwise.core.model import Result
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
+from shelfwise.data.output import file_stem, replacing, write_bytes
+
+FORMAT_VERSION = 2
+
+
+class FitsFolder(Mapping[str, Result]):
+    """Maps each product in the index to its fit, which is read when asked for."""
+
+    def __init__(self, path: Path, index: dict[str, Any]) -> None:
+        self.path, self.index, self.calendar = path, index, Calendar(**index["calendar"])
+
+    @classmethod
+    def new(cls, path: Path, calendar: Calendar, reading: Mapping[str, Any] | None = None) -> Self:
+        return cls(
+            path,
+            {
+                "format": FORMAT_VERSION,
+                "calendar": vars(calendar),
+                "reading": dict(reading or {}),
+                "products": {},
+                "failures": {},
+                "blocks": [],
+            },
+        )
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        try:
+            index = json.loads((path / "index.json").read_bytes())
+            if index["format"] > FORMAT_VERSION:
+                raise InputError(
+                    f"{path}: a newer shelfwise wrote this, in format {index['format']}. Upgrade shelfwise."
+                )
+            return cls(
+                path, {key: index[key] for key in ("format", "calendar", "reading", "products", "failures", "blocks")}
+            )
+        except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+            raise InputError(
+                f"{path}: it has no readable index.json. Give the 'fits' folder of a finished `shelfwise detect`."
+            ) from None
+
+    @property
+    def reading_options(self) -> dict[str, Any]:
+        """Those of the fitted sales that hold for later files too."""
+        return {"period": self.calendar.period, **self.index["reading"]}
+
+    def fit_path(self, product: str) -> Path:
+        return self.path / f"{file_stem(product)}.nc"
+
+    def __getitem__(self, product: str) -> Result:
+        if product not in self:
+            raise KeyError(product)
+        return cast(Result, registry.restore(*fit_file.read(self.fit_path(product)), self.fit_path(product)))
+
+    def __contains__(self, product: object) -> bool:
+        return product in self.index["products"]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.index["products"])
+
+    def __len__(self) -> int:
+        return len(self.index["products"])
+
+    def write_arrays(self, name: str, part: str, arrays: Mapping[str, Any]) -> None:
+        """The `part` is "draws", which is written once, or "state", which moves on each night."""
+        with replacing(self._arrays_path(name, part)) as file:
+            np.savez(file, **arrays)
+
+    def read_arrays(self, name: str) -> dict[str, Any]:
+        saved: dict[str, Any] = {}
+        for part in ("draws", "state"):
+            path = self._arrays_path(name, part)
+            try:
+                with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+                    saved.update(arrays)
+            except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+                raise InputError(
+                    f"{path}: this is missing or damaged. Run `shelfwise detect` again to rebuild it."
+                ) from None
+        return saved
+
+    def commit(self) -> None:
+        """Write the index, then clear away arrays that it no longer lists."""
+        self.index["format"] = FORMAT_VERSION
+        write_bytes(self.path / "index.json", json.dumps(self.index, indent=1).encode())
+        listed = {self._arrays_path(name, part) for name in self.index["blocks"] for part in ("draws", "state")}
+        for part in ("draws", "state"):
+            for path in set(self.path.glob(f"scoring/*.{part}.npz")) - listed:
+                path.unlink()
+
+    def _arrays_path(self, name: str, part: str) -> Path:
+        return self.path / "scoring" / f"{Path(name).name}.{part}.npz"
+
+
+@contextmanager
+def sole_use(path: Path) -> Iterator[None]:
+    lock = FileLock(path / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"{path}: another shelfwise run is using this folder. Wait for it to end.") from None
+    try:
+        yield
+    finally:
+        lock.release()

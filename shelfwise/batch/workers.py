@@ -1,0 +1,121 @@
+"""Run one function on many products, in this process, on this machine's cores, or on a Dask cluster."""
+
+import hashlib
+import warnings
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, Executor, Future
+from dataclasses import dataclass
+from typing import Any
+
+from shelfwise.data.errors import InputError
+from shelfwise.inference.progress import tracked
+from shelfwise.inference.sampling import resolve_cores
+
+_TASKS_PER_WORKER = 4  # enough that a slow task at the head of the line leaves no worker idle
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What came of one task: a value or an error, and the warnings on the way."""
+
+    name: str
+    value: Any = None
+    error: str | None = None
+    warned: tuple[tuple[str, type[Warning]], ...] = ()
+
+
+def seed_for(seed: int, name: str) -> int:
+    """A product's own seed, which does not depend on what else is fitted, or where."""
+    return int.from_bytes(hashlib.sha256(f"{seed}:{name}".encode()).digest()[:7])
+
+
+def _attempt(function: Callable[..., Any], name: str, arguments: tuple[Any, ...]) -> Outcome:
+    value = error = None
+    with warnings.catch_warnings(record=True) as caught:
+        try:
+            value = function(*arguments)
+        except InputError as problem:
+            error = str(problem)
+        except OSError:
+            raise  # a full disk is not one product's failure
+        except Exception as problem:
+            error = f"{type(problem).__name__}: {problem}"
+    return Outcome(name, value, error, tuple((str(warning.message), warning.category) for warning in caught))
+
+
+def run_each(
+    function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]], *, workers: int, client: Any = None
+) -> Iterator[Outcome]:
+    """Outcomes in order. Tasks are drawn only as workers free up, so memory does not grow with them."""
+    if client is not None:
+        outcomes = _on(
+            client.get_executor(pure=False),
+            _TASKS_PER_WORKER * max(sum(client.nthreads().values()), 1),
+            function,
+            tasks,
+        )
+    elif workers > 1:
+        outcomes = _on_processes(workers, function, tasks)
+    else:
+        outcomes = (_attempt(function, name, arguments) for name, arguments in tasks)
+    for outcome in outcomes:
+        for message, category in outcome.warned:
+            warnings.warn(message, category, stacklevel=2)
+        yield outcome
+
+
+def run_products(
+    function: Callable[..., Any],
+    tasks: Iterable[tuple[str, tuple[Any, ...]]],
+    count: int,
+    cores: int | None,
+    client: Any,
+    progress: bool,
+) -> Iterator[Outcome]:
+    """`run_each` for `count` fits, with a progress bar. `function` is also given the cores that it may use."""
+    cores = resolve_cores(cores)
+    workers = min(cores, count)
+    shared = ((name, (*arguments, 1 if client else cores // workers)) for name, arguments in tasks)
+    yield from tracked(run_each(function, shared, workers=workers, client=client), count, "Fitting products", progress)
+
+
+def _on_processes(
+    workers: int, function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]]
+) -> Iterator[Outcome]:
+    # Unlike multiprocessing, loky does not run the user's script again in each worker.
+    from loky import ProcessPoolExecutor
+
+    pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
+    try:
+        yield from _on(pool, _TASKS_PER_WORKER * workers, function, tasks)
+    except BrokenExecutor as error:
+        raise OSError("A worker process died, perhaps for lack of memory. Run again, on fewer cores.") from error
+    finally:
+        pool.shutdown(kill_workers=True)
+
+
+def _on(
+    executor: Executor, width: int, function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]]
+) -> Iterator[Outcome]:
+    running: deque[tuple[str, Future[Outcome]]] = deque()
+    try:
+        for name, arguments in tasks:
+            running.append((name, executor.submit(_attempt, function, name, arguments)))
+            while running and (len(running) >= width or running[0][1].done()):
+                yield _collect(*running.popleft())
+        while running:
+            yield _collect(*running.popleft())
+    finally:
+        for _, future in running:
+            future.cancel()
+
+
+def _collect(name: str, future: Future[Outcome]) -> Outcome:
+    try:
+        return future.result()
+    except (OSError, BrokenExecutor):
+        raise
+    except Exception as problem:  # Dask gives up on a task that has killed several workers
+        return Outcome(name, error=f"{type(problem).__name__}: {problem}")

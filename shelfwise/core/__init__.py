@@ -1,0 +1,1 @@
+"""What every model shares: `Model`, `Fit`, priors, and the saved format."""

@@ -1,0 +1,128 @@
+"""A fit as one netCDF file: JSON settings in the root's attributes and a group per array collection."""
+
+import hashlib
+import io
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shelfwise.data.errors import InputError
+from shelfwise.data.output import PathLike, write_bytes
+from shelfwise.version import __version__
+
+FORMAT_VERSION = 2
+_CHECKSUM = "shelfwise_checksum"
+
+
+def write(path: PathLike, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
+    write_bytes(path, encode(header, groups))
+
+
+def encode(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> bytes:
+    text = json.dumps(header)
+    root = {
+        "shelfwise_format": FORMAT_VERSION,
+        "shelfwise_version": __version__,
+        "shelfwise_header": text,
+        _CHECKSUM: _checksum(text, groups),
+    }
+    # Built in memory: HDF5 does not survive a failed write to disk.
+    content = io.BytesIO()
+    # Not through xarray, which in a process with a Dask client asks the cluster for a lock, and fails. Nor through
+    # h5netcdf, which takes longer over these many small arrays than the fast method does over a fit.
+    with h5py.File(content, "w", track_order=True) as file:
+        file.attrs.update(root)
+        for name, dataset in groups.items():
+            _write_group(file.create_group(name, track_order=True), dataset)
+    return content.getvalue()
+
+
+def _write_group(group: h5py.Group, dataset: xr.Dataset) -> None:
+    """netCDF-4 is HDF5 in which every axis is attached to a dimension scale."""
+    stored = {}
+    for name, variable in dataset.variables.items():
+        kind, values = variable.dtype.kind, variable.values
+        values = values.astype(object if kind in "OU" else np.int8 if kind == "b" else values.dtype)
+        stored[name] = group.create_dataset(name, data=values, dtype=h5py.string_dtype() if kind in "OU" else None)
+        if kind == "b":
+            stored[name].attrs["dtype"] = "bool"  # xarray's convention, since netCDF has no booleans
+    for dim, size in dataset.sizes.items():
+        if dim in stored:
+            stored[dim].make_scale(dim)
+        else:
+            stored[dim] = group.create_dataset(dim, (size,), ">f4")
+            stored[dim].make_scale(f"This is a netCDF dimension but not a netCDF variable.{size:10}")
+    for name in dataset.variables.keys() - dataset.sizes.keys():
+        for axis, dim in enumerate(dataset[name].dims):
+            stored[name].dims[axis].attach_scale(stored[dim])
+
+
+def read(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    if not Path(path).is_file():
+        raise InputError(f"{path}: there is no such file. Check the path.")
+    return decode(Path(path).read_bytes(), str(path))
+
+
+def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+    damaged = f"{path}: this is not a shelfwise fit, or it is damaged. Restore it from a copy, or fit again."
+    try:
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf") as tree:
+            root, groups = (dict(tree.attrs), {name: node.to_dataset().load() for name, node in tree.children.items()})
+    except Exception as error:  # the HDF5 libraries raise nearly anything on foreign bytes
+        raise InputError(damaged) from error
+    version = root.get("shelfwise_format")
+    if not isinstance(version, int | np.integer):
+        raise InputError(damaged)
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: a newer shelfwise ({root.get('shelfwise_version')}) saved this in format {version}; "
+            f"this one reads up to format {FORMAT_VERSION}. Upgrade shelfwise."
+        )
+    text = str(root.get("shelfwise_header"))
+    if root.get(_CHECKSUM) != _checksum(text, groups):
+        raise InputError(damaged)
+    return json.loads(text), groups
+
+
+def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:
+    """HDF5 does not notice a changed byte inside an array."""
+    digest = hashlib.sha256(header.encode())
+    for group in sorted(groups):
+        for name in sorted(map(str, groups[group].variables)):
+            values = groups[group][name].values
+            is_text = values.dtype.kind in "OU"
+            content = json.dumps(values.tolist()).encode() if is_text else values.astype("<f8").tobytes()
+            digest.update(f"{group}/{name}".encode() + content)
+    return digest.hexdigest()
+
+
+def table_to_group(rows: pd.DataFrame) -> xr.Dataset:
+    """Columns are stored by position, since netCDF cannot hold every name that a user may choose."""
+    variables: dict[str, Any] = {"names": ("column", np.array(json.dumps(list(rows.columns)), ndmin=1))}
+    for position, name in enumerate(rows):
+        values = rows[name]
+        if name == "date":
+            values = values.to_numpy("datetime64[s]").astype(np.int64)
+        elif not pd.api.types.is_numeric_dtype(values):
+            values, labels = pd.factorize(values, sort=True)
+            variables[f"labels_{position}"] = ("column", np.array(json.dumps(list(map(str, labels))), ndmin=1))
+        variables[f"values_{position}"] = ("row", np.asarray(values))
+    return xr.Dataset(variables)
+
+
+def group_to_table(group: xr.Dataset) -> pd.DataFrame:
+    columns = {}
+    for position, name in enumerate(json.loads(group["names"].item())):
+        values = group[f"values_{position}"].values
+        if name == "date":
+            values = values.astype("datetime64[s]").astype("datetime64[ns]")
+        elif f"labels_{position}" in group:
+            values = pd.Categorical.from_codes(values, json.loads(group[f"labels_{position}"].item()))
+        columns[name] = values
+    return pd.DataFrame(columns)

@@ -1,0 +1,48 @@
+"""The names under which models are saved. A name is kept for ever, wherever its class moves."""
+
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+import xarray as xr
+
+from shelfwise.core.fit import Fit
+from shelfwise.data.errors import InputError
+
+MODELS: dict[str, Any] = {}  # filled as each subclass of `Model` is defined
+_PACKAGES = {
+    "shelf_hmm": "shelf_hmm",
+    "audit": "audit",
+    "substitution": "substitution",
+    "demand": "fill_rate",
+    "fill_rate_correction": "fill_rate",
+    "stockout_response": "newsvendor",
+    "season_sales": "newsvendor",
+}
+_IN_FORMAT_1 = {
+    None: "shelf_hmm",
+    "AuditFit": "audit",
+    "SubstitutionFit": "substitution",
+    "DemandFit": "demand",
+    "CorrectionFit": "fill_rate_correction",
+    "ResponseFit": "stockout_response",
+    "SeasonFit": "season_sales",
+}
+
+
+def register(kind: str, model: type) -> None:
+    if kind in _PACKAGES and not model.__module__.startswith("shelfwise."):
+        raise InputError(f"The kind {kind!r} is one of shelfwise's own. Choose another for {model.__name__}.")
+    MODELS[kind] = model
+
+
+def restore(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], path: object) -> Fit[Any]:
+    """The fit in an opened file."""
+    kind = _IN_FORMAT_1[header.get("kind")] if "family" in header else header["kind"]
+    if kind in _PACKAGES:
+        import_module(f"shelfwise.models.{_PACKAGES[kind]}")
+    if kind not in MODELS:
+        raise InputError(
+            f"{path}: this version has no model {kind!r}. Define or import its class, or upgrade shelfwise."
+        )
+    return MODELS[kind].from_json(header["model"]).restore(header, groups)

@@ -1,0 +1,71 @@
+"""What posterior draws say about a `HiddenMarkov` variable's states."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+
+from shelfwise.data.errors import InputError
+from shelfwise.distributions.hidden_markov import log_emissions
+from shelfwise.inference.evaluate import at_draws
+from shelfwise.kernels import forward
+
+
+def hidden_states(model: pm.Model, idata: Any, name: str | None = None) -> xr.Dataset:
+    """For each posterior draw, the states of the observed `HiddenMarkov` variable `name`, by default the only one.
+
+    `idata` is what `pm.sample` gave, or its posterior; thin it first if the data are large. The result has the
+    variable's dims, and:
+
+    - `filtered`: P(`state` | observations so far), and `smoothed`: P(`state` | all of them);
+    - `viterbi`: the most likely path;
+    - `log_likelihood`: ln p(observation | earlier ones), which sums to the likelihood and suits WAIC;
+    - `loo_log_likelihood`: ln p(observation | all others), for PSIS-LOO.
+
+    Before a series' `start`, probabilities are 0 and the path is -1.
+    """
+    chains = [x for x in model.observed_RVs if "HiddenMarkov" in type(x.owner.op).__name__ and name in (None, x.name)]
+    if len(chains) != 1:
+        raise InputError(
+            f"The model has {len(chains)} observed HiddenMarkov variables that match. Give the name of one."
+        )
+    variable, posterior = chains[0], idata if isinstance(idata, xr.Dataset) else idata["posterior"]
+    if absent := [x.name for x in model.free_RVs if x.name not in posterior]:
+        raise InputError(f"The posterior has no {', '.join(absent)}. Give draws of this model.")
+    draws = {x.name: np.concatenate(posterior[x.name].transpose("chain", "draw", ...).values) for x in model.free_RVs}
+    initial, transition, emission, missing, start, allowed = variable.owner.op.dist_params(variable.owner)
+    terms = log_emissions(model.rvs_to_values[variable], emission, missing, allowed)
+    core_ndims = ((initial, 1), (transition, 3), (terms, 2), (start, 0))
+    parts = [pt.atleast_Nd(x, n=variable.ndim - 1 + core) for x, core in core_ndims]
+    initial, transition, terms, start = at_draws(model, parts, draws)
+
+    *batch, periods, states = np.broadcast_shapes(terms.shape, initial[..., None, :].shape)
+    initial, start = np.broadcast_to(initial, (*batch, states)), np.broadcast_to(start, batch).clip(0, periods)
+    transition = np.broadcast_to(transition, (*batch, periods, states, states))
+    terms = np.broadcast_to(terms, (*batch, periods, states))
+    found = {x: np.empty((*batch, periods, states)) for x in ("filtered", "smoothed")}
+    found |= {"viterbi": np.empty((*batch, periods), int)}
+    found |= {x: np.empty((*batch, periods)) for x in ("log_likelihood", "loo_log_likelihood")}
+    out = forward.new_posteriors(states, periods)
+    for at in np.ndindex(*batch):
+        chain = forward.Chain(
+            *(np.array(x, float, order="C") for x in (initial[at], transition[at].transpose(1, 2, 0), terms[at].T))
+        )
+        forward.forward_backward(chain, int(start[at]), np.True_, out)
+        path = forward.most_likely_path(chain, int(start[at]))
+        for values, own in zip(
+            found.values(), (out.filtered.T, out.smoothed.T, path, out.one_step, out.left_out), strict=True
+        ):
+            values[at] = own
+
+    dims = model.named_vars_to_dims.get(variable.name) or [f"{variable.name}_dim_{at}" for at in range(variable.ndim)]
+    sizes, axes = (posterior.sizes["chain"], posterior.sizes["draw"]), ("chain", "draw", *dims, "state")
+    coords = {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim) is not None}
+    if len(model.coords.get("state") or ()) == states:
+        coords["state"] = list(model.coords["state"])
+    return xr.Dataset(
+        {key: (axes[: x.ndim + 1], x.reshape(*sizes, *x.shape[1:])) for key, x in found.items()},
+        {"chain": posterior["chain"].values, "draw": posterior["draw"].values, **coords},
+    )

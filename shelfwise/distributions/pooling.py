@@ -1,0 +1,65 @@
+"""Groups whose parameters are Normal around a population's."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
+from pytensor.tensor import TensorVariable
+
+from shelfwise.inference.correlation import correlation_factor, partial_correlation_shapes
+
+
+class NonCentred(Transform):
+    """Has `pm.sample` move a Normal's distance from its mean in sds, but for the columns that are `centred`.
+
+    That removes the funnel where a group's data say little. Where they say much, centred is the easier.
+    """
+
+    name, ndim_supp = "noncentred", 1
+
+    def __init__(self, centred: np.ndarray, correlated: bool) -> None:
+        self.centred, self.correlated = centred, correlated
+
+    def _centre_and_sd(self, inputs: Sequence[Any]) -> tuple[Any, Any]:
+        mean, spread = inputs[-2:]
+        sd = pt.sqrt(pt.diagonal(spread, axis1=-2, axis2=-1)) if self.correlated else spread
+        return pt.where(self.centred, 0.0, mean), pt.where(self.centred, 1.0, sd)
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        centre, sd = self._centre_and_sd(inputs)
+        return (value - centre) / sd
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        centre, sd = self._centre_and_sd(inputs)
+        return centre + sd * value
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return (pt.log(self._centre_and_sd(inputs)[1]) + pt.zeros_like(value)).sum(axis=-1)
+
+
+def pooled(
+    name: str,
+    means: Sequence[Any],
+    scales: Sequence[Any],
+    *,
+    dims: tuple[str, str],
+    centred: np.ndarray,
+    concentration: float | None = None,
+) -> TensorVariable:
+    """A (group, parameter) variable. `means` and `scales` are joined as `population_mean` and `population_scale`.
+
+    With a `concentration` the parameters are correlated, by an LKJ prior held as `partial_correlation`.
+    """
+    mean, scale = (
+        pm.Deterministic(f"population_{kind}", pt.concatenate([pt.atleast_1d(x) for x in parts]), dims=dims[1])
+        for kind, parts in (("mean", means), ("scale", scales))
+    )
+    transform = NonCentred(centred, concentration is not None)
+    if concentration is None:
+        return pm.Normal(name, mean, scale, dims=dims, default_transform=transform)
+    shapes = partial_correlation_shapes(len(centred), concentration)
+    factor = correlation_factor(pm.Beta("partial_correlation", shapes, shapes, dims="parameter_pair"), len(centred), pt)
+    return pm.MvNormal(name, mean, chol=scale[:, None] * factor, dims=dims, default_transform=transform)

@@ -1,0 +1,1 @@
+"""The shelf model as one fused kernel, for its fits and for nightly scoring."""

@@ -1,0 +1,215 @@
+"""How likely each count is in each state (equations 3 to 5), and the derivatives of that."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from shelfwise.kernels import vector_math as vm
+from shelfwise.kernels.jit import inner_kernel, kernel
+from shelfwise.kernels.shelf.arrays import (
+    BINOMIAL,
+    FOUND_EMPTY,
+    NEGATIVE_BINOMIAL,
+    NOT_INSPECTED,
+    POISSON,
+    Offsets,
+    Panel,
+    Structure,
+)
+
+_LOG_FACTORIAL = gammaln(np.arange(2**15) + 1.0)
+_RISING_TERMS = 256
+
+
+class Emissions(NamedTuple):
+    predictor: np.ndarray  # (S, T): logit of the purchase probability, or log of the rate per exposure
+    slope: np.ndarray  # (S, T): d log emission / d predictor
+    softplus: np.ndarray  # (S, T)
+    rows: np.ndarray  # (5, T): shared term, offset, trials, its derivative in the dispersion, scratch
+    rising: np.ndarray  # (2, _RISING_TERMS + 1)
+
+
+@kernel
+def new_emissions(states: int, steps: int) -> Emissions:
+    return Emissions(
+        np.empty((states, steps)),
+        np.empty((states, steps)),
+        np.empty((states, steps)),
+        np.empty((5, steps)),
+        np.empty((2, _RISING_TERMS + 1)),
+    )
+
+
+@inner_kernel
+def _step_weight(rank: int, step: int, ranks: int) -> float:
+    """How much of the step between two neighbouring demand states a state carries.
+
+    The level lies midway between the top two, whose counts say the most; the lowest can sink without limit.
+    """
+    return (1.0 if rank > step else 0.0) - (0.5 if step == ranks - 2 else 1.0)
+
+
+@inner_kernel
+def fill_predictors(
+    theta: np.ndarray, structure: Structure, at: Offsets, covariates: np.ndarray, predictor: np.ndarray
+) -> None:
+    effects, ranks = covariates.shape[0], structure.states - structure.oos_states
+    if structure.oos_states:
+        base = -math.log1p(-structure.epsilon) if structure.family == BINOMIAL else theta[0]
+        vm.fill(predictor[0], base + math.log(structure.epsilon))
+    for rank in range(ranks):
+        row, intercept = predictor[structure.oos_states + rank], theta[0]
+        for step in range(ranks - 1):
+            intercept += _step_weight(rank, step, ranks) * math.exp(theta[at.gap + step])
+        vm.fill(row, intercept)
+        for p in range(effects):
+            slope = theta[at.effect + p]
+            for step in range(ranks - 1):
+                slope += _step_weight(rank, step, ranks) * theta[at.contrast + step * effects + p]
+            vm.add_scaled(row, slope, covariates[p])
+
+
+@partial(inner_kernel, forceinline=True)
+def _log_factorial(count: float) -> float:
+    return _LOG_FACTORIAL[np.uint64(count)] if 0 <= count < _LOG_FACTORIAL.size else math.lgamma(count + 1.0)
+
+
+@inner_kernel
+def _digamma_of_large(x: float) -> float:
+    return math.log(x) - 0.5 / x - 1 / (12 * x**2) + 1 / (120 * x**4)
+
+
+@inner_kernel
+def _add_rising_factorials(counts: np.ndarray, dispersion: float, work: Emissions) -> None:
+    """Add ln Gamma(count + r) - ln Gamma(r) to the shared term, and note its derivative in r."""
+    shared, derivative, logs, inverses = work.rows[0], work.rows[3], work.rising[0], work.rising[1]
+    terms = 0
+    for t in range(counts.size):
+        terms = max(terms, int(min(counts[t], _RISING_TERMS)))
+    logs[0], inverses[0] = 0.0, 0.0
+    for i in range(terms):
+        logs[i + 1], inverses[i + 1] = vm.log(dispersion + i), 1.0 / (dispersion + i)
+    for i in range(terms):
+        logs[i + 1] += logs[i]
+        inverses[i + 1] += inverses[i]
+    for t in range(counts.size):
+        known = max(int(min(counts[t], _RISING_TERMS)), 0)
+        shared[t] += logs[known]
+        derivative[t] = inverses[known]
+        if counts[t] > known:
+            low, high = dispersion + known, dispersion + counts[t]
+            shared[t] += math.lgamma(high) - math.lgamma(low)
+            derivative[t] += _digamma_of_large(high) - _digamma_of_large(low)
+
+
+@inner_kernel
+def _fill_shared_rows(
+    counts: np.ndarray, exposure: np.ndarray, family: int, log_dispersion: float, work: Emissions
+) -> None:
+    shared, offset, trials = work.rows[0], work.rows[1], work.rows[2]
+    if family == BINOMIAL:
+        for t in range(counts.size):
+            shared[t] = _log_factorial(exposure[t]) - _log_factorial(counts[t])
+            shared[t] -= _log_factorial(exposure[t] - counts[t])
+            offset[t], trials[t] = 0.0, exposure[t]
+        return
+    dispersion = math.exp(log_dispersion)
+    for t in range(counts.size):
+        shared[t] = -_log_factorial(counts[t])
+    for t in range(counts.size):
+        offset[t], trials[t] = vm.log(exposure[t]) - log_dispersion, counts[t] + dispersion
+    if family == NEGATIVE_BINOMIAL:
+        _add_rising_factorials(counts, dispersion, work)
+
+
+@inner_kernel
+def fill_emissions(
+    theta: np.ndarray,
+    structure: Structure,
+    at: Offsets,
+    panel: Panel,
+    store: int,
+    work: Emissions,
+    log_emission: np.ndarray,
+) -> None:
+    """Fill `log_emission`, (S, T). An inspection rules out the states that contradict it (equation 9).
+
+    The binomial and the negative binomial share one form, count * x - trials * softplus(x), where for the
+    latter x is the log of mean / r and trials is count + r.
+    """
+    counts, observed = panel.counts[store], panel.observed[store]
+    log_dispersion = theta[-1] if structure.family == NEGATIVE_BINOMIAL else 0.0
+    fill_predictors(theta, structure, at, panel.demand_covariates[store], work.predictor)
+    _fill_shared_rows(counts, panel.exposure[store], structure.family, log_dispersion, work)
+    shared, offset, trials, mean = work.rows[0], work.rows[1], work.rows[2], work.rows[4]
+    for state in range(structure.states):
+        predictor, softplus = work.predictor[state], work.softplus[state]
+        slope, out = work.slope[state], log_emission[state]
+        for t in range(counts.size):
+            out[t] = predictor[t] + offset[t]
+        if structure.family == POISSON:
+            for t in range(counts.size):
+                mean[t] = vm.exp(out[t])
+            for t in range(counts.size):
+                out[t] = observed[t] * (shared[t] + counts[t] * out[t] - mean[t])
+        elif structure.family == BINOMIAL and state < structure.oos_states:
+            miss = math.log1p(-structure.epsilon)  # the same in every period, and free of parameters
+            for t in range(counts.size):
+                out[t] = observed[t] * (shared[t] + counts[t] * out[t] + trials[t] * miss)
+            vm.fill(slope, 0.0)
+            continue
+        else:
+            for t in range(counts.size):
+                mean[t] = vm.exp(-abs(out[t]))
+            for t in range(counts.size):
+                softplus[t] = vm.log1p_unit(mean[t]) + (out[t] if out[t] > 0.0 else 0.0)
+            for t in range(counts.size):
+                mean[t] = trials[t] * (1.0 if out[t] > 0.0 else mean[t]) / (1.0 + mean[t])
+            for t in range(counts.size):
+                out[t] = observed[t] * (shared[t] + counts[t] * out[t] - trials[t] * softplus[t])
+        for t in range(counts.size):
+            slope[t] = observed[t] * (counts[t] - mean[t])
+    inspected = panel.inspected[store]
+    for t in range(counts.size):
+        if inspected[t] != NOT_INSPECTED:
+            for state in range(structure.states):
+                if (state == 0) != (inspected[t] == FOUND_EMPTY):
+                    log_emission[state, t] = -np.inf
+
+
+@inner_kernel
+def add_emission_gradient(
+    theta: np.ndarray,
+    structure: Structure,
+    at: Offsets,
+    panel: Panel,
+    store: int,
+    work: Emissions,
+    smoothed: np.ndarray,
+    gradient: np.ndarray,
+) -> None:
+    covariates, observed, weighted = panel.demand_covariates[store], panel.observed[store], work.rows[4]
+    effects, ranks = covariates.shape[0], structure.states - structure.oos_states
+    for state in range(structure.states):
+        belief, slope = smoothed[state], work.slope[state]
+        for t in range(weighted.size):
+            weighted[t] = belief[t] * slope[t]
+        by_log, rank = vm.total(weighted), state - structure.oos_states
+        gradient[0] += by_log
+        if rank >= 0:
+            for step in range(ranks - 1):
+                gap = math.exp(theta[at.gap + step])
+                gradient[at.gap + step] += by_log * _step_weight(rank, step, ranks) * gap
+            for p in range(effects):
+                push = vm.dot(weighted, covariates[p])
+                gradient[at.effect + p] += push
+                for step in range(ranks - 1):
+                    gradient[at.contrast + step * effects + p] += push * _step_weight(rank, step, ranks)
+        if structure.family == NEGATIVE_BINOMIAL:
+            derivative, softplus = work.rows[3], work.softplus[state]
+            for t in range(weighted.size):
+                weighted[t] = observed[t] * (derivative[t] - softplus[t])
+            gradient[-1] += math.exp(theta[-1]) * vm.dot(weighted, belief) - by_log

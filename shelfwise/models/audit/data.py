@@ -1,0 +1,110 @@
+"""Audits and runs of zero sales, as observations."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import logit
+
+from shelfwise.core.dataset import Statistic
+from shelfwise.core.grouped import GroupedData
+from shelfwise.core.priors import Prior
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.inspections import AuditSource, read_audits
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import KEYS
+from shelfwise.models.audit.runs import SERIES, nonzero_sales, zero_runs
+
+_POPULATION = {
+    "w": Prior("Beta", alpha=1, beta=9),
+    "p": Prior("Beta", alpha=1, beta=1),
+    "r": Prior("Beta", alpha=2, beta=1),
+    "prior_oos": Prior("Beta", alpha=1, beta=1),
+}
+DEFAULT_PRIORS = {**_POPULATION, **{f"{name}_scale": Prior("Gamma", alpha=2, beta=3) for name in _POPULATION}}
+POOLS = {None: [], "product": ["product"], "store": ["store"], "series": SERIES}
+ENDED_BY_SALE, CUT_SHORT = 0, -1
+_RUN_BANDS = (1, 2, 3, 4, 6, 9, 13, 21)  # where each band of z begins, for the predictive check
+
+
+class AuditData(GroupedData):
+    """`tables` has `audits`, or `runs` and `nonzero`, or all three. The first two have a `weight`."""
+
+    default_priors, inputs = DEFAULT_PRIORS, ("given",)
+
+    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+        super().__init__(model, tables, facts)
+        fixes = model.random_fixes
+        self.parameters = ("w", "p", *["r"] * fixes, *["prior_oos"] * (model.formula == "paper"))
+        self.keys = POOLS[model.pool]
+        names = {"audits": "audit findings", "runs": "runs of zero sales"}
+        self.quantity = " and ".join(text for name, text in names.items() if name in tables)
+
+    @classmethod
+    def read(cls, model: Any, audits: AuditSource | None, sales: SalesSource | None = None) -> Self:
+        tables, sources = {}, []
+        if audits is not None:
+            audits = read_audits(audits)
+            rows = audits.to_frame()
+            tables["audits"] = rows[rows.columns.intersection([*KEYS, "zeros", "out_of_stock"])].assign(weight=1.0)
+            sources.append(audits.reading.source)
+        if sales is not None:
+            sales = read_sales(sales)
+            tables["runs"] = zero_runs(sales, tables.get("audits")).assign(weight=1.0)
+            tables["nonzero"] = nonzero_sales(sales)
+            sources.append(sales.reading.source)
+            if tables["runs"].empty:
+                raise InputError(f"{sources[-1]}: no period follows a sale, so there is nothing to learn. Give more.")
+        if not sources:
+            raise InputError("Give audits, sales or both.")
+        data = cls(model, tables, {"source": " and ".join(dict.fromkeys(sources))})
+        if len(sources) == 2 and data.keys:
+            strays = tables["audits"][data.keys].merge(tables["nonzero"][data.keys], how="left", indicator=True)
+            if (strays["_merge"] != "both").all():
+                message = (
+                    f"no audit is of a {' and '.join(data.keys)} in the sales, so they inform only the population."
+                )
+                warnings.warn(f"{sources[0]}: {message} Add or mend those columns.", DataWarning, stacklevel=3)
+        return data
+
+    @cached_property
+    def observations(self) -> pd.DataFrame:
+        """Audits, with `given` their run of zeros, and then runs, with `given` saying how they ended."""
+        parts = []
+        if (audits := self.tables.get("audits")) is not None:
+            parts.append(audits[[*SERIES, "weight"]].assign(given=audits["zeros"], value=audits["out_of_stock"] * 1))
+        if (runs := self.tables.get("runs")) is not None:
+            ending = np.where(runs["ended"], ENDED_BY_SALE, CUT_SHORT)
+            parts.append(runs[[*SERIES, "weight"]].assign(given=ending, value=runs["zeros"]))
+        return pd.concat(parts, ignore_index=True)
+
+    @property
+    def dated_rows(self) -> pd.DataFrame:
+        return self.tables.get("audits", pd.DataFrame())
+
+    def guesses(self) -> list[np.ndarray]:
+        group, value, given = (self.rows[name].to_numpy() for name in ("group", "value", "given"))
+        counts = [np.bincount(group, (given <= 0) & rows, len(self.groups)) for rows in (value > 0, True)]
+        guesses = np.zeros((2, len(self.groups), len(self.parameters)))
+        guesses[..., 0], guesses[..., 1] = [[-3.0], [-5.0]], logit((counts[0] + 1) / (counts[1] + 2))
+        if self.model.random_fixes:
+            guesses[..., 2] = np.maximum(guesses[..., 1], 0) + np.array([[1.0], [3.0]])
+        return list(guesses)
+
+    @property
+    def statistics(self) -> Mapping[str, Statistic]:
+        given, found = self.rows["given"].to_numpy(), {}
+        band = np.searchsorted(_RUN_BANDS, given, side="right")
+        for level in np.unique(band[given > 0]):
+            low, high = given[band == level].min(), given[band == level].max()
+            found[f"found empty at z = {low}" + f" to {high}" * int(high > low)] = partial(_share, band == level)
+        if (given <= 0).any():  # longer runs are cut short by audits, which the simulated ones are not
+            found["zero after a stocked period"] = partial(_share, given <= 0)
+        return found
+
+
+def _share(rows: np.ndarray, values: np.ndarray, _: np.ndarray) -> float:
+    return float((values[rows] > 0).mean())

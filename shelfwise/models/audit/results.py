@@ -1,0 +1,186 @@
+"""A fitted audit model, and the decisions drawn from it."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.core.grouped import GroupedFit
+from shelfwise.data.activity import stale_in_words, stale_stores
+from shelfwise.data.amounts import PerSeries, amount, amounts, per_series
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.inspections import AuditSource, read_audits, read_probabilities
+from shelfwise.data.joining import refuse_other_product
+from shelfwise.data.options import require_choice
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.sources import Source
+from shelfwise.data.tables import KEYS
+from shelfwise.inference.sampling import require_whole
+from shelfwise.inference.summaries import share_with_interval
+from shelfwise.models.audit import decisions
+from shelfwise.models.audit.data import AuditData
+from shelfwise.models.audit.formulas import Rule, audit_threshold, oos_given_zeros
+from shelfwise.models.audit.runs import SERIES, latest_runs
+
+_DECISION_DRAWS = 400
+_HORIZONS = {"hour": 7, "day": 7, "week": 4, "month": 2}  # for hours, in days
+
+
+class AuditFit(GroupedFit[AuditData]):
+    """The posterior of w, p, r and perhaps P(OOS).
+
+    `cost` (of a visit) and `margin` (on a unit) are each a number, a mapping by product, or a table with that
+    column. So is `mean_nonzero`, which by default comes from the sales that were fitted.
+    """
+
+    def describe(self) -> dict[str, str]:
+        tables = self.data.tables
+        return {
+            "data": f"{len(tables.get('audits', ())):,} audits, {len(tables.get('runs', ())):,} runs of zero sales",
+            "model": f"{self.model.formula} formula, {'with' if self.model.random_fixes else 'no'} random fixes",
+            **super().describe(),
+        }
+
+    def _chain(self, groups: pd.DataFrame | None = None, most: int = _DECISION_DRAWS) -> dict[str, np.ndarray]:
+        values = self.group_draws(most, groups)
+        return {"r": np.ones_like(values["w"]), **values}
+
+    def _money(self, cost: PerSeries, margin: PerSeries, mean_nonzero: PerSeries | None) -> dict[str, np.ndarray]:
+        groups, nonzero = self.data.groups, self.data.tables.get("nonzero")
+        if mean_nonzero is not None:
+            means = per_series(groups, "mean_nonzero", mean_nonzero)
+        elif nonzero is None:
+            raise InputError("This fit saw no sales. Give mean_nonzero, the mean of a period's sales when it has any.")
+        else:
+            where = self.data.locate(nonzero)
+            parts = [nonzero["periods"] * nonzero["mean_nonzero"], nonzero["periods"]]
+            units, periods = (np.bincount(where + 1, x, len(groups) + 1)[1:] for x in parts)
+            means = np.where(periods > 0, units / np.maximum(periods, 1), units.sum() / periods.sum())
+        return {
+            "cost": per_series(groups, "cost", cost),
+            "margin": per_series(groups, "margin", margin),
+            "mean_nonzero": means,
+        }
+
+    def oos_given_zeros(self, z: Any, *, interval: float = 0.95) -> pd.DataFrame:
+        """P(empty | z) for each group and each of the `zeros` in `z`: `mean`, `lower`, `upper`."""
+        zeros = np.atleast_1d(amounts("z", z, least=1, whole=True)).astype(int)
+        found = oos_given_zeros(zeros, **{name: x[..., None] for name, x in self._chain().items()})
+        return self.by_group(found, "zeros", zeros, interval)
+
+    def threshold_distribution(
+        self, *, cost: PerSeries, margin: PerSeries, mean_nonzero: PerSeries | None = None, rule: Rule = "break_even"
+    ) -> pd.DataFrame:
+        """The posterior `probability` of each `threshold`, for each group. `inf` means that no audit pays."""
+        chain = self._chain(most=4000)
+        chain = decisions.long_run_chain(chain) if rule == "long_run" else chain
+        draws = pd.DataFrame(audit_threshold(**self._money(cost, margin, mean_nonzero), **chain, rule=rule))
+        counts = draws.melt(var_name="group", value_name="threshold").value_counts().sort_index().reset_index()
+        groups = self.data.groups.iloc[counts["group"]].reset_index(drop=True)
+        return groups.assign(threshold=counts["threshold"], probability=counts["count"] / len(draws))
+
+    def thresholds(
+        self, *, cost: PerSeries, margin: PerSeries, mean_nonzero: PerSeries | None = None, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """For each group, the `threshold` with the least posterior expected long-run cost; `inf` for never.
+
+        `cost_rate` is that cost per period, and `cost_rate_unaudited` the cost with no audits. `break_even` is
+        the median of the paper's z*, with its interval.
+        """
+        table = decisions.threshold_table(self._chain(), self._money(cost, margin, mean_nonzero), interval)
+        return pd.concat([self.data.groups, table], axis=1)
+
+    def hit_rate(self, by: str | None = None, *, interval: float = 0.95) -> pd.DataFrame:
+        """The share of past audits that found the shelf empty, overall or `by` "zeros", "store" or "product"."""
+        if (audits := self.data.tables.get("audits")) is None:
+            raise InputError("This fit saw no audits, so it has no hit rate. Fit it with some.")
+        require_choice("by", by, (None, "zeros", *SERIES))
+        counts = audits.groupby(by or np.full(len(audits), "all"))["out_of_stock"].agg(audits="size", hits="sum")
+        shares = [share_with_interval("hit_rate", x.hits, x.audits, interval) for x in counts.itertuples()]
+        return counts.join(pd.DataFrame(shares, counts.index))
+
+    def visits(
+        self,
+        sales: SalesSource,
+        *,
+        cost: PerSeries,
+        margin: PerSeries,
+        budget: int | None = None,
+        horizon: int | None = None,
+        audits: AuditSource | None = None,
+        probabilities: Source | None = None,
+    ) -> pd.DataFrame:
+        """The shelves worth a visit at the end of `sales`, best first, and at most `budget` of them.
+
+        `expected_saving` is the margin that restocking would regain over the next `horizon` periods (by default
+        7 days, 4 weeks or 2 months), less the cost. A dated audit, fitted or among `audits`, restarts its shelf's
+        run. `probabilities`, as from `ShelfFit.oos_probability`, replace the zero-sales rule's `p_oos`.
+        Shelves that are not on sale are left out, and with a warning, those of stale stores, whose data stops early.
+        """
+        sales, known = read_sales(sales), [self.data.tables.get("audits")]
+        calendar = sales.calendar
+        refuse_other_product(sales, self.data.observations["product"].unique())
+        if horizon is None:
+            horizon = _HORIZONS[calendar.period] * calendar.periods_per_day
+        require_whole("horizon", horizon, 1)
+        require_whole("budget", 0 if budget is None else budget, 0)
+        known += [] if audits is None else [read_audits(audits).to_frame()]
+        dated = [rows.dropna(subset="date") for rows in known if rows is not None and "date" in rows]
+        latest = latest_runs(sales, pd.concat(dated) if dated else None)
+        if len(stale := stale_stores(sales.activity, calendar)):
+            warnings.warn(f"{sales.reading.source}: {stale_in_words(stale, calendar)}", DataWarning, stacklevel=2)
+        latest = latest[
+            ~latest["store"].isin(stale["store"])
+            & (latest["status"].isin(["on_sale", "occasional"]) | latest["delisted"] | latest["mean_nonzero"].isna())
+        ]
+        if probabilities is not None:
+            latest = latest.merge(read_probabilities(probabilities), how="left", on=KEYS)
+            if len(latest) and latest["p_oos"].isna().all():
+                raise InputError(
+                    "The probabilities do not reach the last period of the sales. Score that period first."
+                )
+            latest.loc[latest["audited"], "p_oos"] = 0.0
+        unknown = latest["zeros" if probabilities is None else "p_oos"].isna()
+        for skipped, why in (
+            (latest["delisted"], "end in so long a run of zeros that they may be delisted"),
+            (unknown & ~latest["delisted"], "have no run since a sale, or no probability, in their last period"),
+        ):
+            if skipped.any():
+                store, product = latest.loc[skipped, SERIES].iloc[0]
+                message = f"{skipped.sum():,} shelves {why}, and are not ranked; one is {product!r} in {store!r}."
+                warnings.warn(f"{sales.reading.source}: {message}", DataWarning, stacklevel=2)
+        latest = latest[~unknown & ~latest["delisted"]]
+        money = per_series(latest, "cost", cost), per_series(latest, "margin", margin)
+        table = decisions.savings(latest, self._chain(latest), *money, horizon).query("expected_saving > 0")
+        ranked = table.sort_values("expected_saving", ascending=False, kind="stable", ignore_index=True)
+        return ranked.loc[: len(ranked) if budget is None else budget - 1, [*KEYS, "zeros", "p_oos", "expected_saving"]]
+
+    def update(
+        self,
+        audits: AuditSource | None = None,
+        *,
+        sales: SalesSource | None = None,
+        keep: float = 1.0,
+        seed: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+        **sampling: Any,
+    ) -> Self:
+        """A new fit with later audits and sales added, in which all earlier evidence counts `keep` times as much.
+
+        Updating each month with `keep=0.8` lets w and r drift: evidence has a half-life of three months.
+        """
+        keep, later = amount("keep", keep, most=1), AuditData.read(self.model, audits, sales)
+        tables = {**self.data.tables, **later.tables}
+        for name, earlier in self.data.tables.items():
+            faded = earlier.assign(weight=earlier["weight"] * keep) if "weight" in earlier else earlier
+            added = later.tables.get(name, faded[:0])
+            if "date" in faded and "date" in added and len(repeated := added[KEYS].merge(faded[KEYS])):
+                day, store, product = repeated.iloc[0]
+                raise InputError(
+                    f"{product!r} in {store!r} on {day:%Y-%m-%d} is in the fit already. Give only later rows."
+                )
+            tables[name] = pd.concat([faded, added], join="inner", ignore_index=True)
+        fit: Self = self.model.fit_data(AuditData(self.model, tables, later.facts), seed, cores, progress, sampling)
+        return fit.warn_if_at_prior()

@@ -1,0 +1,120 @@
+"""Sales, and what is known of stockouts, as observations of demand."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.core.grouped import GroupedData
+from shelfwise.core.priors import Prior
+from shelfwise.data.errors import InputError
+from shelfwise.data.inspections import InspectionSource, read_inspections, read_probabilities
+from shelfwise.data.joining import matched, refuse_other_product
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.schedule import statuses_of
+from shelfwise.data.sources import Source
+from shelfwise.data.statuses import Statuses
+from shelfwise.data.tables import KEYS, Sales
+
+DEFAULT_PRIORS = {
+    "mean": Prior("LogNormal", mu=1, sigma=3),
+    "shape": Prior("LogNormal", mu=1, sigma=2),
+    "mean_scale": Prior("Gamma", alpha=2, beta=2),
+    "shape_scale": Prior("Gamma", alpha=2, beta=3),
+}
+
+
+def _chance_out(
+    sales: Sales, statuses: Statuses, inspections: InspectionSource | None, probabilities: Source | None
+) -> tuple[pd.Series, list[str]]:
+    """For each row, the chance that the shelf ran out, from the surest evidence that it has, or NaN; and the kinds."""
+    rows, kinds = sales.to_frame(), {}
+    if inspections is not None:
+        found = matched(read_inspections(inspections), sales).to_frame()
+        kinds["inspections"] = rows[KEYS].merge(found, how="left")["out_of_stock"].astype(float)
+    if "stock" in rows:
+        kinds["stock levels"] = (rows["units"] >= rows["stock"]).astype(float).where(rows["stock"].notna())
+    if "in_stock" in rows or "out_of_stock" in rows:
+        flags = rows["out_of_stock"] if "out_of_stock" in rows else 1 - rows["in_stock"]
+        kinds["flags"] = np.ceil(flags)  # a day that was out for any of its hours
+    if probabilities is not None:
+        # Rounded, so that like periods share one term
+        kinds["probabilities"] = rows[KEYS].merge(read_probabilities(probabilities), how="left")["p_oos"].round(2)
+    for name in {"inspections", "probabilities"} & kinds.keys():
+        if kinds[name].isna().all():
+            raise InputError(
+                f"The {name} match no store, product and period of {sales.reading.source}. Check the names and dates."
+            )
+    if probabilities is not None:
+        kinds["probabilities"] = kinds["probabilities"].mask(statuses.in_hindsight()[0] != "on_sale")
+    chance = pd.Series(np.nan, rows.index)
+    for values in kinds.values():
+        chance = chance.fillna(values)
+    return chance.mask(statuses.off_sale), list(kinds)
+
+
+class DemandData(GroupedData):
+    """`tables` has the `periods` that say something of demand."""
+
+    default_priors, quantity, inputs, statistics = DEFAULT_PRIORS, "units", ("censored", "is_first"), None
+
+    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+        super().__init__(model, tables, facts)
+        self.parameters = ("mean",) if model.distribution == "poisson" else ("mean", "shape")
+        self.keys = ["store", "product"]
+
+    @classmethod
+    def read(
+        cls,
+        model: Any,
+        source: SalesSource,
+        inspections: InspectionSource | None = None,
+        probabilities: Source | None = None,
+        listed: bool = False,
+    ) -> Self:
+        """With `listed`, zeros before a first sale count, whatever the sales were read with."""
+        sales = read_sales(source)
+        if "units" not in sales.rows:
+            raise InputError(f"{sales.reading.source}: demand is in units. Add a column of units sold.")
+        statuses = statuses_of(sales)
+        rows, (out, evidence) = sales.to_frame(), _chance_out(sales, statuses, inspections, probabilities)
+        # A lead time runs on through closed days and weekdays not offered, so their zeros are its demand. A season
+        # that has come back is planned for as it is now.
+        delisted = statuses.in_hindsight()[1]
+        rows["units"] = rows["units"].mask(statuses.seasonal & ~delisted & out.isna())
+        out = out.fillna(0.0) * (model.stockouts != "ignore")
+        sales_so_far = (rows["units"] > 0).groupby([rows["store"], rows["product"]]).cumsum()
+        waits = sales.from_first_sale and not listed
+        periods = rows[KEYS].assign(
+            value=rows["units"],
+            censored=out * (model.stockouts == "censored"),
+            weight=1 - out * (model.stockouts == "missing"),
+            is_first=waits & (sales_so_far == 1) & (rows["units"] > 0),
+            stock=rows.get("stock", np.nan),
+        )
+        silent = (periods["weight"] == 0) | ((periods["censored"] == 1) & (periods["value"] == 0))
+        silent |= periods["is_first"] & (periods["censored"] == 1) & (periods["value"] == 1)
+        periods = periods[rows["units"].notna() & ~silent & ~(waits & (sales_so_far == 0))].reset_index(drop=True)
+        if not listed and not periods["value"].any():
+            raise InputError(
+                f"{sales.reading.source}: nothing sold while in stock, so there is no demand to learn. Give more."
+            )
+        facts = {"source": sales.reading.source, "evidence": evidence, "period": sales.calendar.period}
+        series = sales.series.assign(possibly_delisted=np.bincount(statuses.series, delisted) > 0)
+        return cls(model, {"periods": periods, "series": series}, {**facts, "rows": len(rows), "out": float(out.sum())})
+
+    @cached_property
+    def observations(self) -> pd.DataFrame:
+        return self.tables["periods"].drop(columns="stock")
+
+    def like(self, source: SalesSource) -> Self:
+        sales = read_sales(source)
+        refuse_other_product(sales, self.groups["product"].unique())
+        return self.read(self.model, sales, listed=True)
+
+    def guesses(self) -> list[np.ndarray]:
+        group, value = self.rows["group"], self.rows["value"]
+        mean = (np.bincount(group, value) + 0.5) / (np.bincount(group) + 0.5)
+        return [np.c_[np.log(mean), np.ones(len(mean))][:, : len(self.parameters)].copy()]

@@ -1,0 +1,283 @@
+"""The settings of the shelf model, and the calls that start from them."""
+
+import warnings
+from collections import deque
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import numpy as np
+import xarray as xr
+
+from shelfwise.batch.workers import seed_for
+from shelfwise.core.fit import Predictive, labelled
+from shelfwise.core.model import Model, Sample, as_names
+from shelfwise.core.priors import Prior, Support, checked_priors
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.inspections import InspectionSource, read_inspections
+from shelfwise.data.joining import matched
+from shelfwise.data.options import require_choice
+from shelfwise.data.output import PathLike
+from shelfwise.data.partitions import ByProduct, by_product
+from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.tables import Inspections, Sales
+from shelfwise.inference.convergence import of_approximation
+from shelfwise.inference.laplace import approximate
+from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed
+from shelfwise.inference.summaries import require_share
+from shelfwise.models.shelf_hmm.collection import ShelfFits
+from shelfwise.models.shelf_hmm.data import ShelfData, informative, one_product
+from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
+from shelfwise.models.shelf_hmm.filters import AlertRule
+from shelfwise.models.shelf_hmm.products import DetectionRun, Job, fit_in_memory
+from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.simulate import ShelfSimulation, draw_panel, simulate
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+_PRIOR_SUPPORTS: dict[str, Support] = {
+    **dict.fromkeys(DEFAULTS, "real"),
+    **dict.fromkeys((f"{block}_scale" for block in DEFAULTS), "positive"),
+}
+_CHOICES = {
+    "emission": ("auto", "binomial", "negative_binomial", "poisson"),
+    "initial": ("equal", "stationary"),
+    "covariance": ("diagonal", "full"),
+    "oos_state": (None, True, False),
+    "exposure": (None, True, False),
+}
+_COVARIATE_LISTS = ("covariates", "transition_covariates")
+
+
+@dataclass(frozen=True, repr=False)
+class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
+    """A shelf that moves between empty and stocked, with demand that moves between levels.
+
+    Each product is fitted alone, with its stores pooled. A setting left at None is chosen from the data,
+    and the fit shows the choice. `docs/shelf-hmm.md` has the equations.
+
+    Args:
+        states: S, counting the out-of-stock state.
+        oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1.
+        epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), for
+            counts a share of the store's usual sales (0.01; 0.03 by the hour).
+        emission: "auto" is binomial if there are `tickets` and `store_tickets`, else negative binomial.
+        exposure: Whether counts scale with `store_tickets`. On if that column is there.
+        covariates: z of equation 4: columns, "weekday", "month" or "hour". By default price, holiday,
+            weekday and hour, where they apply.
+        transition_covariates: What shifts the transitions of equation 2. By default price; [] for none.
+        initial: The first period's state probabilities: "equal", or "stationary" at the mean price.
+        covariance: Whether a store's parameters are independent ("diagonal") or correlated ("full").
+        priors: Replacements by name, as in `{"level": sw.Prior("Normal", mu=-5, sigma=1)}`.
+
+    >>> ShelfHMM(2, covariates=["price", "month"])
+    ShelfHMM(states=2, covariates=('price', 'month'))
+    """
+
+    methods: ClassVar[tuple[str, ...]] = ("nuts", "fast")
+    data_type: ClassVar[Any] = ShelfData
+    fit_type: ClassVar[Any] = ShelfFit
+
+    states: int = 3
+    _: KW_ONLY
+    oos_state: bool | None = None
+    epsilon: float | None = None
+    emission: Literal["auto", "binomial", "negative_binomial", "poisson"] = "auto"
+    exposure: bool | None = None
+    covariates: Sequence[str] | None = None
+    transition_covariates: Sequence[str] | None = None
+    initial: Literal["equal", "stationary"] = "equal"
+    covariance: Literal["diagonal", "full"] = "diagonal"
+    priors: Mapping[str, Prior] | tuple[tuple[str, Prior], ...] = ()
+
+    def __post_init__(self) -> None:
+        require_whole("states", self.states, 1)
+        for name, choices in _CHOICES.items():
+            require_choice(name, getattr(self, name), choices)
+        checked: dict[str, Any] = {"states": int(self.states), "priors": checked_priors(self.priors, _PRIOR_SUPPORTS)}
+        if self.epsilon is not None:
+            require_share("epsilon", self.epsilon)
+            checked["epsilon"] = float(self.epsilon)
+        for name in _COVARIATE_LISTS:
+            if (names := getattr(self, name)) is not None:
+                checked[name] = as_names(names)
+        self._replace(**checked)
+        if self.states == 1 and (self.oos_state or self.transition_covariates):
+            raise InputError("One state leaves no room for an out-of-stock state or transitions. Use states=2 or more.")
+
+    @property
+    def has_oos_state(self) -> bool:
+        return self.states > 1 and self.oos_state is not False
+
+    def build(
+        self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba"
+    ) -> "pm.Model":
+        """One product's `pm.Model`. Nothing is fitted. `forward="scan"` is slower, but runs on JAX too."""
+        sales = one_product(sales)
+        known = _inspections_for(sales, inspections)
+        return self.define(ShelfData.read(self, sales, known.rows if known else None), forward)
+
+    def fit(  # type: ignore[override]
+        self,
+        sales: SalesSource,
+        *,
+        inspections: InspectionSource | None = None,
+        seed: int | None = None,
+        cores: int | None = None,
+        client: Any = None,
+        progress: bool = True,
+        **sampling: Any,
+    ) -> ShelfFit | ShelfFits:
+        """Find the posterior, and warn if it has not converged.
+
+        Gives a `ShelfFit` for one product. For several it gives what `fit_each` does, which has the same
+        tables. `inspections` enter as known states (equation 9).
+
+        `sampling` may set `method`: "nuts", or "fast" for an approximation. NUTS takes `draws` (1000),
+        `tune` (500), `chains` (4), `target_accept` and nutpie's `adaptation` (0.9 and "diag"; from 3,000
+        observations, 0.8 and "draw_diag"), `thin` (1) and `extend` (True: a run that nearly
+        converges is done again, three times as long). "fast" takes `draws` (100).
+        """
+        sales = read_sales(sales)
+        if len(sales.products) > 1 or client is not None:
+            running = {"seed": seed, "cores": cores, "client": client, "progress": progress}
+            fits = self.fit_each(sales, inspections=inspections, **running, **sampling)
+            return fits if len(sales.products) > 1 else fits[sales.products[0]]
+        self._check(sampling)
+        known = _inspections_for(sales, inspections)
+        return self.fit_data(
+            ShelfData.read(self, sales, known.rows if known else None), seed, cores, progress, sampling
+        )
+
+    def fit_each(
+        self,
+        sales: SalesSource,
+        *,
+        inspections: InspectionSource | None = None,
+        seed: int | None = None,
+        cores: int | None = None,
+        client: Any = None,
+        progress: bool = True,
+        folder: PathLike | None = None,
+        **sampling: Any,
+    ) -> ShelfFits:
+        """Fit every product into a mapping by name, on this machine's cores or a Dask `client`.
+
+        One product's failure does not stop the rest. With a `folder`, fits are kept there rather than in
+        memory, a repeated call with the same seed fits only what is missing or has changed, and Parquet
+        that is partitioned by product is read a product at a time.
+        """
+        if folder is None:
+            job, sales = Job(self, self._check(sampling), resolve_seed(seed)), read_sales(sales)
+            fits = fit_in_memory(job, sales, _inspections_for(sales, inspections), cores, client, progress)
+        else:
+            running = {"seed": seed, "cores": cores, "client": client, "progress": progress}
+            run = self.detect_each(sales, folder, inspections=inspections, **running, **sampling)
+            deque(run, maxlen=0)
+            fits = ShelfFits.of_folder(run.folder)
+        for name, error in fits.failures.items():
+            warnings.warn(f"Product {name!r} was not fitted. {error}", DataWarning, stacklevel=2)
+        return fits.warn_if_unconverged()
+
+    def detect_each(
+        self,
+        sales: SalesSource | ByProduct,
+        folder: PathLike,
+        *,
+        inspections: InspectionSource | None = None,
+        train_until: str | None = None,
+        threshold: float | str = 0.5,
+        delisted_after: int | None = None,
+        seed: int | None = None,
+        cores: int | None = None,
+        client: Any = None,
+        progress: bool = True,
+        **sampling: Any,
+    ) -> DetectionRun:
+        """What `shelfwise detect` runs: `fit` up to `train_until`, then `ShelfFit.detect`, a product at a time.
+
+        Iterate over the result for each product's `summary` and `detections`. The fits go to `folder` as in
+        `fit_each`, with the filters from which `sw.load(folder).score` carries on.
+        """
+        job = Job(
+            self, self._check(sampling), resolve_seed(seed), train_until, AlertRule.checked(threshold, delisted_after)
+        )
+        found = None if inspections is None else read_inspections(inspections)
+        products = sales if isinstance(sales, ByProduct) else by_product(sales)
+        return DetectionRun(job, products, found, Path(folder), cores=cores, client=client, progress=progress)
+
+    def simulate(
+        self,
+        *,
+        stores: int = 10,
+        periods: int = 469,
+        products: int = 1,
+        mean_sales: float = 15,
+        seed: int | None = None,
+    ) -> ShelfSimulation:
+        """Simulated daily sales from this model, by default of the paper's size, with the truth behind them.
+
+        A stocked shelf sells about `mean_sales` a day, in a store of about 3,000 tickets.
+        """
+        return simulate(self, stores, periods, products, mean_sales, seed)
+
+    def define(self, data: ShelfData, forward: str = "numba") -> "pm.Model":
+        from shelfwise.models.shelf_hmm.model import shelf_model
+
+        return shelf_model(data, forward)
+
+    def density(self, data: ShelfData) -> Density:
+        from shelfwise.inference.whitened import WhitenedGroups
+        from shelfwise.models.shelf_hmm.fused import fused_posterior
+
+        posterior = fused_posterior(self.define(data), data)
+        return WhitenedGroups(posterior, list(data.layout.blocks), "store_parameters", data.mode, data.population_prior)
+
+    def sampling(self, data: ShelfData, options: Mapping[str, Any]) -> Sampling:
+        return self._check(options).for_size(int(data.coded.panel.observed.sum()))
+
+    def sample(self, data: ShelfData, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sample:
+        seed = seed_for(seed, data.sales.products[0])
+        if sampling.method != "fast":
+            return super().sample(data, sampling, seed, cores, progress)
+        found = approximate(
+            data.log_likelihood, data.mode, data.population_prior, sampling.draws, np.random.default_rng(seed)
+        )
+        draws = {
+            **data.layout.split(found.mean),
+            **data.layout.split(found.scale, "_scale"),
+            "store_parameters": found.theta,
+        }
+        return Sample(labelled(draws, 1, *self.labels(data)), xr.Dataset(), of_approximation(data.mode.converged))
+
+    def labels(self, data: ShelfData) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+        return data.layout.dims, data.coords
+
+    def predictive(self, data: ShelfData, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Predictive:
+        panel, structure = data.coded.panel, data.layout.structure
+        counts = [draw_panel(rng, structure, np.ascontiguousarray(x), panel)[1] for x in draws["store_parameters"]]
+        return Predictive(data.observations, np.stack(counts)[:, informative(panel)])
+
+    def _check(self, options: Mapping[str, Any]) -> Sampling:
+        sampling = Sampling.of(options)
+        if sampling.method == "fast" and self.covariance == "full":
+            raise InputError("method='fast' has no full covariance. Use method='nuts', or covariance='diagonal'.")
+        return sampling
+
+
+def _inspections_for(sales: Sales, source: InspectionSource | None) -> Inspections | None:
+    """The inspections that fall in the periods of `sales`, one for each, dated as those periods are."""
+    if source is None:
+        return None
+    found = read_inspections(source)
+    used = matched(found, sales)
+    if len(used) < len(found):
+        warnings.warn(
+            f"{found.reading.source}: {len(found) - len(used):,} of {len(found):,} inspections are left out of the "
+            "fit. They match no store, product and period of the sales, or are not the last in their period.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return used

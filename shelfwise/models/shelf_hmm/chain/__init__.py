@@ -1,1 +1,0 @@
-"""Running a whole chain: fit every product into a folder, then score each night from it."""

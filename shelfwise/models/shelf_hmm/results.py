@@ -1,0 +1,252 @@
+"""One product's fitted shelf model."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.core.fit import Fit
+from shelfwise.data.activity import updated
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.joining import check_continues, continued, of_products, read_later
+from shelfwise.data.sales import SalesSource
+from shelfwise.data.schedule import Schedule, learn, series_numbers, with_flags
+from shelfwise.data.tables import COUNTS, KEYS, Sales
+from shelfwise.inference.sampling import resolve_seed
+from shelfwise.inference.summaries import summary_table
+from shelfwise.kernels.shelf import kernel
+from shelfwise.kernels.shelf.arrays import NOT_INSPECTED
+from shelfwise.models.shelf_hmm.data import ShelfData, informative, observations
+from shelfwise.models.shelf_hmm.decisions import Periods, rate
+from shelfwise.models.shelf_hmm.dynamics import Dynamics, dynamics_at
+from shelfwise.models.shelf_hmm.encoding import with_findings, with_statuses
+from shelfwise.models.shelf_hmm.states import Parameters
+
+Kind = Literal["filtered", "smoothed"]
+
+
+class ShelfFit(Fit[ShelfData]):
+    """The posterior for one product in all its stores.
+
+    Methods that take `sales` report on the fitting periods without it. With it they report on its rows,
+    carrying on from the fitting periods that come before them.
+    """
+
+    @property
+    def sales(self) -> Sales:
+        return self.data.sales
+
+    @property
+    def inspections(self) -> pd.DataFrame | None:
+        return self.data.inspections
+
+    @cached_property
+    def product(self) -> str:
+        return self.sales.products[0]
+
+    @property
+    def stores(self) -> list[str]:
+        return self.data.coded.stores
+
+    @property
+    def states(self) -> list[str]:
+        return self.data.layout.states
+
+    @property
+    def name(self) -> str:
+        return f"product {self.product!r}"
+
+    @property
+    def emission(self) -> str:
+        return self.data.layout.emission
+
+    def describe(self) -> dict[str, str]:
+        encoding, dates = self.data.encoding, self.data.coded.dates
+        calendar = encoding.calendar
+        first, last = calendar.label(dates[0]), calendar.label(dates[-1])
+        counts, exposure = encoding.count_column, encoding.exposure_column
+        of_counts = f"{self.emission.replace('_', ' ')} on {counts}" + (f", per {exposure}" if exposure else "")
+        return {
+            "data": f"{len(self.stores)} stores by {calendar.period}, {first} to {last}",
+            "emission": f"binomial, {counts} out of {exposure}" if self.emission == "binomial" else of_counts,
+            "states": ", ".join(self.states),
+            "covariates": ", ".join(dict.fromkeys(term.source for term in encoding.demand_terms)) or "none",
+            "transition covariates": ", ".join(dict.fromkeys(t.source for t in encoding.transition_terms)) or "none",
+            "inspections": str(int((self.data.coded.panel.inspected != NOT_INSPECTED).sum())),
+        }
+
+    def summary_row(self) -> dict[str, Any]:
+        verdict = self.convergence
+        return {
+            "product": self.product,
+            "stores": len(self.stores),
+            "emission": self.emission,
+            "quantity": self.observed_quantity,
+            "method": self.run.method,
+            "converged": verdict.converged,
+            "max_rhat": verdict.max_rhat,
+            "min_ess": verdict.min_ess_bulk,
+            "advice": " ".join(verdict.problems),
+        }
+
+    def oos_probability(
+        self, sales: SalesSource | None = None, *, kind: Kind = "filtered", interval: float | None = None
+    ) -> pd.DataFrame:
+        """P(out of stock), averaged over the posterior: `date`, `store`, `product`, `p_oos`.
+
+        Filtered (equation 7) uses no later period; smoothed uses them all. `interval=0.9` adds `lower`
+        and `upper`.
+        """
+        self._require_oos_state()
+        return self.periods(sales).oos_probability(kind, interval)
+
+    def state_probabilities(self, sales: SalesSource | None = None, *, kind: Kind = "filtered") -> pd.DataFrame:
+        """A column per state. All are 0 before a store's first sale."""
+        return self.periods(sales).state_probabilities(kind)
+
+    def detect(
+        self, sales: SalesSource | None = None, *, threshold: float | str = 0.5, delisted_after: int | None = None
+    ) -> pd.DataFrame:
+        """Each period's filtered `p_oos`, `alert`, `expected_lost`, `possibly_delisted`, `inspected` and `status`.
+
+        An alert needs `p_oos` above `threshold`, or with "most_likely", the paper's rule, above the
+        probability of each other state. It also needs a count, and the `status` "on_sale" rather than "closed",
+        "not_offered", "not_listed", "occasional" or "out_of_season". The last is a run of zeros that lasts
+        `delisted_after` periods (by default 28 days, 26 weeks or 12 months); if it has not ended, it is
+        `possibly_delisted` too. `inspected` marks the periods whose state the fit was told.
+        """
+        self._require_oos_state()
+        return self.periods(sales).detect(threshold, delisted_after)
+
+    def alerts(self, sales: SalesSource | None = None, **rule: Any) -> pd.DataFrame:
+        """The periods in which `detect`, whose options this takes, raises an alert."""
+        raised = self.detect(sales, **rule).query("alert")
+        return raised.drop(columns=["alert", "possibly_delisted", "inspected", "status"]).reset_index(drop=True)
+
+    def most_likely_path(self, sales: SalesSource | None = None) -> pd.DataFrame:
+        """The Viterbi path at the posterior mean, in a `state` column."""
+        return self.periods(sales).most_likely_path()
+
+    def demand(
+        self,
+        sales: SalesSource | None = None,
+        *,
+        interval: float = 0.95,
+        seed: int | None = None,
+        delisted_after: int | None = None,
+    ) -> pd.DataFrame:
+        """Sales with stockouts filled in: `sold`, expected `lost` and `demand`, and bounds on the demand.
+
+        Nothing is lost unless the `status`, as in `detect`, is "on_sale".
+        """
+        self._require_oos_state()
+        return self.periods(sales).demand(interval, delisted_after, np.random.default_rng(resolve_seed(seed)))
+
+    def transition_probabilities(
+        self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """Each store's q (equation 2) at `price`, by default its mean; `at` sets other covariates."""
+        axes = {"from_state": self.states, "to_state": self.states}
+        return self._by_store(lambda found: found.matrix, axes, interval, price, at)
+
+    def purchase_probabilities(
+        self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """Each state's p (equation 4); for count emissions, its mean sales per period at average traffic."""
+        structure = self.data.layout.structure
+        return self._by_store(
+            lambda found: rate(structure, found.predictor), {"state": self.states}, interval, price, at
+        )
+
+    def steady_state(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """The long-run share of periods in each state, at the mean price."""
+        return self._by_store(lambda found: found.steady, {"state": self.states}, interval)
+
+    def store_scores(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Section 5.5's `demand_planning` and `replenishment` scores, from 0 (poor) to 1."""
+        self._require_oos_state()
+        return self._by_store(lambda found: found.scores, {"score": ["demand_planning", "replenishment"]}, interval)
+
+    def heldout_log_likelihood(self, data: SalesSource) -> tuple[pd.DataFrame, np.ndarray]:
+        periods = self.periods(data)
+        table, coded = observations(periods.table, periods.coded, periods.wanted), periods.coded
+        if len(table[KEYS].merge(self.observations[KEYS])):
+            raise InputError(
+                f"Some of these sales were used to fit {self.name}. Give later ones, as from sales.after(date)."
+            )
+        scored = periods.wanted & informative(coded.panel)[coded.cells]
+        return table, self.parameters.predictive_log_density(coded)[coded.cells][scored]
+
+    def count_empty(
+        self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
+    ) -> np.ndarray:
+        """How many of `shelves` (date, store, product) were empty, in each of `draws` paths given the sales."""
+        self._require_oos_state()
+        return self.periods(sales).count_empty(shelves, draws, np.random.default_rng(resolve_seed(seed)))
+
+    def pointwise_log_likelihood(self, given: Literal["earlier", "others"]) -> np.ndarray:
+        theta, data = self.posterior["store_parameters"].values, self.data
+        counted = informative(data.coded.panel)
+        edges = np.cumsum([0, *counted.sum(axis=1)])
+        terms = np.empty((*theta.shape[:2], edges[-1]))
+        for chain, store in np.ndindex(len(theta), len(self.stores)):
+            draws = np.ascontiguousarray(theta[chain, :, store])
+            posteriors = kernel.store_states(draws, data.layout.structure, data.coded.panel, store)
+            values = posteriors.one_step if given == "earlier" else posteriors.left_out
+            terms[chain, :, edges[store] : edges[store + 1]] = values[:, counted[store]]
+        return terms
+
+    def schedule_of(self, stores: Sequence[str]) -> Schedule:
+        """Before their first rows."""
+        return learn(self.sales)[0].take(pd.Index(self.stores).get_indexer(stores))
+
+    def periods(self, sales: SalesSource | None) -> Periods:
+        encoding, later = self.data.encoding, self.sales
+        rows, wanted, activity = later.rows, np.ones(len(later), bool), later.activity
+        if sales is not None:
+            later = read_later(sales, encoding.calendar)
+            later = later if later.is_matched else of_products(later, [self.product])
+            check_continues(encoding.calendar, encoding.columns, later)
+            rows, wanted = continued(self.sales, later, encoding.categories)
+            if not wanted.any():
+                raise InputError(
+                    f"{later.reading.source}: there is no row of {self.name}, only of {later.products[0]!r}. "
+                    "Give sales of that product."
+                )
+            activity = updated(activity, later.activity)
+        own = with_flags(rows).drop(columns=list({*COUNTS} - {encoding.count_column}), errors="ignore")
+        schedule = self.schedule_of(sorted(rows["store"].unique()))
+        statuses = schedule.follow(own, series_numbers(rows), activity, later.schedule)[0]
+        coded = encoding.encode(with_statuses(rows, statuses), self.inspections)
+        return Periods(self.parameters, with_findings(rows, self.inspections), wanted, coded, encoding, statuses)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        sold = self.data.coded.panel.start < len(self.data.coded.dates)
+        fitted = {self.stores[position]: int(position) for position in np.flatnonzero(sold)}
+        return Parameters(self.posterior, self.data.layout, fitted, self.run.seed)
+
+    def _by_store(
+        self,
+        pick: Callable[[Dynamics], np.ndarray],
+        axes: Mapping[str, Sequence[str]],
+        interval: float,
+        price: float | None = None,
+        at: Mapping[str, object] | None = None,
+    ) -> pd.DataFrame:
+        settings, tables = {**(at or {}), **({} if price is None else {"price": price})}, []
+        for store in self.stores:
+            draws = self.parameters.of_store(store, most=10_000)
+            found = dynamics_at(self.data.encoding, self.data.layout.structure, store, draws, settings)
+            tables.append(summary_table(pick(found), {"store": [store], "product": [self.product], **axes}, interval))
+        return pd.concat(tables, ignore_index=True)
+
+    def _require_oos_state(self) -> None:
+        if len(self.states) == 1:
+            raise InputError("A model with one state cannot tell an empty shelf. Use states=2 or more.")
+        if not self.data.layout.structure.oos_states:
+            message = "This model has no out-of-stock state, so its lowest demand state stands in for one."
+            warnings.warn(message, DataWarning, stacklevel=3)

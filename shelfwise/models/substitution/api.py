@@ -1,0 +1,176 @@
+"""The settings of the substitution model, and the calls that start from them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import numpy as np
+
+from shelfwise.core.fit import Predictive, labelled
+from shelfwise.core.model import Model, Sample, as_names
+from shelfwise.core.priors import Priors, checked_priors
+from shelfwise.core.simulation import Simulation
+from shelfwise.data.amounts import amount
+from shelfwise.data.category import CategorySource
+from shelfwise.data.errors import InputError
+from shelfwise.data.options import require_choice
+from shelfwise.data.tables import KEYS
+from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed, sample_nuts
+from shelfwise.models.substitution.data import SUPPORTS, SubstitutionData
+from shelfwise.models.substitution.design import PURCHASE, ROLES
+from shelfwise.models.substitution.results import SubstitutionFit
+from shelfwise.models.substitution.simulate import simulate
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+
+@dataclass(frozen=True, repr=False)
+class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitution"):
+    """Customers who each buy one of the products still on the shelf, or nothing.
+
+    It takes the table that `read_category` describes. A covariate is a column; "purchase" is 1 for every
+    product, and a column of text, such as "product", gives an indicator for each value but the first.
+    `docs/substitution.md` has the equations.
+
+    Args:
+        fixed: Covariates whose coefficient all of a store's customers share. With none here or in `random`,
+            "purchase" and "product".
+        random: Covariates whose coefficient varies between customers.
+        store_traits: z of equation 2, which shift every coefficient's mean.
+        covariance: Whether the random coefficients are independent ("diagonal") or correlated ("full").
+        market_size: The customers in every store and period, in place of a `customers` column.
+        ignore_stockouts: The paper's benchmark, in which every product carried is always on the shelf.
+        instruments: Columns that move the opening stock but not demand. They add equation 12.
+        priors: Replacements for `theta`, `taste_sd`, `shock_sd`, `stock_effect`, `stock_sd`, `shock_on_stock`.
+
+    >>> SubstitutionLogit(fixed=["brand"], random=["purchase", "price"])
+    SubstitutionLogit(fixed=('brand',), random=('purchase', 'price'))
+    """
+
+    methods: ClassVar[tuple[str, ...]] = ("nuts", "gibbs")
+    data_type, fit_type = SubstitutionData, SubstitutionFit
+
+    _: KW_ONLY
+    fixed: Sequence[str] = ()
+    random: Sequence[str] = ()
+    store_traits: Sequence[str] = ()
+    covariance: Literal["diagonal", "full"] = "diagonal"
+    market_size: int | None = None
+    ignore_stockouts: bool = False
+    instruments: Sequence[str] = ()
+    priors: Priors = ()
+
+    def __post_init__(self) -> None:
+        require_choice("covariance", self.covariance, ("diagonal", "full"))
+        require_choice("ignore_stockouts", self.ignore_stockouts, (True, False))
+        if self.market_size is not None:
+            require_whole("market_size", self.market_size, 1)
+            self._replace(market_size=int(self.market_size))
+        self._replace(**{role: as_names(getattr(self, role)) for role in ROLES})
+        self._replace(priors=checked_priors(self.priors, SUPPORTS), ignore_stockouts=bool(self.ignore_stockouts))
+        if not self.fixed and not self.random:
+            self._replace(fixed=(PURCHASE, "product"))
+        names = [*self.fixed, *self.random, *self.instruments]
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{repeated[0]!r} is named twice. Keep it in one of fixed, random and instruments.")
+
+    def define(self, data: SubstitutionData, method: str = "nuts") -> "pm.Model":
+        from shelfwise.models.substitution.model import substitution_model
+
+        return substitution_model(data, method)
+
+    def build(self, table: CategorySource, *, method: Literal["nuts", "gibbs"] = "nuts") -> "pm.Model":
+        """The `pm.Model`: with a clock for each sell-out, or for "gibbs" with `choices` for `sw.SwapChoices`."""
+        require_choice("method", method, self.methods)
+        return self.define(SubstitutionData.read(self, table), method)
+
+    def fit(  # type: ignore[override]
+        self,
+        table: CategorySource,
+        *,
+        seed: int | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+        tolerance: float = 0.1,
+        **sampling: Any,
+    ) -> SubstitutionFit:
+        """A `SubstitutionFit`, with a warning if it has not converged.
+
+        `sampling` is as for `ShelfHMM.fit`, but `method` is "nuts", through sell-out times, or "gibbs", the
+        paper's sampler. The average over tastes is refined until a finer one would move the whole log likelihood
+        by less than `tolerance`.
+        """
+        data = SubstitutionData.read(self, table)
+        data.facts["tolerance"] = amount("tolerance", tolerance, least=1e-9)
+        seed = data.facts["seed"] = resolve_seed(seed)  # also for the rough fit that whitens the coordinates
+        return self.fit_data(data, seed, cores, progress, sampling)
+
+    def simulate(
+        self,
+        *,
+        products: int = 10,
+        stores: int = 12,
+        periods: int = 15,
+        customers: tuple[int, int] = (0, 300),
+        stock: int = 10,
+        means: Mapping[str, float] | None = None,
+        seed: int | None = None,
+    ) -> Simulation:
+        """Simulated customers, each with utilities of their own; by default in the design of section 3.5.
+
+        A store's `customers` are uniform in the range, and opening stocks uniform below `stock`. The covariates
+        "brand_1", "brand_2", "purchase" and "price" have the paper's values and coefficients, and any other is
+        standard normal. `means` replaces mean coefficients by name.
+        """
+        return simulate(self, products, stores, periods, customers, stock, means or {}, seed)
+
+    def sampling(self, data: SubstitutionData, options: Mapping[str, Any]) -> Sampling:
+        # Much data makes the whitened posterior nearly Gaussian, and each gradient dear.
+        bolder = {"target_accept": 0.8, "adaptation": "draw_diag", "tune": 400} if len(data.design.rows) >= 1000 else {}
+        return super().sampling(data, {**bolder, **options})
+
+    def density(self, data: SubstitutionData) -> Density:
+        from shelfwise.models.substitution.samplers import whitened
+
+        return whitened(data)
+
+    def sample(
+        self, data: SubstitutionData, sampling: Sampling, seed: int, cores: int | None, progress: bool
+    ) -> Sample:
+        from shelfwise.models.substitution.samplers import gibbs, with_times
+
+        if sampling.method == "gibbs":
+            draws, statistics = gibbs(data, sampling, seed, cores, progress)
+        else:
+            draws, statistics = sample_nuts(data.density, sampling, seed=seed, cores=cores, progress=progress)
+        dims, coords = self.labels(data)
+        return Sample(
+            labelled(with_times(data, draws), sampling.chains, {**dims, "sold_out_at": ["sell_out"]}, coords),
+            statistics,
+        )
+
+    def refine(self, fit: SubstitutionFit, allowed: bool) -> bool:
+        """The posterior may reach wider tastes than the rough one did."""
+        from shelfwise.models.substitution.samplers import refine_quadrature
+
+        facts, level = fit.data.facts, fit.data.facts["level"]
+        tolerance = facts["tolerance"] if allowed and fit.converged else np.inf
+        error = facts["integration_error"] = refine_quadrature(fit.data, fit.draws(50), tolerance)
+        if error > facts["tolerance"]:
+            advice = "try fewer random coefficients, or a tighter prior on taste_sd."
+            problem = f"The average over tastes moves the log likelihood by {error:.2g}: {advice}"
+            fit.convergence = dataclasses.replace(fit.convergence, problems=(*fit.convergence.problems, problem))
+        return bool(facts["level"] > level)
+
+    def predictive(
+        self, data: SubstitutionData, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> Predictive:
+        """Each product's sales in each period, with new shocks."""
+        from shelfwise.inference import evaluate
+
+        design, shared = data.design, {name: x for name, x in draws.items() if name not in data.latent}
+        values = np.zeros((len(draws["theta"]), len(design.rows)))
+        values[:, design.open] = evaluate.simulate(self.define(data), shared, rng, ["units"])
+        return Predictive(design.rows[KEYS].assign(value=design.units), values, data.statistics)

@@ -1,0 +1,211 @@
+"""A category's sales, with a store's period as one observation."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.core.dataset import Statistic
+from shelfwise.core.latent import LatentData
+from shelfwise.core.priors import Prior, Support, to_real
+from shelfwise.data.category import CategorySource, read_category
+from shelfwise.data.errors import InputError
+from shelfwise.inference.correlation import partial_correlation_shapes
+from shelfwise.inference.latent import Blocks
+from shelfwise.kernels.shares import Periods, draw_sales
+from shelfwise.models.substitution.design import ROLES, Design, choose_coding, labels, with_covariates
+from shelfwise.models.substitution.quadrature import taste_nodes
+
+SUPPORTS: dict[str, Support] = {
+    **dict.fromkeys(("theta", "stock_effect", "shock_on_stock"), "real"),
+    **dict.fromkeys(("taste_sd", "shock_sd", "stock_sd"), "positive"),
+}
+_NAMES = (
+    *SUPPORTS,
+    "partial_correlation",
+    "shock",
+    "units",
+    "choices",
+    "log_stock",
+    "row",
+    "trait",
+    "covariate",
+    "taste",
+)
+_LKJ_CONCENTRATION = 2.0
+_MOST_NODES = 5000  # beyond which no finer quadrature is tried
+
+
+class SubstitutionData(LatentData):
+    """`facts` has the `coding` of covariates, and the `slopes` and `level` of the quadrature."""
+
+    latent = ("shock", "sell_out_clock")
+
+    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+        super().__init__(model, tables, facts)
+        self.design = Design(model, tables["category"], facts["coding"], facts["source"])
+        self.quantity = "units of each product" + " and their opening stock" * bool(model.instruments)
+        self.facts.setdefault("slopes", self.slopes_at(2 / self.typical_sizes))
+        self.facts.setdefault("level", 0)
+
+    @classmethod
+    def read(cls, model: Any, data: CategorySource, facts: Mapping[str, Any] | None = None) -> Self:
+        table = read_category(data)
+        rows, source = with_covariates(table, model), table.reading.source
+        if "units" not in rows:
+            raise InputError(f"{source}: there is no column of units sold. Add one.")
+        if model.instruments and "stock" not in rows:
+            raise InputError(f"{source}: instruments explain the opening stock, so add a 'stock' column.")
+        if facts is None and not rows["units"].any():
+            raise InputError(f"{source}: nothing sold, so there is nothing to learn. Give periods with sales.")
+        return cls(
+            model, {"category": rows}, {**(facts or {"coding": choose_coding(model, rows, source)}), "source": source}
+        )
+
+    def like(self, data: CategorySource) -> Self:
+        return self.read(self.model, data, self.facts)
+
+    def set_quadrature(self, **settings: Any) -> None:
+        self.facts.update(settings)
+        vars(self).pop("periods", None)
+        if "posterior" in vars(self):
+            self.posterior.set_data({"taste_nodes": self.periods.nodes, "taste_weights": self.periods.weights})
+
+    @property
+    def can_refine(self) -> bool:
+        return 1 < self.periods.weights.size < _MOST_NODES
+
+    def slopes_at(self, taste_sd: np.ndarray) -> list[float]:
+        slopes = np.abs(self.design.random).max(axis=0) * taste_sd
+        # Under a full covariance, each axis of the grid also moves the tastes after it.
+        return list(map(float, np.sqrt(np.cumsum(slopes[::-1] ** 2))[::-1] if self.correlated else slopes))
+
+    @property
+    def typical_sizes(self) -> np.ndarray:
+        return np.asarray(np.sqrt((self.design.random**2).mean(axis=0)).clip(1e-3))
+
+    @property
+    def correlated(self) -> bool:
+        return self.model.covariance == "full" and self.design.random.shape[1] > 1
+
+    @cached_property
+    def periods(self) -> Periods:
+        return self.design.packed(taste_nodes(self.facts["slopes"], self.facts["level"]))
+
+    @property
+    def default_priors(self) -> dict[str, Prior]:
+        shapes = partial_correlation_shapes(self.design.random.shape[1], _LKJ_CONCENTRATION)
+        return {
+            **({"partial_correlation": Prior("Beta", alpha=shapes, beta=shapes)} if self.correlated else {}),
+            "theta": Prior("Normal", mu=0, sigma=10),
+            "taste_sd": Prior("Gamma", alpha=2, beta=self.typical_sizes.tolist() or 1),
+            "shock_sd": Prior("Gamma", alpha=2, beta=2),
+            "stock_effect": Prior("Normal", mu=0, sigma=5),
+            "stock_sd": Prior("Gamma", alpha=2, beta=2),
+            "shock_on_stock": Prior("Normal", mu=0, sigma=1),
+        }
+
+    @property
+    def columns(self) -> dict[str, tuple[str, np.ndarray]]:
+        """By its label, each column of numbers, and a name for it that is the user's own unless the model has that."""
+        found = {}
+        for role in ROLES:
+            for label, values in zip(labels(self.design.coding[role]), self.design.numbers(role).T, strict=True):
+                found[label] = label.replace("/", "_") + "_column" * (label in _NAMES), values
+        return found
+
+    @cached_property
+    def coords(self) -> dict[str, Any]:
+        named, design = {role: labels(columns) for role, columns in self.design.coding.items()}, self.design
+        covariates, random = named["fixed"] + named["random"], named["random"]
+        rows = design.rows["product"] + " / " + design.rows["store"] + " / " + design.rows["date"].astype(str)
+        return {
+            "trait": ["intercept", *named["store_traits"]],
+            "covariate": covariates,
+            "taste": random,
+            "taste_pair": [f"{random[i]}, {random[j]}" for i, j in zip(*np.tril_indices(len(random), -1), strict=True)],
+            "stock_predictor": ["intercept", *covariates, *named["instruments"]],
+            "row": list(rows[design.open]),
+            "sell_out": list(rows[design.sells_out]),
+        }
+
+    @cached_property
+    def observations(self) -> pd.DataFrame:
+        """`value` is the period's total, and `units` lists it by product."""
+        design = self.design
+        listed = (
+            (design.rows["product"] + ": " + design.units.astype(int).astype(str)).groupby(design.period).agg(", ".join)
+        )
+        return design.periods.assign(
+            customers=design.customers, units=listed, value=np.bincount(design.period, design.units)
+        )
+
+    def guess(self) -> tuple[np.ndarray, np.ndarray]:
+        """Shared parameters from a regression of log odds, as if nothing sold out and all customers were alike;
+        and a change in each that moves a utility a little.
+        """
+        design = self.design
+        idle = (design.customers - np.bincount(design.period, design.units))[design.period]
+        odds, weight = np.log((design.units + 0.3) / (idle + 0.3)), design.open * np.sqrt(design.units.clip(0.5, 4))
+        values = {
+            "shock_sd": 0.6,
+            "theta": np.linalg.lstsq(design.interactions * weight[:, None], odds * weight, rcond=None)[0],
+            "taste_sd": 0.7 / self.typical_sizes,
+            "partial_correlation": np.full(len(self.coords["taste_pair"]), 0.5),
+        }
+        if self.model.instruments:
+            values["stock_effect"] = np.linalg.lstsq(design.stock_predictors, np.log1p(design.stock), rcond=None)[0]
+            values |= {"stock_sd": max(design.stock_surprise(values).std(), 0.01), "shock_on_stock": 0.0}
+        positions, columns = (
+            self.posterior.positions,
+            {"theta": design.interactions, "stock_effect": design.stock_predictors},
+        )
+        shared, sizes = np.empty(self.blocks.spreads.size), np.ones(self.blocks.spreads.size)
+        for name in positions.keys() - self.latent:
+            shared[positions[name].ravel()] = to_real(values[name], self.priors[name].support)
+            if name in columns:
+                sizes[positions[name].ravel()] = np.sqrt((columns[name] ** 2).mean(axis=0)).clip(0.1)
+        return shared, 0.05 / sizes
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        design = self.design
+        terms = np.concatenate([design.period] * bool(self.model.instruments) + [np.arange(len(design.periods))])
+        latent = np.concatenate([design.period[design.open], design.period[design.sells_out]])
+        return Blocks.of(self.posterior, terms, latent, int(design.open.sum()), ["taste_sd"])
+
+    def draw_period(
+        self, draw: Mapping[str, np.ndarray], utility: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Every row's simulated sales, and until when it was on the shelf: 0 if never, and inf if it lasted."""
+        design = self.design
+        units, until = np.zeros((2, len(utility)))
+        loading = design.random[design.open] @ design.taste_factor(draw)
+        units[design.open], until[design.open] = draw_sales(
+            utility[design.open], loading, design.limit[design.open], self.periods, rng
+        )
+        return units, until
+
+    @property
+    def statistics(self) -> dict[str, Statistic]:
+        return _statistics(self.design)
+
+
+def _statistics(design: Design) -> dict[str, Statistic]:
+    def mean_of(rows: np.ndarray, values: np.ndarray, _: np.ndarray) -> float:
+        return float(values[rows].mean())
+
+    zeros: dict[str, Statistic] = {"share of zeros": lambda values, _: float((values == 0).mean())}
+    if "stock" not in design.rows:  # the stocks are then read off the sales, which would bias anything else
+        return zeros
+    # Substitution shows as higher sales beside a product that opened empty.
+    beside_a_gap = design.opened & (np.bincount(design.period, ~design.opened) > 0)[design.period]
+    return {
+        "mean": partial(mean_of, np.ones(len(design.rows), bool)),
+        "sd": lambda values, _: float(values.std()),
+        **zeros,
+        "share sold out": lambda values, _: float((design.opened & (values >= design.stock)).mean()),
+        **({"mean beside an empty shelf": partial(mean_of, beside_a_gap)} if beside_a_gap.any() else {}),
+    }
