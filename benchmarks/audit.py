@@ -62,7 +62,7 @@ def real():
                 formula,
                 name,
                 fit.convergence,
-                {x: round(float(fit.posterior[x].mean()), 3) for x in fit.problem.parameters},
+                {x: round(float(fit.posterior[x].mean()), 3) for x in fit.data.parameters},
             )
     chain = sw.ZeroSalesAudit(pool="series").fit(sales=training, method="fast", seed=0).summary()
     chain = later.merge(

@@ -8,10 +8,10 @@ from common import announce
 from scipy import stats
 
 import shelfwise as sw
+from shelfwise.core.fit import labelled
 from shelfwise.diagnostics.calibration import calibration_ranks, uniformity
-from shelfwise.inference.fit import labelled
-from shelfwise.models.shelf_hmm import replicas
-from shelfwise.models.shelf_hmm.posing import pose
+from shelfwise.inference.evaluate import prior_draws
+from shelfwise.models.shelf_hmm.data import ShelfData
 
 # The default prior on the level follows the data, which calibration does not allow.
 MODEL = sw.ShelfHMM(covariates=["price"], priors={"level": sw.Prior("Normal", mu=-5.3, sigma=0.5)})
@@ -19,16 +19,15 @@ MODEL = sw.ShelfHMM(covariates=["price"], priors={"level": sw.Prior("Normal", mu
 
 def trial(seed):
     rng, design = np.random.default_rng(seed), MODEL.simulate(stores=3, periods=50, seed=seed).sales.to_frame()
-    problem = pose(MODEL, sw.read_sales(design, start="first_row"))
-    truth = replicas.draw_prior(problem, 1, rng)
-    design["tickets"] = replicas.replicate(problem, truth["store_parameters"], rng)[0]
+    data = ShelfData.read(MODEL, sw.read_sales(design, start="first_row"))
+    truth = prior_draws(MODEL.define(data), 2, rng)
+    design["tickets"] = MODEL.predictive(data, truth, rng).values[0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sw.ConvergenceWarning)  # every run counts; the ranks are the verdict
         fit = MODEL.fit(
             sw.read_sales(design, start="first_row"), chains=2, draws=500, tune=300, seed=seed, cores=1, progress=False
         )
-    coords = {**problem.layout.coords, "store": fit.stores}
-    return labelled({name: value[None] for name, value in truth.items()}, problem.layout.dims, coords), fit
+    return labelled({name: x[:1] for name, x in truth.items()}, 1, *MODEL.labels(data)), fit
 
 
 if __name__ == "__main__":

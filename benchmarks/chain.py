@@ -9,7 +9,7 @@ import pandas as pd
 from common import announce, run_command
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.chain.folder import FitsFolder
+from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 
 LAST_FITTED = "2024-03-30"  # 90 days
 
@@ -20,12 +20,14 @@ def copies(rows, count):
 
 def enlarge(source, target, count):
     """Scoring costs the same whatever the values, so copied filters stand in for 10,000 fitted products."""
-    small = FitsFolder.open(source)
-    large = FitsFolder.new(target, small.calendar)
-    for block in map(small.read_block, small.index["blocks"]):
+    small = ShelfFolder.open(source)
+    large = ShelfFolder.new(target, small.calendar)
+    for filters in map(small.read_filters, small.index["blocks"]):
         for copy in range(count):
-            large.add_block(
-                dataclasses.replace(block, series=block.series.assign(product=block.series["product"] + f"_{copy}"))
+            large.add_filters(
+                dataclasses.replace(
+                    filters, series=filters.series.assign(product=filters.series["product"] + f"_{copy}")
+                )
             )
     large.commit()
 

@@ -16,10 +16,10 @@ LEAD_TIME, TARGETS = 1, (0.8, 0.9, 0.95)
 
 def speed():
     cases = sw.studies.fill_rate_cases()
-    laws = {pair: stats.nbinom(*pair) for pair in zip(cases["r"], cases["theta"], strict=True)}
+    distributions = {pair: stats.nbinom(*pair) for pair in zip(cases["r"], cases["theta"], strict=True)}
     work = {
         "1,360 calls": lambda: [
-            sw.fill_rate(x.reorder_point, x.order_up_to, lead_time=x.lead_time, demand=laws[x.r, x.theta])
+            sw.fill_rate(x.reorder_point, x.order_up_to, lead_time=x.lead_time, demand=distributions[x.r, x.theta])
             for x in cases.itertuples()
         ],
         "fill_rate_cases": sw.studies.fill_rate_cases,
@@ -65,7 +65,7 @@ def replayed(training, later, inspections):
     histories = {key: rows["units"].to_numpy() for key, rows in later.groupby(["store", "product"])}
     moments = training.to_frame().groupby(["store", "product"])["units"].agg(["mean", "var"]).query("mean > 0")
     keys = [key for key in moments.index if key in histories and histories[key].any()]
-    laws = {
+    distributions = {
         key: stats.nbinom(m * m / (v - m), m / v) if v > m else stats.poisson(m)
         for key, m, v in moments.loc[keys].itertuples()
     }
@@ -73,8 +73,8 @@ def replayed(training, later, inspections):
     for target in TARGETS:
         policies = {
             name: {
-                key: sw.reorder_policy(target=target, lead_time=LEAD_TIME, demand=law, method=name)[:2]
-                for key, law in laws.items()
+                key: sw.reorder_policy(target=target, lead_time=LEAD_TIME, demand=distribution, method=name)[:2]
+                for key, distribution in distributions.items()
             }
             for name in ("no_undershoot", "cubic", "exact")
         }

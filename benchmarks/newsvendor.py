@@ -15,13 +15,16 @@ TERMS = {"price": 250, "wholesale": 100, "clearance": 25}
 
 def tables():
     started = time.perf_counter()
-    cases, laws = sw.studies.newsvendor_cases(progress=False), sw.studies.newsvendor_distributions(progress=False)
-    print(f"{len(cases):,} and {len(laws)} cases in {time.perf_counter() - started:.0f} s")
+    cases, distributions = (
+        sw.studies.newsvendor_cases(progress=False),
+        sw.studies.newsvendor_distributions(progress=False),
+    )
+    print(f"{len(cases):,} and {len(distributions)} cases in {time.perf_counter() - started:.0f} s")
     figures, shown = ["profit_gain", "order_change"], "response in [0.3, 0.6, 0.9]"
     alike = cases.query(f"sd == brand_sd == store_sd and {shown}")
     print(alike.pivot_table(figures, ["wholesale", "clearance", "sd"], "response").round(3))
     print(cases.query(shown).groupby("response")[figures].mean().round(3))
-    print(laws.query(shown).pivot_table(figures, "distribution", "response").round(3))
+    print(distributions.query(shown).pivot_table(figures, "distribution", "response").round(3))
     claims = sw.studies.newsvendor_propositions()
     print(claims.pivot_table("holds", "claim", "wholesale", "sum"))
 

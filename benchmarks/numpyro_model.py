@@ -15,22 +15,27 @@ import numpy as np  # noqa: E402
 from numpyro import distributions as dist  # noqa: E402
 from scipy.special import gammaln, logit  # noqa: E402
 
-from shelfwise.inference.pooling import evidence_for_mean  # noqa: E402
 
-
-def whitened(name, mean, scale, precision, pull):
+def whitened(name, mean, scale, precision, information):
     shrunk = 1 / (1 + precision * scale**2)
     sd, noise = (
         scale * jnp.sqrt(shrunk),
-        numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), pull.shape)),
+        numpyro.sample(name, dist.ImproperUniform(dist.constraints.real, (), information.shape)),
     )
-    value = (mean + pull * scale**2) * shrunk + sd * noise
+    value = (mean + information * scale**2) * shrunk + sd * noise
     numpyro.factor(f"{name}_prior", dist.Normal(mean, scale).log_prob(value).sum() + jnp.log(sd).sum())
     return value
 
 
-def model_for(shared):
-    data, where, epsilon = shared.data, shared.problem.layout.slices, shared.problem.layout.structure.epsilon
+def in_numpyro(data, point):
+    """A point of `data.density`, under this model's names."""
+    where, blocks = data.density.posterior.positions, data.layout.blocks
+    mean, scale = (np.hstack([point[where[name + suffix]] for name in blocks]) for suffix in ("", "_scale"))
+    return {"white_mean": mean, "scale": scale, "white_theta": point[where["store_parameters"]]}
+
+
+def model_for(shelf):
+    data, where, epsilon = shelf.coded.panel._asdict(), shelf.layout.slices, shelf.layout.structure.epsilon
     n, tickets, observed = (data[name].T[..., None] for name in ("counts", "exposure", "observed"))
     ways = (gammaln(tickets + 1) - gammaln(n + 1) - gammaln(tickets - n + 1)) * observed
     begun = np.arange(len(n))[:, None, None] > data["start"][:, None]
@@ -60,12 +65,12 @@ def model_for(shared):
         return jnp.log(masses).sum() + peak.sum() + ways.sum()
 
     def model():
-        scale = numpyro.sample("scale_HalfNormal", dist.HalfNormal(data["scale_HalfNormal_sigma"]))
-        evidence = data["store_precision"], data["store_pull"]
-        mean = whitened(
-            "mean_Normal", data["mean_Normal_mu"], data["mean_Normal_sigma"], *evidence_for_mean(*evidence, scale)
-        )
-        theta = whitened("store_parameters", mean, scale, *evidence)
+        spreads = [np.full(at.stop - at.start, shelf.priors[f"{x}_scale"].parameters[0][1]) for x, at in where.items()]
+        scale, prior = numpyro.sample("scale", dist.HalfNormal(np.hstack(spreads))), shelf.population_prior
+        evidence = shelf.mode.evidence_per_parameter()
+        for_mean = ((x / (1 + evidence[0] * scale**2)).sum(axis=0) for x in evidence)
+        mean = whitened("white_mean", prior.centre, prior.spread, *for_mean)
+        theta = whitened("white_theta", mean, scale, *evidence)
         numpyro.deterministic("mean", mean)
         numpyro.deterministic("theta", theta)
         numpyro.factor("sales", log_likelihood(theta))

@@ -8,9 +8,8 @@ import xarray as xr
 from common import announce
 
 import shelfwise as sw
+from shelfwise.core.fit import labelled
 from shelfwise.inference.convergence import assess
-from shelfwise.inference.fit import labelled
-from shelfwise.models.shelf_hmm.nuts import SharedModel
 
 
 def timed_fit(seed):
@@ -22,14 +21,14 @@ def timed_fit(seed):
 
 def numpyro_ess_and_seconds(fit):
     """The same four chains, two at a time; a short run first keeps compilation out of the time."""
-    from numpyro_model import jax, model_for, numpyro
+    from numpyro_model import in_numpyro, jax, model_for, numpyro
 
-    shared, rng, plan = SharedModel(fit.problem), np.random.default_rng(0), fit.run.options
-    nuts = numpyro.infer.NUTS(model_for(shared), target_accept_prob=plan["target_accept"])
+    data, rng, plan = fit.data, np.random.default_rng(0), fit.run.options
+    nuts = numpyro.infer.NUTS(model_for(data), target_accept_prob=plan["target_accept"])
     parts, seconds = [], 0.0
     for pair, (tune, draws) in enumerate([(1, 1), (plan["tune"], plan["draws"]), (plan["tune"], plan["draws"])]):
-        starts = [shared.start(rng) for _ in range(2)]
-        start = {name: np.stack([point[name] for point in starts]) for name in shared.posterior.compiled.names}
+        starts = [in_numpyro(data, data.density.start(rng)) for _ in range(2)]
+        start = {name: np.stack([point[name] for point in starts]) for name in starts[0]}
         mcmc = numpyro.infer.MCMC(nuts, num_warmup=tune, num_samples=draws, num_chains=2, progress_bar=False)
         started = time.perf_counter()
         mcmc.run(jax.random.key(pair), init_params=start)
@@ -39,10 +38,10 @@ def numpyro_ess_and_seconds(fit):
             compiling = elapsed
         else:
             seconds += elapsed - compiling
-    names = ("mean", "scale_HalfNormal", "theta")
+    names = ("mean", "scale", "theta")
     values = [np.concatenate([part[name] for part in parts[1:]]).reshape(4, plan["draws"], -1) for name in names]
     values = np.concatenate(values, axis=2)
-    posterior = labelled({"x": values}, {"x": ("n",)}, {"n": range(values.shape[2])})
+    posterior = labelled({"x": np.concatenate(values)}, 4, {}, {})
     return assess(posterior, xr.Dataset()).min_ess_bulk, seconds
 
 

@@ -10,16 +10,16 @@ import pandas as pd
 from common import announce, seconds_per_call
 
 import shelfwise as sw
-from shelfwise.inference.many import run_each
-from shelfwise.models.substitution.problem import SubstitutionProblem
+from shelfwise.batch.workers import run_each
+from shelfwise.models.substitution.data import SubstitutionData
 
 MODEL = sw.SubstitutionLogit(fixed=["brand_1", "brand_2"], random=["purchase", "price"], store_traits=["income"])
 NAIVE = dataclasses.replace(MODEL, ignore_stockouts=True)
 
 
 def timed_fit(model, data, **options):
-    posterior = SubstitutionProblem.read(model, data).posterior
-    posterior.compile(np.zeros(posterior.size))
+    posterior = SubstitutionData.read(model, data).posterior
+    posterior.log_density(posterior.centre)  # compiles
     started = time.perf_counter()
     fit = model.fit(data, seed=0, progress=False, **options)
     seconds, table = time.perf_counter() - started, fit.convergence.table.loc[fit.summary()["parameter"]]
@@ -68,7 +68,7 @@ def gradient():
     calls = {}
     for customers in (100, 10_000, 1_000_000):
         rows = MODEL.simulate(customers=(100, 100), seed=0).data.to_frame().assign(customers=customers)
-        posterior = SubstitutionProblem.read(MODEL, rows).posterior
+        posterior = SubstitutionData.read(MODEL, rows).posterior
         calls[customers] = lambda posterior=posterior: posterior.log_density(np.zeros(posterior.size))
     print("ms a gradient, by customers:", {name: round(x * 1000, 2) for name, x in seconds_per_call(calls).items()})
 
