@@ -11,28 +11,28 @@ import shelfwise as sw
 PAGE = Path(__file__).with_name("api.md")
 RETURNED = [
     "data.tables:Table",
-    "inference.fit:Fit",
-    "inference.problem:Simulation",
-    "models.shelf_hmm.fit:ShelfFit",
+    "core.simulation:Simulation",
+    "models.shelf_hmm.results:ShelfFit",
     "models.shelf_hmm.collection:ShelfFits",
-    "inference.grouped_fit:GroupedFit",
-    "models.audit.fit:AuditFit",
+    "core.grouped:GroupedFit",
+    "models.audit.results:AuditFit",
     "models.audit.maximum_likelihood:MaximumLikelihood",
-    "models.substitution.fit:SubstitutionFit",
+    "models.substitution.results:SubstitutionFit",
     "models.substitution.outcomes:Outcomes",
     "models.fill_rate.methods:FillRate",
-    "models.fill_rate.demand_fit:DemandFit",
-    "models.fill_rate.correction_fit:CorrectionFit",
+    "models.fill_rate.results:DemandFit",
+    "models.fill_rate.correction:CorrectionFit",
     "models.newsvendor.strategic:Equilibrium",
-    "models.newsvendor.responses:ResponseFit",
-    "models.newsvendor.season_model:SeasonFit",
+    "models.newsvendor.results:ResponseFit",
+    "models.newsvendor.results:SeasonFit",
     "diagnostics.validation:Validation",
     "diagnostics.predictive:PredictiveCheck",
 ]
 # Documented for those who add a model, and no part of the public surface
 FOR_AUTHORS = {
     *("by_group", "corrected", "describe", "heldout_log_likelihood", "log_marginal_likelihood", "name", "of"),
-    *("observed_quantity", "prior_replicas", "replicas", "restore", "saved_parts", "share_draws", "unconstrained"),
+    *("observed_quantity", "prior_predictive", "predictive", "restore", "saved_parts", "share_draws", "unconstrained"),
+    *("density", "fit_data", "group_draws", "labels", "refine", "sample", "sampling"),
 }
 
 

@@ -14,6 +14,7 @@ EXAMPLES = {
 # What each page's examples must print, as a sign that they ran to the end
 PRINTED = {
     "README.md": "product_1",
+    "architecture.md": "Spoilage(spells=True)",
     "diagnostics.md": "found empty",
     "audit.md": "break_even_upper",
     "fill-rate.md": "p_target",
