@@ -29,16 +29,17 @@ def processor_seconds(call):
     return time.process_time() - started, result
 
 
-def default_fit(model, **size):
+def default_fit(model, seeds=1, **size):
+    """A run is now and then repeated at three times the length, so quick fits are timed over several seeds."""
     data = model.simulate(**size, seed=0).data
-    fit = partial(model.fit, data, seed=0, cores=1, progress=False)
+    fit = partial(model.fit, data, cores=1, progress=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # these few draws are only for compiling
         fit(draws=10, tune=10, chains=1, extend=False)
-    seconds, found = yield fit
-    yield {"default fit, s": seconds}
+    seconds, fits = yield lambda: [fit(seed=seed) for seed in range(seeds)]
+    yield {"default fit, s": seconds / seeds}
     if isinstance(model, sw.ShelfHMM):
-        log_density, points = found.unconstrained()
+        log_density, points = fits[0].unconstrained()
         yield {"gradient, ms": 1e3 * seconds_per_call({"": lambda: log_density(points[0, 0])})[""]}
 
 
@@ -59,10 +60,10 @@ CASES = {
     "shelf": lambda: default_fit(sw.ShelfHMM()),
     "daily": lambda: detection("daily", "csv"),
     "hourly": lambda: detection("hourly", "csv.gz"),
-    "audit": lambda: default_fit(sw.ZeroSalesAudit(), periods=1500),
-    "demand": lambda: default_fit(sw.Demand()),
-    "correction": lambda: default_fit(sw.FillRateCorrection()),
-    "response": lambda: default_fit(sw.StockoutResponse()),
+    "audit": lambda: default_fit(sw.ZeroSalesAudit(), 10, periods=1500),
+    "demand": lambda: default_fit(sw.Demand(), 5),
+    "correction": lambda: default_fit(sw.FillRateCorrection(), 5),
+    "response": lambda: default_fit(sw.StockoutResponse(), 5),
     "season": lambda: default_fit(sw.SeasonSales()),
     "substitution": lambda: default_fit(
         sw.SubstitutionLogit(fixed=["brand_1", "brand_2"], random=["purchase", "price"]), stores=6
@@ -86,8 +87,9 @@ def compare(commit, names):
         archive = subprocess.run(["git", "archive", commit, "shelfwise"], cwd=ROOT, check=True, capture_output=True)
         subprocess.run(["tar", "-x", "-C", earlier], input=archive.stdout, check=True)
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        alone = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}  # idle BLAS threads spin
         command = [sys.executable, __file__, "--serve", *names]
-        sides = [subprocess.Popen(command, env={**os.environ, "PYTHONPATH": str(x)}, **pipes) for x in (earlier, ROOT)]
+        sides = [subprocess.Popen(command, env=alone | {"PYTHONPATH": str(x)}, **pipes) for x in (earlier, ROOT)]
         for name in names:
             if not all(side.stdout.readline() for side in sides):
                 raise SystemExit(f"{name} failed")

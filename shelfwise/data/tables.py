@@ -145,7 +145,9 @@ def sold_in(rows: pd.DataFrame) -> np.ndarray:
 
 
 def with_text_keys(frame: pd.DataFrame) -> pd.DataFrame:
-    return frame.astype({name: str for name in ("store", "product") if name in frame})
+    return frame.assign(
+        **{x: frame[x].astype(str) for x in ("store", "product") if x in frame and frame[x].dtype != "str"}
+    )
 
 
 def in_order(frame: pd.DataFrame) -> pd.DataFrame:
