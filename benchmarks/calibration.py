@@ -8,8 +8,8 @@ from common import announce
 from scipy import stats
 
 import shelfwise as sw
-from shelfwise.core.fit import labelled
 from shelfwise.diagnostics.calibration import calibration_ranks, uniformity
+from shelfwise.inference.draws import labelled
 from shelfwise.inference.evaluate import prior_draws
 from shelfwise.models.shelf_hmm.data import ShelfData
 

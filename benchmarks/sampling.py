@@ -8,8 +8,8 @@ import xarray as xr
 from common import announce
 
 import shelfwise as sw
-from shelfwise.core.fit import labelled
 from shelfwise.inference.convergence import assess
+from shelfwise.inference.draws import labelled
 
 
 def timed_fit(seed):

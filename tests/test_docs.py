@@ -15,6 +15,7 @@ EXAMPLES = {
 PRINTED = {
     "README.md": "product_1",
     "architecture.md": "Spoilage(spells=True)",
+    "changing-a-model.md": "sales_upper",
     "diagnostics.md": "found empty",
     "audit.md": "break_even_upper",
     "fill-rate.md": "p_target",

@@ -51,21 +51,21 @@ def threshold(text: str) -> float | str:
 
 
 def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, name) for name in (*_READING, "carry_price")}
+    given = {name: getattr(arguments, name, None) for name in (*_READING, "carry_price")}
     given["columns"] = dict(arguments.column) or None
     return {name: value for name, value in given.items() if value is not None}
 
 
-def _add_reading(command: argparse.ArgumentParser) -> None:
+def _add_reading(command: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> None:
     group = command.add_argument_group("reading the file")
     group.add_argument(
         "--column", type=_column, action="append", default=[], metavar="OURS=THEIRS", help="name a column; repeatable"
     )
-    for name, settings in _READING.items():
-        group.add_argument(f"--{name.replace('_', '-')}", **settings)
-    group.add_argument(
-        "--no-carry-price", dest="carry_price", action="store_const", const=False, help="leave blank prices blank"
-    )
+    for name in only or _READING:
+        group.add_argument(f"--{name.replace('_', '-')}", **_READING[name])
+    if not only:
+        blank = {"dest": "carry_price", "help": "leave blank prices blank"}
+        group.add_argument("--no-carry-price", action="store_const", const=False, **blank)  # type: ignore[arg-type]
 
 
 def _add_scoring(command: argparse.ArgumentParser) -> None:
@@ -126,6 +126,18 @@ def build_parser() -> argparse.ArgumentParser:
     score.add_argument("sales", type=Path, metavar="NEW_SALES")
     _add_scoring(score)
     _add_reading(score)
+
+    forecast = command("forecast", "forecast demand, sales and empty shelves from saved fits")
+    forecast.set_defaults(module="planning")
+    forecast.add_argument("fits", type=Path, metavar="FITS", help="the fits folder that detect wrote, or a saved fit")
+    ahead = forecast.add_mutually_exclusive_group(required=True)
+    ahead.add_argument("--periods", type=int, metavar="N", help="how many, after the last that was scored")
+    ahead.add_argument("--future", type=Path, metavar="FILE", help="the coming dates, with prices or other covariates")
+    forecast.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    forecast.add_argument("--interval", type=float, default=0.9, metavar="P", help="default: 0.9")
+    forecast.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+    forecast.add_argument("--quiet", action="store_true", help="show no progress")
+    _add_reading(forecast, ("encoding", "sheet", "date_order", "decimal", "duplicates"))
 
     check = command("check", "show how a file is understood")
     check.add_argument("file", type=Path, metavar="FILE")

@@ -46,7 +46,7 @@ def demo(arguments: Namespace) -> int:
     simulated = ShelfHMM().simulate(stores=8, periods=180, products=4, mean_sales=6, seed=arguments.seed)
     sales, found = arguments.out / "simulated_sales.csv", arguments.out / "simulated_inspections.csv"
     last_fitted = simulated.sales.rows["date"].max() - pd.Timedelta(days=28)
-    write_csv(sales, simulated.sales.rows)
+    write_csv(sales, simulated.sales.rows.assign(units=lambda rows: rows["tickets"]))  # each customer buys one
     write_csv(found, simulated.inspections(seed=arguments.seed).after(last_fitted).rows)
     print("Simulated 4 products in 8 stores over 180 days, with inspections in the last 28.")
     options = {

@@ -1,4 +1,4 @@
-"""The commands that plan audits and reorder points."""
+"""The commands that forecast, and plan audits and reorder points."""
 
 from argparse import Namespace
 from typing import Any
@@ -8,6 +8,7 @@ from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumpti
 from shelfwise.cli.messages import INCOMPLETE
 from shelfwise.data.activity import stale_stores
 from shelfwise.data.amounts import per_series
+from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import read_audits, read_inspections, read_probabilities
 from shelfwise.data.output import write_csv
 from shelfwise.data.sales import read_sales
@@ -30,6 +31,29 @@ def _running(arguments: Namespace) -> dict[str, Any]:
         "cores": arguments.cores,
         "progress": not arguments.quiet,
     }
+
+
+def forecast(arguments: Namespace) -> int:
+    from shelfwise.models.loading import load
+    from shelfwise.models.shelf_hmm.collection import ShelfFits
+    from shelfwise.models.shelf_hmm.results import ShelfFit
+
+    require_folder(arguments.out)
+    fits, path = load(arguments.fits), arguments.out / "forecast.csv"
+    fits = ShelfFits({fits.product: fits}, {}) if isinstance(fits, ShelfFit) else fits
+    if not isinstance(fits, ShelfFits):
+        raise InputError(f"{arguments.fits}: this is no fit of the shelf model. Give the 'fits' folder of detect.")
+    options = {"interval": arguments.interval, "seed": arguments.seed, "progress": not arguments.quiet}
+    table = fits.forecast(
+        arguments.periods if arguments.future is None else arguments.future, **options, **reading_options(arguments)
+    )
+    verdicts, calendar = fits.verdicts()[["product", "converged"]], next(iter(fits.values())).sales.calendar
+    write_csv(path, table.merge(verdicts), calendar.date_format)
+    first, last = map(calendar.label, table["date"].agg(["min", "max"]))
+    counted = " or ".join(fits.verdicts()["quantity"].unique())
+    print(f"Forecast {counted} for {len(table.groupby(['store', 'product'])):,} series, from {first} to {last}.")
+    print(f"Written to {path}")
+    return 0
 
 
 def audit(arguments: Namespace) -> int:

@@ -30,6 +30,7 @@ class Dataset:
     """
 
     quantity = "values"  # what the likelihood is of
+    approximations: tuple[str, ...] = ()  # `pm.Data` that tune a numerical method
 
     def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         self.model, self.tables, self.facts, self.source = model, dict(tables), dict(facts), str(facts["source"])
@@ -46,6 +47,14 @@ class Dataset:
     def like(self, source: Any) -> Self:
         """Other observations, coded as these are."""
         return self.read(self.model, source)
+
+    def beside(self, source: Any, **others: Any) -> Self:
+        """`like`, for the same `pm.Model`. Groups keep their places, and new ones follow them."""
+        return self.model.read(source, **others) if others else self.like(source)
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """Simulated data, (draw, value), as (draw, observation)."""
+        return values
 
     @cached_property
     def rows(self) -> pd.DataFrame:
@@ -64,7 +73,7 @@ class Dataset:
         """As `Fit.observations`."""
         from shelfwise.inference.evaluate import observed_values
 
-        return pd.DataFrame({"value": observed_values(self.model.define(self))})
+        return pd.DataFrame({"value": observed_values(self.model.standalone(self))})
 
     @property
     def dated_rows(self) -> pd.DataFrame:

@@ -1,12 +1,16 @@
-"""The forms in which a demand distribution can be given: from SciPy, as a pmf, or from a fit."""
+"""The forms in which a demand distribution can be given: from SciPy, as a pmf, as draws, or from a fit."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
 from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import InputError
+
+_FEWEST_DRAWS, _MOST_VALUES, _LARGEST_COUNT = 10, 2000, 10**6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -15,9 +19,11 @@ class UncertainDemand:
 
     mean: np.ndarray
     shape: np.ndarray
+    is_new_store: bool = False
 
     def __repr__(self) -> str:
-        return f"UncertainDemand(mean {self.mean.mean():.3g} ± {self.mean.std():.2g}, {len(self.mean)} draws)"
+        new = ", of a new store" * self.is_new_store
+        return f"UncertainDemand(mean {self.mean.mean():.3g} ± {self.mean.std():.2g}, {len(self.mean)} draws{new})"
 
     def distributions(self) -> Any:
         """A frozen SciPy distribution, with a row per draw."""
@@ -37,12 +43,48 @@ def checked_demand(demand: Any) -> Any:
         if getattr(demand, "numargs", 0):
             raise InputError("Give the distribution its parameters, as in scipy.stats.poisson(3).")
         return demand
-    if np.ndim(demand) != 1:
-        raise InputError("demand must be a frozen SciPy distribution, a list of P(0), P(1), ..., or a demand fit.")
+    if isinstance(demand, pd.DataFrame | xr.Dataset) or not np.ndim(demand):
+        raise InputError(
+            "demand must be a frozen SciPy distribution, a list of P(0), P(1), ..., a demand fit, or an array of draws "
+            "such as fit.forecast_draws(7)['demand'].sel(store=name)."
+        )
+    if _is_draws(demand):
+        return _of_draws(demand)
     pmf = amounts("Each entry of a pmf", demand, most=1)
     if abs(pmf.sum() - 1) > 1e-6:
         raise InputError(f"The pmf sums to {pmf.sum():.6g}, not 1. Give P(0), P(1), ... with the whole tail.")
     return pmf / pmf.sum()
+
+
+def _is_draws(demand: Any) -> bool:
+    """A plain list is a pmf if it could be meant as one."""
+    values = np.asarray(demand)
+    if values.dtype.kind not in "iuf":
+        return False
+    if (isinstance(demand, xr.DataArray) and {"draw", "sample"} & set(demand.dims)) or values.ndim > 1:
+        return True
+    could_be_shares = (values <= 1).all() and ((values % 1 != 0).any() or values.sum() == 1)
+    return values.size >= _FEWEST_DRAWS and not could_be_shares
+
+
+def _of_draws(demand: Any) -> Any:
+    """Each value is one period's demand, or one season's. NaN marks a period that is missing."""
+    from scipy import stats
+
+    for key in {"store", "product", "group", "shelf"} & {*getattr(demand, "coords", ()), *getattr(demand, "dims", ())}:
+        if len(names := np.unique(demand[key])) > 1:
+            first = names.tolist()[0]
+            mend = f"sel({key}={first!r})" if key in demand.dims else f"where(draws[{key!r}] == {first!r})"
+            raise InputError(f"These draws are of {len(names):,} {key}s. Choose one series, as in draws.{mend}.")
+    values = np.asarray(demand, float).ravel()
+    values = values[~np.isnan(values)]
+    if values.size < _FEWEST_DRAWS or np.isinf(values).any():
+        raise InputError(f"Give at least {_FEWEST_DRAWS} draws of demand, all of them finite.")
+    if (values % 1 == 0).all() and values.min() >= 0 and values.max() <= _LARGEST_COUNT:
+        return np.bincount(values.astype(int)) / values.size
+    parts = np.array_split(np.sort(values), min(values.size, _MOST_VALUES))
+    shares = pd.Series([len(x) / values.size for x in parts]).groupby(np.array([x.mean() for x in parts])).sum()
+    return stats.rv_discrete(values=(shares.index.to_numpy(), shares.to_numpy()))()
 
 
 def checked_mean(distribution: Any) -> float:

@@ -7,21 +7,29 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from shelfwise.core import fit_file
+from shelfwise.core.altered import UNKNOWN, Altered
 from shelfwise.core.dataset import Dataset, Statistic
-from shelfwise.data.errors import ConvergenceWarning, InputError
+from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
 from shelfwise.data.output import PathLike
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.bridge import Estimate, LogDensity, log_marginal_likelihood
 from shelfwise.inference.convergence import Convergence, assess, flat_draws
+from shelfwise.inference.draws import joined, labelled
+from shelfwise.inference.sampling import resolve_seed
 from shelfwise.inference.summaries import facts_html, log_mean, summary_table
 
+if TYPE_CHECKING:
+    import pymc as pm
+
+OBSERVED = "observed"  # the one variable of the groups that have a value for each observation
+_PRIOR_DRAWS = 1000
 Data = TypeVar("Data", bound=Dataset)
 _warned_later = ContextVar("warned_later", default=False)
 
@@ -36,7 +44,7 @@ class Predictive(NamedTuple):
 
 @dataclass(frozen=True)
 class Run:
-    """How a posterior was found."""
+    """How a posterior was found. For the user's own draws, `options` has `altered` and the `fixed` variables."""
 
     method: str
     seed: int
@@ -45,6 +53,8 @@ class Run:
 
 class Fit(Generic[Data]):
     """A posterior with the `data` and the `model` that gave it. Subclasses add a paper's tables and decisions."""
+
+    altered: Altered | None = None
 
     def __init__(
         self,
@@ -56,7 +66,14 @@ class Fit(Generic[Data]):
     ) -> None:
         self.data, self.model = data, data.model
         self.posterior, self.sample_stats, self.run = posterior, sample_stats, run
-        self.convergence = convergence or assess(posterior, sample_stats)
+        self.convergence = convergence or assess(self.sampled, sample_stats)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "altered"}  # a pm.Model cannot be pickled
+
+    @property
+    def sampled(self) -> xr.Dataset:
+        return self.posterior.drop_vars(self.run.options.get("fixed", ()))
 
     @property
     def name(self) -> str:
@@ -98,7 +115,7 @@ class Fit(Generic[Data]):
         """Of the fitted data or others like them: (draw, observation)."""
         from shelfwise.inference.evaluate import log_likelihood
 
-        return log_likelihood(self.model.define(data), draws)
+        return log_likelihood(self.model.standalone(data), draws)
 
     def predictive(self, draws: int, rng: np.random.Generator) -> Predictive:
         """Data simulated from the posterior."""
@@ -113,7 +130,18 @@ class Fit(Generic[Data]):
         )
 
     def log_marginal_likelihood(self, rng: np.random.Generator) -> Estimate:
-        """By bridge sampling."""
+        """By bridge sampling, unless the model has a better way."""
+        if not self.run.options.get("altered"):
+            return self._marginal_likelihood(rng)
+        if self.altered is None:
+            raise InputError(f"{self.name} has no lmd: {UNKNOWN}")
+        log_density, points = self.altered.unconstrained(self.name)
+        self._require_draws(points.shape[1])
+        return log_marginal_likelihood(
+            log_density, points.reshape(self.posterior.sizes["chain"], -1, points.shape[1]), rng
+        )
+
+    def _marginal_likelihood(self, rng: np.random.Generator) -> Estimate:
         log_density, points = self.unconstrained()
         self._require_draws(points.shape[2])
         return log_marginal_likelihood(log_density, points, rng)
@@ -129,7 +157,7 @@ class Fit(Generic[Data]):
 
     def draws(self, most: int = 10**9) -> dict[str, np.ndarray]:
         """At most `most` evenly spaced draws of each variable, with the chains joined."""
-        return {str(name): thinned(values.values, most) for name, values in self.posterior.items()}
+        return joined(self.posterior, most)
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
         """The `mean`, `lower` and `upper` of each `parameter` that is not one store's or one period's."""
@@ -141,26 +169,93 @@ class Fit(Generic[Data]):
         """The fit as the installed ArviZ takes it. Its `log_likelihood` holds the leave-one-out terms."""
         return self.to_idata()
 
-    def to_idata(self) -> Any:
-        """`idata`, made anew and not kept: its pointwise terms can be far larger than the posterior."""
-        from shelfwise.inference.compat import inference_data
+    def to_idata(self, *, predictive: bool = False, seed: int | None = None) -> Any:
+        """`idata`, made anew and not kept: its pointwise terms can be far larger than the posterior.
 
-        keys = self.observations.drop(columns="value")
-        labels = {"observation": np.arange(len(keys)), **{x: ("observation", keys[x].to_numpy()) for x in keys}}
-        terms = (("chain", "draw", "observation"), self.pointwise_log_likelihood("others"))
-        draws = {"chain": np.arange(terms[1].shape[0]), "draw": np.arange(terms[1].shape[1])}
-        return inference_data(
-            {
-                "posterior": self.posterior.assign_attrs(
-                    method=self.run.method, approximate=int(self.convergence.approximate)
-                ),
-                **({"sample_stats": self.sample_stats} if self.sample_stats else {}),
-                "log_likelihood": xr.Dataset({"observed": terms}, {**draws, **labels}),
-                "observed_data": xr.Dataset(
-                    {"observed": ("observation", self.observations["value"].to_numpy())}, labels
-                ),
-            }
+        The posterior has the built model's Deterministics too, and `constant_data` its `pm.Data`. `predictive=True`
+        adds `prior`, `prior_predictive` and `posterior_predictive`. The predictive groups, `log_likelihood` and
+        `observed_data` all have the one variable `observed`, with a labelled value for each of `observations`.
+        The dim `group` is then `group_label`, since ArviZ's plots need that name for themselves.
+        """
+        from shelfwise.inference.compat import GROUP_LABEL, inference_data
+        from shelfwise.inference.groups import constant_data, with_deterministics
+
+        built, groups = self.model.standalone(self.data), self.likelihood_groups()
+        groups |= {"posterior": with_deterministics(built, groups["posterior"]), "constant_data": constant_data(built)}
+        if predictive:
+            groups |= self._predictive_groups(built, np.random.default_rng(resolve_seed(seed)))
+            for name in {"prior", "posterior"} & {name for name, x in groups.items() if "group" in x.dims}:
+                groups[name] = groups[name].rename(group=GROUP_LABEL)
+        return inference_data(groups)
+
+    def likelihood_groups(self) -> dict[str, xr.Dataset]:
+        """All that ArviZ needs for leave-one-out."""
+        from shelfwise.inference.groups import by_observation
+
+        keys, origin = (
+            self.observations.drop(columns="value"),
+            "" if self.run.options.get("altered") else repr(self.model),
         )
+        facts = {"method": self.run.method, "approximate": int(self.convergence.approximate), "model": origin}
+        return {
+            "posterior": self.posterior.assign_attrs(facts),
+            **({"sample_stats": self.sample_stats} if self.sample_stats else {}),
+            "log_likelihood": by_observation(OBSERVED, self.pointwise_log_likelihood("others"), keys),
+            "observed_data": by_observation(OBSERVED, self.observations["value"].to_numpy(), keys),
+        }
+
+    @property
+    def scored_draws(self) -> slice:
+        """Those of each chain that `pointwise_log_likelihood` is for."""
+        return slice(None)
+
+    def _predictive_groups(self, built: "pm.Model", rng: np.random.Generator) -> dict[str, xr.Dataset]:
+        from shelfwise.inference.groups import by_observation, with_deterministics
+
+        data, scored, groups = self.data, self.posterior.isel(draw=self.scored_draws), {}
+        later = data.totals(self.model.predictive(data, joined(scored), rng).values)
+        values = {"posterior_predictive": later.reshape(scored.sizes["chain"], scored.sizes["draw"], -1)}
+        if prior := self._prior_draws(built, rng):
+            values["prior_predictive"] = data.totals(self.model.predictive_of_prior(data, prior, rng).values)[None]
+            labels = {**built.coords, **{dim: self.posterior[dim].values for dim in self.posterior.dims}}
+            dims = {str(name): x.dims[2:] for name, x in self.posterior.items()}
+            # What is missing about a sell-out has no prior of its own.
+            shared = {name: x for name, x in prior.items() if name in dims and "sell_out" not in dims[name]}
+            groups["prior"] = with_deterministics(built, labelled(shared, 1, dims, labels))
+        observed = self.observations["value"].to_numpy(float)
+        values = {"observed_data": observed, **{x: np.where(np.isnan(observed), np.nan, y) for x, y in values.items()}}
+        is_count = all((x % 1 == 0).all() for x in values.values())  # ArviZ chooses its plots by the dtype
+        keys = self.observations.drop(columns="value")
+        return groups | {
+            x: by_observation(OBSERVED, y.astype(int if is_count else float), keys) for x, y in values.items()
+        }
+
+    def _prior_draws(self, built: "pm.Model", rng: np.random.Generator) -> dict[str, np.ndarray]:
+        from shelfwise.inference.evaluate import prior_draws
+
+        if not self.run.options.get("altered"):
+            return prior_draws(built, _PRIOR_DRAWS, rng)
+        if self.altered is not None and not self.altered.model.potentials:
+            model = self.altered.model
+            return prior_draws(model, _PRIOR_DRAWS, rng, [x.name for x in built.free_RVs if x.name in model.named_vars])
+        reason = (
+            UNKNOWN if self.altered is None else "its model has a Potential, which draws from a prior would ignore."
+        )
+        warnings.warn(f"The prior groups of {self.name} are left out: {reason}", DataWarning, stacklevel=4)
+        return {}
+
+    def data_for(self, data: Any, **others: Any) -> dict[str, Any]:
+        """Other data, coded as the fitted ones were, for the built model: `pm.set_data(**fit.data_for(later))`.
+
+        `others` are any further tables that `fit` takes. The result has `new_data` and `coords`.
+        """
+        ours, theirs = (self.model.standalone(x) for x in (self.data, self.data.beside(data, **others)))
+        if odd := {x.name for x in ours.data_vars} ^ {x.name for x in theirs.data_vars}:
+            raise InputError(
+                f"These data need another model than that of {self.name}: only one has {', '.join(sorted(odd))}. "
+                "Give tables of the same kinds, or build a model for these."
+            )
+        return {"new_data": {x.name: x.get_value() for x in theirs.data_vars}, "coords": dict(theirs.coords)}
 
     def warn_if_unconverged(self) -> Self:
         if not self.converged and not _warned_later.get():
@@ -184,6 +279,11 @@ class Fit(Generic[Data]):
     def _facts(self) -> dict[str, str]:
         draws = f"{self.posterior.sizes['chain']} x {self.posterior.sizes['draw']} draws"
         method = f"{self.run.method}, {draws}, seed {self.run.seed}"
+        method = (
+            f"your own {draws}" + ", taken to be of a changed model" * self.run.options["altered"]
+            if "altered" in self.run.options
+            else method
+        )
         return {**self.describe(), "method": method, "verdict": str(self.convergence)}
 
     def __repr__(self) -> str:
@@ -209,24 +309,3 @@ def require_one_fit(fit: object) -> Fit:
         hint = " Choose one product's, as in fits['milk']." if isinstance(fit, Mapping) else ""
         raise InputError(f"This needs a fit, not a {type(fit).__name__}.{hint}")
     return fit
-
-
-def labelled(
-    draws: Mapping[str, np.ndarray], chains: int, dims: Mapping[str, Any], coords: Mapping[str, Any]
-) -> xr.Dataset:
-    """Arrays shaped (draw, ...), with the chains end to end, as a Dataset."""
-    variables, labels = {}, {}
-    for name, values in draws.items():
-        named = dims.get(name) or [None] * (values.ndim - 1)
-        axes = [dim or f"{name}_dim_{at}" for at, dim in enumerate(named)]
-        variables[name] = ("chain", "draw", *axes), values.reshape(chains, len(values) // chains, *values.shape[1:])
-        for dim, size in zip(axes, values.shape[1:], strict=True):
-            own = np.arange(size) if coords.get(dim) is None else np.asarray(coords[dim])
-            labels[dim] = own if own.dtype.kind in "iuf" else own.astype(str).astype(object)
-    return xr.Dataset(variables, {"chain": np.arange(chains), "draw": np.arange(len(values) // chains), **labels})
-
-
-def thinned(values: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` evenly spaced draws from an array shaped (chain, draw, ...), as (draw, ...)."""
-    flat = values.reshape(values.shape[0] * values.shape[1], *values.shape[2:])
-    return np.ascontiguousarray(flat[:: -(-len(flat) // most)])

@@ -16,11 +16,12 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.core.dataset import Dataset
-from shelfwise.core.fit import Fit, labelled
+from shelfwise.core.fit import Fit
 from shelfwise.core.model import Model, Result, Sample
 from shelfwise.core.priors import Prior, from_real, to_real
 from shelfwise.data.errors import DataWarning
 from shelfwise.inference.convergence import of_approximation
+from shelfwise.inference.draws import labelled
 from shelfwise.inference.laplace import approximate
 from shelfwise.inference.pooled_mode import (
     SCALE_GRID,
@@ -62,6 +63,12 @@ class GroupedData(Dataset):
     @property
     def coords(self) -> dict[str, Any]:
         return {"group": [" / ".join(row) or "all" for row in self.groups.to_numpy()], "parameter": self.parameters}
+
+    def beside(self, source: Any, **others: Any) -> Self:
+        other = super().beside(source, **others)
+        if self.keys:
+            other.groups = pd.concat([self.groups, other.groups]).drop_duplicates(ignore_index=True)
+        return other
 
     def locate(self, rows: pd.DataFrame) -> np.ndarray:
         """Each row's group, or -1 for one that was not fitted."""
@@ -119,6 +126,7 @@ def group_variables(data: GroupedData, centred: Sequence[str] = ()) -> list[Any]
     population = [prior.to_reusable(name) for name, prior in zip(data.parameters, priors, strict=True)]
     if not data.pooled:
         return [value[None] for value in population]
+    pm.Data("group_number", np.arange(len(data.groups)), dims="group")  # by which `pm.set_data` can add groups
     links = {"positive": (pm.math.log, pm.math.exp), "unit": (pm.math.logit, pm.math.sigmoid)}
     means = [links[prior.support][0](value) for prior, value in zip(priors, population, strict=True)]
     scales = [data.priors[f"{name}_scale"].to_reusable(f"{name}_scale") for name in data.parameters]
@@ -138,7 +146,7 @@ class GroupedModel(Model[Grouped, Result]):
         from shelfwise.inference.compiled import Posterior
 
         distinct = data.distinct()[0]
-        model, owner, prior = self.define(distinct), distinct.rows["group"].to_numpy(), data.population_prior
+        model, owner, prior = self.standalone(distinct), distinct.rows["group"].to_numpy(), data.population_prior
         if data.pooled:
             model.rvs_to_transforms[model[GROUPS]] = None  # `WhitenedGroups` chooses the coordinates
         else:  # the one group's parameters are the population's, whose prior is then part of the density

@@ -24,13 +24,17 @@ class LatentData(Dataset):
     """The PyMC model's free variables are the shared ones, and then the `latent` ones. A block is an observation."""
 
     latent: tuple[str, ...]
+    block_of_row: np.ndarray  # of the table
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(self.block_of_row, row) for row in values])
 
     @cached_property
     def posterior(self) -> Any:
         """The `compiled.Posterior`, in the model's own coordinates."""
         from shelfwise.inference.compiled import Posterior
 
-        return Posterior(self.model.define(self))
+        return Posterior(self.model.standalone(self))
 
     @property
     def blocks(self) -> Blocks:
@@ -67,10 +71,14 @@ class LatentFit(Fit[Latent]):
         All use the same random numbers, so that their noise is not taken for posterior variance.
         """
         shared, chains = data.shared(draws), self.posterior.sizes["chain"]
-        every = -(-len(shared) // _SCORED_DRAWS)
+        every = -(-len(shared) // _SCORED_DRAWS)  # as in `scored_draws`
         shared = np.concatenate([part[::every] for part in np.array_split(shared, chains)])
         integrator = BlockIntegrator(data.blocks, shared.mean(axis=0), np.random.default_rng(0))
         return data.integrated(integrator, shared, np.ones(len(shared), int))
+
+    @property
+    def scored_draws(self) -> slice:
+        return slice(None, None, -(-self.posterior.sizes["chain"] * self.posterior.sizes["draw"] // _SCORED_DRAWS))
 
     @cached_property
     def _pointwise(self) -> np.ndarray:
@@ -80,7 +88,7 @@ class LatentFit(Fit[Latent]):
         """For about 400 of the draws, since each takes an integral."""
         return self._pointwise
 
-    def log_marginal_likelihood(self, rng: np.random.Generator) -> Estimate:
+    def _marginal_likelihood(self, rng: np.random.Generator) -> Estimate:
         """Importance sampling over the shared parameters, with an unbiased estimate of each likelihood.
 
         This is the IS-squared of Tran, Scharth, Pitt and Kohn (2013).

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
@@ -9,10 +10,12 @@ import numpy as np
 import xarray as xr
 
 from shelfwise.core import registry
+from shelfwise.core.altered import Altered
 from shelfwise.core.dataset import Dataset
-from shelfwise.core.fit import Data, Fit, Predictive, Run, labelled
+from shelfwise.core.fit import Data, Fit, Predictive, Run
 from shelfwise.core.priors import Prior
-from shelfwise.inference.convergence import Convergence
+from shelfwise.inference.convergence import Convergence, of_approximation
+from shelfwise.inference.draws import joined, labelled
 from shelfwise.inference.sampling import Density, Sampling, resolve_seed, sample_nuts
 from shelfwise.inference.summaries import facts_html
 
@@ -40,6 +43,7 @@ class Model(Generic[Data, Result]):
     methods: ClassVar[tuple[str, ...]] = ("nuts",)
     data_type: ClassVar[Any] = Dataset
     fit_type: ClassVar[Any] = Fit
+    stand_ins: ClassVar[Mapping[str, str]] = {}  # what a fit keeps in place of a free variable
 
     def __init_subclass__(cls, kind: str | None = None, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -51,15 +55,66 @@ class Model(Generic[Data, Result]):
         """The PyMC model of checked data, whose table is `data.rows`."""
         raise NotImplementedError(f"{type(self).__name__} needs a method define(self, data) that gives a pm.Model.")
 
+    def standalone(self, data: Data, *options: Any) -> "pm.Model":
+        """`define`, which inside a user's `with model:` would add its variables to that model."""
+        import pymc as pm
+
+        with nullcontext() if pm.Model.get_context(error_if_none=False) is None else pm.Model(model=None):
+            return self.define(data, *options).root
+
+    def read(self, data: Any, **others: Any) -> Data:
+        """The tables that `fit` takes, checked."""
+        checked: Data = self.data_type.read(self, data, **others)
+        return checked
+
     def build(self, data: Any, /) -> "pm.Model":
         """The `pm.Model`, for your own sampler or additions. Nothing is fitted."""
-        return self.define(self.data_type.read(self, data))
+        return self.define(self.read(data))
 
     def fit(
         self, data: Any, /, *, seed: int | None = None, cores: int | None = None, progress: bool = True, **sampling: Any
     ) -> Result:
         """Find the posterior, with a warning if it has not converged. `sampling` is as for `ShelfHMM.fit`."""
-        return self.fit_data(self.data_type.read(self, data), seed, cores, progress, sampling)
+        return self.fit_data(self.read(data), seed, cores, progress, sampling)
+
+    def from_idata(self, data: Any, idata: Any, *, model: "pm.Model | None" = None, **others: Any) -> Result:
+        """A fit like that of `fit`, from your own draws of the model that `build` gave for `data`.
+
+        You may have changed its priors, and added potentials and variables, which stay in the posterior. You may not
+        have changed its likelihood. It warns if the draws have not converged.
+
+        Args:
+            data: What was given to `build`, with any `others`, such as `inspections`.
+            idata: What a PyMC sampler gave, or its posterior.
+            model: The `pm.Model` that was sampled. Its likelihood is then checked, and if it differs in any other
+                way, the marginal likelihood and the prior groups come from it. Without it they are then refused.
+        """
+        from shelfwise.inference.compat import groups_of
+        from shelfwise.inference.external import External
+
+        checked, given = self.read(data, **others), groups_of(idata)["posterior"]
+        built = self.define_as_sampled(checked, set(map(str, given)))
+        found = External(built, idata, self.stand_ins)
+        found.require_same_likelihood(model, checked.approximations)
+        is_altered = (model is not None or given.attrs.get("model") != repr(self)) and found.is_altered(model)
+        dims = {**{str(name): x.dims[2:] for name, x in found.posterior.items()}, **self.labels(checked)[0]}
+        coords = {**{dim: found.posterior[dim].values for dim in found.posterior.dims}, **built.coords}
+        posterior = labelled(self.kept(checked, built, joined(found.posterior)), given.sizes["chain"], dims, coords)
+        run = Run("external", 0, {"altered": is_altered, "fixed": [x for x in found.fixed if x in posterior]})
+        verdict = of_approximation(True) if given.attrs.get("approximate") else None
+        fit: Result = self.fit_type(checked, posterior, found.statistics, run, verdict)
+        if is_altered and model is not None:
+            fit.altered = Altered(model, found.draws_of(model), [x.name for x in built.observed_RVs])
+        self.refine(fit, False)
+        return fit.warn_if_unconverged()
+
+    def define_as_sampled(self, data: Data, names: set[str]) -> "pm.Model":
+        """`define`, in the form that has these variables if there are several."""
+        return self.standalone(data)
+
+    def kept(self, data: Data, built: "pm.Model", draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """What a fit keeps of the `built` model's draws."""
+        return draws
 
     def fit_data(
         self, data: Data, seed: int | None, cores: int | None, progress: bool, options: Mapping[str, Any]
@@ -86,7 +141,7 @@ class Model(Generic[Data, Result]):
         """The posterior of `define`, in the coordinates that NUTS samples."""
         from shelfwise.inference.compiled import Posterior
 
-        return Posterior(self.define(data))
+        return Posterior(self.standalone(data))
 
     def sample(self, data: Data, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sample:
         draws, statistics = sample_nuts(data.density, sampling, seed=seed, cores=cores, progress=progress)
@@ -105,14 +160,17 @@ class Model(Generic[Data, Result]):
         """A simulated data set for each draw."""
         from shelfwise.inference.evaluate import simulate
 
-        return Predictive(data.observations, simulate(self.define(data), draws, rng), data.statistics)
+        return Predictive(data.observations, simulate(self.standalone(data), draws, rng), data.statistics)
+
+    def predictive_of_prior(self, data: Data, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Predictive:
+        return self.predictive(data, draws, rng)
 
     def prior_predictive(self, data: Any, *, draws: int, seed: int | None = None) -> Predictive:
         """For `sw.prior_check`."""
         from shelfwise.inference.evaluate import prior_draws
 
-        checked, rng = self.data_type.read(self, data), np.random.default_rng(resolve_seed(seed))
-        return self.predictive(checked, prior_draws(self.define(checked), draws, rng), rng)
+        checked, rng = self.read(data), np.random.default_rng(resolve_seed(seed))
+        return self.predictive_of_prior(checked, prior_draws(self.standalone(checked), draws, rng), rng)
 
     def restore(self, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Result:
         """The inverse of `Fit.file_contents`."""

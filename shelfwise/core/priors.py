@@ -91,8 +91,17 @@ class Prior:
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims or ()]
         if self.size > 1 and self.size != (shape or [1])[-1]:
             raise InputError(f"The prior for {name!r} has {self.size} values. Give one, or {(shape or [1])[-1]}.")
-        numbers = {key: pm.Data(f"{name}_{key}", np.full(shape, np.squeeze(x), float)) for key, x in self.parameters}
+        numbers = {
+            key: pm.Data(f"{name}_{key}", np.full(shape, np.squeeze(x), float), dims=dims) for key, x in self.parameters
+        }
         return getattr(pm, self.family)(name, dims=dims, **numbers)
+
+    def with_element(self, position: int, size: int, other: "Prior") -> "Prior":
+        """This prior for `size` elements, but for one that has the `other`, which is of the same family."""
+        numbers = {key: np.full(size, x) for key, x in self.parameters}
+        for key, x in other.parameters:
+            numbers[key][position] = np.squeeze(x)
+        return Prior(self.family, **numbers)
 
     def to_json(self) -> dict[str, Any]:
         return {"family": self.family, **dict(self.parameters)}

@@ -17,7 +17,7 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.closures import Closures, idle_hours
 from shelfwise.data.options import SCHEDULES
 from shelfwise.data.periods import series_codes
-from shelfwise.data.statuses import Statuses
+from shelfwise.data.statuses import Statuses, long_run
 from shelfwise.data.tables import Sales, sold_in
 from shelfwise.kernels.schedule import CLOSED, INSISTED, NEVER, NOT_OFFERED, OFFERED, PRIOR, History, follow
 
@@ -143,6 +143,24 @@ class Schedule:
             self.calendar, mode == "infer", series, period, count, status, listed, *runs, self.history, self.usual_gap
         )
         return statuses, dataclasses.replace(self, history=history)
+
+    def ahead(self, periods: np.ndarray, is_open: np.ndarray, listed: np.ndarray, is_shut: np.ndarray) -> np.ndarray:
+        """The status, by name, to expect in coming `periods`. The rest are (J, T): the FLAGS, and other closures."""
+        (weekday, hour), history = self.calendar.slots(periods), self.history
+        if self.mode == "ignore":
+            is_open = listed = np.full(listed.shape, np.nan)
+        listed = pd.DataFrame(np.c_[history.listed, listed]).ffill(axis=1).to_numpy()[:, 1:]
+        is_idle = self.idle[:, hour]
+        if history.pattern.size:
+            is_idle = is_idle | (history.pattern.sum(axis=1) @ OFFERED.T < 0.5)[:, weekday]
+        found = {
+            "closed": (is_open == 0) | ((self.closures.weekly[:, weekday, hour] | is_shut) & (is_open != 1)),
+            "not_listed": (listed == 0) | (history.run_after == NEVER)[:, None],
+            "on_sale": listed == 1,
+            "not_offered": is_idle,
+            "out_of_season": (history.zeros >= long_run(self.calendar))[:, None] & (self.mode == "infer"),
+        }
+        return np.select(list(found.values()), list(found), "on_sale").astype(object)
 
     def _before_weekdays(
         self, rows: pd.DataFrame, series: np.ndarray, activity: pd.DataFrame, mode: str

@@ -130,7 +130,7 @@ class Statuses:
 
     def _long_runs(self, delisted_after: int | None) -> pd.DataFrame:
         if delisted_after is None:
-            delisted_after = _USUAL_RUN[self.calendar.period] * self.calendar.periods_per_day
+            delisted_after = long_run(self.calendar)
         if not isinstance(delisted_after, int | np.integer) or delisted_after < 1:
             raise InputError(f"delisted_after must be a whole number of periods, at least 1, not {delisted_after!r}.")
         runs = self._runs[0]
@@ -140,6 +140,11 @@ class Statuses:
         else:
             is_long = is_delisted & (runs["zeros"] >= delisted_after)
         return runs.assign(is_long=is_long, is_delisted=is_long & is_delisted)
+
+
+def long_run(calendar: Calendar) -> int:
+    """The default `delisted_after`."""
+    return _USUAL_RUN[calendar.period] * calendar.periods_per_day
 
 
 def counts_in_words(counts: pd.Series) -> list[str]:

@@ -8,8 +8,9 @@ import xarray as xr
 from scipy import stats
 
 from shelfwise.batch.workers import run_each, seed_for
-from shelfwise.core.fit import Fit, thinned
+from shelfwise.core.fit import Fit
 from shelfwise.inference.convergence import flat_draws
+from shelfwise.inference.draws import thinned
 from shelfwise.inference.progress import tracked
 
 # A seed -> one draw from the prior, shaped like a posterior, and the fit of data simulated from that draw

@@ -43,9 +43,9 @@ def waic(log_likelihood: np.ndarray) -> Score:
 
 
 def _loo(fit: Fit) -> Score:
-    from shelfwise.inference.compat import psis_loo
+    from shelfwise.inference.compat import inference_data, psis_loo
 
-    pointwise, parameters, unsteady = psis_loo(fit.to_idata())
+    pointwise, parameters, unsteady = psis_loo(inference_data(fit.likelihood_groups()))
     doubt = f"{unsteady} observations have a high Pareto k; prefer heldout." if unsteady else ""
     return _summed(pointwise, parameters, doubt)
 

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
+from pytensor.tensor.exceptions import ShapeError
 
 _OF_THE_VARIABLE = ("observed", "dims", "shape", "size", "total_size", "initval")
 
@@ -35,8 +37,23 @@ class Distribution:
         raise NotImplementedError
 
 
-def missing_data(name: str, dim: str) -> TensorVariable:
-    """Flat latent values whose density is part of a likelihood. Predictive samplers draw them, to no purpose."""
+class _Require(CheckAndRaise):
+    def infer_shape(self, *_: Any) -> Any:
+        raise ShapeError  # so that nothing uses the value's shape before the check, and fails more obscurely
+
+
+def require(value: Any, condition: Any, message: str) -> TensorVariable:
+    """`value`, or a ValueError when it is computed. `pm.set_data` can leave data that do not go together."""
+    advice = "Set all the data together, as in pm.set_data(**fit.data_for(table))."
+    return _Require(ValueError, f"{message} {advice}")(value, pt.all(condition))
+
+
+def missing_data(name: str, dim: str, rows: np.ndarray) -> TensorVariable:
+    """A flat latent value for each of some `rows`, whose density is part of a likelihood.
+
+    Predictive samplers draw them, to no purpose.
+    """
+    pm.Data(f"{dim}_row", rows, dims=dim)  # by which `pm.set_data` can change their number
     return pm.CustomDist(name, logp=pt.zeros_like, random=_standard_normal, dims=dim)
 
 

@@ -53,6 +53,8 @@ class CountLikelihood(LikelihoodOp):
 
     def jittable(self) -> Callable[..., Any]:
         def run(theta: Any, count: Any, censored: Any, nonzero: Any) -> Any:
+            if not len(theta) == count.size == censored.size == nonzero.size:
+                raise ValueError("The counts and their parameters differ in length.")
             return count_terms(np.ascontiguousarray(theta), count.copy(), censored.copy(), nonzero.copy())
 
         return run

@@ -29,14 +29,15 @@ class HiddenMarkov(Distribution):
         transition: (..., T, S, S), from and to, with rows that sum to one. Matrix t leads into period t, so the first
             is not used. (S, S) serves for all periods.
         emission: Any univariate `.dist()` that broadcasts to (..., T, S), with the state last as in `pm.Mixture`.
-        missing: (..., T), true where there is no observation. NaN in an `observed` array means the same.
+        missing: (..., T), true where there is no observation. NaN in `observed` means the same.
         start: Each series' first period, (...). `initial` holds there, and earlier periods are missing.
         length: The period at which each series has ended, (...). From there on it is missing.
         known_states: (..., T), the state where it is known and otherwise -1.
         allowed: (..., T, S), false for any state that is ruled out. Draws take no notice of this or of known states.
         forward: "numba", or "scan" for the equal `pytensor.scan`, which also runs on JAX.
 
-    The log density has one value for each series. `hidden_states` gives those of each period, and the states.
+    Draws are NaN where `missing` is true, and outside `start` and `length`. The log density has one value for each
+    series. `hidden_states` gives those of each period, and the states.
 
     >>> import pymc as pm
     >>> chain = {"initial": [0.5, 0.5], "transition": [[0.9, 0.1], [0.2, 0.8]], "emission": pm.Poisson.dist([0.1, 5])}
@@ -47,10 +48,12 @@ class HiddenMarkov(Distribution):
 
     def __new__(cls, name: str, *, observed: Any = None, dims: Any = None, **arguments: Any) -> TensorVariable:
         if observed is not None and not isinstance(observed, pytensor.graph.Variable):
-            values: Any = np.ma.masked_invalid(np.ma.asarray(observed, float))
-            # What stands in for a missing value is not used, but must have a finite gradient.
-            observed = values.filled(values.min() if values.count() else 0)
-            arguments["missing"] = pt.or_(np.ma.getmaskarray(values), pt.neq(as_tensor(arguments.get("missing", 0)), 0))
+            observed = np.ma.masked_invalid(np.ma.asarray(observed, float)).filled(np.nan)
+            if (blank := np.isnan(observed)).any():  # as a constant, so that PyMC does not impute them
+                observed, missing = pt.constant(observed), as_tensor(arguments.get("missing", 0))
+                arguments["missing"] = pt.or_(blank, pt.neq(missing, 0))
+        elif observed is not None and observed.dtype.startswith("float"):
+            arguments.setdefault("missing", 0)  # `pm.set_data` may bring NaN
         if observed is not None:
             arguments["shape"] = tuple(observed.shape)
         elif dims is not None:
@@ -70,8 +73,8 @@ class HiddenMarkov(Distribution):
         transition: Any,
         emission: Any,
         lengths: Any,
-        missing: Any = False,
-        start: Any = 0,
+        missing: Any = None,
+        start: Any = None,
         length: Any = None,
         known_states: Any = -1,
         allowed: Any = True,
@@ -86,18 +89,25 @@ class HiddenMarkov(Distribution):
         if lengths is None:
             shapes = [emission.sum(axis=-1) if emission.ndim else emission, transition[..., 0, 0], initial[..., :1]]
             lengths = pt.extra_ops.broadcast_shape(*shapes)
+        has_gaps = any(x is not None for x in (missing, start, length))
+        missing, start = (0 if x is None else x for x in (missing, start))
         states, periods = initial.shape[-1], pt.arange(lengths[-1])
         start, known = pt.as_tensor(start, dtype="int64"), pt.as_tensor(known_states)[..., None]
         missing = pt.neq(as_tensor(missing), 0) | (periods < start[..., None])
         missing = missing if length is None else missing | (periods >= pt.as_tensor(length)[..., None])
         allowed = pt.neq(as_tensor(allowed), 0) & ((known < 0) | pt.eq(known, pt.arange(states)))
         emission = change_dist_size(emission, (*lengths, states))
-        methods = {"dist": _draw, "logp": partial(_logp, forward), "signature": "(s),(u,s,s),(t,s),(t),(),(v,s)->(t)"}
+        signature = "(s),(u,s,s),(t,s),(t),(),(v,s)->(t)"
+        methods = {"dist": partial(_draw, has_gaps), "logp": partial(_logp, forward), "signature": signature}
         return [initial, transition, emission, missing, start, pt.atleast_2d(allowed)], methods
 
 
 def log_emissions(value: Any, emission: Any, missing: Any, allowed: Any) -> TensorVariable:
     """(..., T, S). A missing period is alike in every state."""
+    if value.dtype.startswith("float"):
+        missing = missing | pt.isnan(value)
+        least = pt.where(missing, np.inf, value).min()  # what stands in is not used, but must have a finite gradient
+        value = pt.where(missing, pt.where(least < np.inf, least, 0), value).astype(emission.dtype)
     density = pt.where(missing[..., None], 0.0, pm.logp(emission, value[..., None]))
     return pt.where(allowed, pt.maximum(density, IMPOSSIBLE), IMPOSSIBLE)
 
@@ -195,7 +205,9 @@ def _logp(
     return pm.distributions.dist_math.check_parameters(total, *sums, msg="initial and each row of transition sum to 1")
 
 
-def _draw(initial: Any, transition: Any, emission: Any, missing: Any, start: Any, allowed: Any, size: Any) -> Any:
+def _draw(
+    has_gaps: bool, initial: Any, transition: Any, emission: Any, missing: Any, start: Any, allowed: Any, size: Any
+) -> Any:
     """States by inverting one uniform number a period, and then each state's own draw of the emission."""
 
     def step(transition: Any, uniform: Any, has_begun: Any, state: Any, initial: Any) -> Any:
@@ -212,4 +224,5 @@ def _draw(initial: Any, transition: Any, emission: Any, missing: Any, start: Any
         non_sequences=first,
         return_updates=False,
     )
-    return pt.take_along_axis(emission, states.T.reshape((*shape[:-1], 1)), axis=-1)[..., 0]
+    values = pt.take_along_axis(emission, states.T.reshape((*shape[:-1], 1)), axis=-1)[..., 0]
+    return pt.where(missing, np.nan, values.astype("float64")) if has_gaps else values

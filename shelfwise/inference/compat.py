@@ -8,17 +8,34 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from shelfwise.data.errors import InputError
+
 with warnings.catch_warnings():
     # ArviZ 0.23 announces its successor once a day, which is no concern of our users.
     warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing a major refactor", FutureWarning)
     import arviz as az
 
 USES_DATATREE = int(az.__version__.split(".")[0]) >= 1
+# ArviZ 1 takes a dim called "group" for its own when it plots a prior beside a posterior.
+GROUP_LABEL = "group_label"
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """A DataTree or an InferenceData, whichever the installed ArviZ takes."""
     return xr.DataTree.from_dict(dict(groups)) if USES_DATATREE else az.InferenceData(**groups)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The inverse of `inference_data`, for either kind. A Dataset is a posterior alone."""
+    if isinstance(idata, xr.DataTree):
+        groups = {name: node.to_dataset() for name, node in idata.children.items()}
+    elif callable(getattr(idata, "groups", None)):
+        groups = {name: idata[name] for name in idata.groups()}
+    else:
+        groups = {"posterior": idata} if isinstance(idata, xr.Dataset) else {}
+    if "posterior" not in groups:
+        raise InputError(f"This {type(idata).__name__} has no posterior group. Give what pm.sample gave.")
+    return {name: x.rename({GROUP_LABEL: "group"}) if GROUP_LABEL in x.dims else x for name, x in groups.items()}
 
 
 def psis_loo(idata: Any) -> tuple[np.ndarray, float, int]:

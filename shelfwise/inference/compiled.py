@@ -4,7 +4,7 @@ nutpie's own compiler fixes the number of parameters and spends about 15 s in ev
 that cannot be cached. Here sizes and data are arguments, and PyTensor's cache on disk holds nearly all the work.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,7 @@ from pytensor.graph import clone_replace, graph_replace, rewrite_graph
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 
-from shelfwise.inference.evaluate import evaluate
+from shelfwise.inference.evaluate import evaluate, unconstrained
 from shelfwise.inference.modes import NUMBA, NUMPY
 from shelfwise.kernels.jit import compiling
 
@@ -127,13 +127,8 @@ class Posterior:
 
     def unconstrain(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """The inverse of `constrain`. A variable that is not among the `draws` stays at `centre`."""
-        variables: Sequence[Any] = [x for x in self.model.free_RVs if x.name in draws]
-        transforms = [self.model.rvs_to_transforms[x] for x in variables]
-        outputs = [
-            x if t is None else t.forward(x, *x.owner.inputs) for x, t in zip(variables, transforms, strict=True)
-        ]
-        found = evaluate(outputs, {x: draws[x.name] for x in variables})
-        points = np.tile(self.centre, (len(found[0]), 1))
-        for variable, values in zip(variables, found, strict=True):
+        found = unconstrained(self.model, draws)
+        points = np.tile(self.centre, (len(next(iter(found.values()))), 1))
+        for variable, values in found.items():
             points[:, self.positions[variable.name]] = values
         return points

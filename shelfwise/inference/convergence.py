@@ -65,6 +65,7 @@ def flat_draws(posterior: xr.Dataset) -> tuple[np.ndarray, list[str]]:
     return np.concatenate(columns, axis=2), labels
 
 
+@np.errstate(invalid="ignore", divide="ignore")  # a chain that never moves has no R-hat, and so fails
 def assess(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Convergence:
     table = _parameter_table(posterior)
     rhat, bulk, tail = table["r_hat"].fillna(np.inf), table["ess_bulk"].fillna(0), table["ess_tail"].fillna(0)

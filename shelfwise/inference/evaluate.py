@@ -13,8 +13,10 @@ from pytensor.graph import clone_replace, rewrite_graph, vectorize_graph
 from pytensor.tensor import TensorVariable
 
 from shelfwise.inference.modes import NUMPY
+from shelfwise.inference.progress import tracked
 
 _CELLS = 500_000  # in the largest output of one batch of draws
+_MANY_DRAWS = 1000
 
 
 def evaluate(outputs: Sequence[TensorVariable], values: Mapping[TensorVariable, np.ndarray]) -> list[np.ndarray]:
@@ -51,6 +53,19 @@ def log_likelihood(model: pm.Model, draws: Mapping[str, np.ndarray]) -> np.ndarr
     return np.hstack([x.reshape(len(x), -1) for x in terms])
 
 
+def unconstrained(model: pm.Model, draws: Mapping[str, np.ndarray]) -> dict[TensorVariable, np.ndarray]:
+    """Each free variable that is among the `draws`, on the scale on which it is sampled."""
+    variables = [x for x in model.free_RVs if x.name in draws]
+    transforms = [model.rvs_to_transforms[x] for x in variables]
+    outputs = [x if t is None else t.forward(x, *x.owner.inputs) for x, t in zip(variables, transforms, strict=True)]
+    return dict(zip(variables, evaluate(outputs, {x: draws[x.name] for x in variables}), strict=True))
+
+
+def log_density(model: pm.Model, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+    """At each draw, as PyMC's samplers record it in `lp`."""
+    return evaluate([model.logp()], {model.rvs_to_values[x]: y for x, y in unconstrained(model, draws).items()})[0]
+
+
 def observed_values(model: pm.Model) -> np.ndarray:
     return np.hstack([np.ravel(model.rvs_to_values[x].eval(mode=NUMPY)) for x in model.observed_RVs])
 
@@ -68,10 +83,14 @@ def simulate(
         list(inputs.values()), outputs, random_seed=int(rng.integers(2**63)), mode=NUMPY, on_unused_input="ignore"
     )
     with np.errstate(all="ignore"):
-        rows = zip(*(draws[variable.name] for variable in inputs), strict=True)
-        return np.array([np.hstack([x.ravel() for x in function(*row)]) for row in rows], float)
+        rows = list(zip(*(draws[variable.name] for variable in inputs), strict=True))
+        shown = tracked(rows, len(rows), "Simulating", len(rows) > _MANY_DRAWS)
+        return np.array([np.hstack([x.ravel() for x in function(*row)]) for row in shown], float)
 
 
-def prior_draws(model: pm.Model, draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    values = pm.draw(model.free_RVs, draws, random_seed=rng, mode=NUMPY)
-    return {variable.name: x for variable, x in zip(model.free_RVs, values, strict=True)}
+def prior_draws(
+    model: pm.Model, draws: int, rng: np.random.Generator, names: Sequence[str] = ()
+) -> dict[str, np.ndarray]:
+    """Of the free variables, and of any others that are named."""
+    names = list(dict.fromkeys([*(x.name for x in model.free_RVs), *names]))
+    return dict(zip(names, pm.draw([model[name] for name in names], draws, random_seed=rng, mode=NUMPY), strict=True))

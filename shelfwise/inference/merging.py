@@ -33,7 +33,7 @@ class MergedPosterior(Posterior):
         likelihood: Callable[[TensorVariable], TensorVariable],
     ) -> None:
         self._parts: dict[str, tuple[str, np.ndarray]] = {}  # the merged variable that each is in, and where
-        with pm.Model() as merged:
+        with pm.Model(model=None) as merged:
             joined = {model[name]: self._merge(model, name, priors) for name, priors in vectors.items()}
             for variable in model.free_RVs:
                 if variable.name not in (*self._parts, group):

@@ -6,7 +6,8 @@ import xarray as xr
 from scipy import stats
 
 from shelfwise.core.dataset import Dataset
-from shelfwise.core.fit import Fit, Predictive, Run, labelled
+from shelfwise.core.fit import Fit, Predictive, Run
+from shelfwise.inference.draws import labelled
 
 
 class NormalFit(Fit):

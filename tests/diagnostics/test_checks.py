@@ -4,10 +4,10 @@ import xarray as xr
 from scipy import stats
 
 import shelfwise as sw
-from shelfwise.core.fit import labelled
 from shelfwise.diagnostics.calibration import calibration_ranks, uniformity
 from shelfwise.diagnostics.predictive import STATISTICS
 from shelfwise.inference.convergence import assess
+from shelfwise.inference.draws import labelled
 from tests.diagnostics.normal_mean import NormalFit
 
 

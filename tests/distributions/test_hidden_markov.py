@@ -73,8 +73,10 @@ def test_draws_follow_the_chain():
     series = HiddenMarkov.dist(
         initial=INITIAL, transition=MATRIX, emission=pm.Normal.dist([0, 1, 2], 0.01), start=1, shape=(20_000, 3)
     )
-    states = pm.draw(series, random_seed=0, **PLAIN).round().astype(int)
-    pairs = np.bincount(3 * states[:, 1] + states[:, 2], minlength=9).reshape(3, 3) / 20_000
+    values = pm.draw(series, random_seed=0, **PLAIN)
+    assert np.isnan(values[:, 0]).all()
+    states = values[:, 1:].round().astype(int)
+    pairs = np.bincount(3 * states[:, 0] + states[:, 1], minlength=9).reshape(3, 3) / 20_000
     np.testing.assert_allclose(pairs, INITIAL[:, None] * MATRIX, atol=0.012)
 
 

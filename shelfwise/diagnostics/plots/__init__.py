@@ -2,6 +2,7 @@
 
 from shelfwise.diagnostics.plots.audits import audit_figure
 from shelfwise.diagnostics.plots.checks import calibration, comparison, empty_shelves, precision_recall, predictive
+from shelfwise.diagnostics.plots.forecasts import forecast
 from shelfwise.diagnostics.plots.graph import model_graph
 from shelfwise.diagnostics.plots.newsvendor import newsvendor_figure
 from shelfwise.diagnostics.plots.shelves import heat_map, steady_states, store_scores, timeline
@@ -13,6 +14,7 @@ __all__ = [
     "comparison",
     "empty_shelves",
     "fill_rates",
+    "forecast",
     "heat_map",
     "lost_sales",
     "model_graph",

@@ -6,7 +6,6 @@ from typing import Any
 import matplotlib as mpl
 import numpy as np
 import pandas as pd
-from matplotlib import dates as mdates
 
 from shelfwise.core.fit import require_one_fit
 from shelfwise.data.errors import InputError
@@ -14,7 +13,7 @@ from shelfwise.data.inspections import InspectionSource, read_inspections
 from shelfwise.data.joining import of_products
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS
-from shelfwise.diagnostics.plots.style import ALARM, CALM, INK, MOST_LABELS, plain, styled_axes
+from shelfwise.diagnostics.plots.style import ALARM, CALM, INK, MOST_LABELS, date_axis, plain, styled_axes
 
 _OFF_SALE = {
     "closed": "0.3",
@@ -23,11 +22,6 @@ _OFF_SALE = {
     "out_of_season": "#e09f3e",
     "occasional": "#7b5ea7",
 }
-
-
-def _date_axis(ax: Any) -> None:
-    locator = mdates.AutoDateLocator(minticks=3, maxticks=9)
-    ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
 
 
 def timeline(
@@ -83,7 +77,7 @@ def draw_timeline(rows: pd.DataFrame, inspections: pd.DataFrame | None, ax: Any,
         "right", functions=(lambda sold: sold / top, lambda share: share * top), ylabel="P(out of stock)"
     )
     ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False, fontsize="small", borderaxespad=0.1)
-    _date_axis(ax)
+    date_axis(ax)
     return ax
 
 
@@ -105,7 +99,7 @@ def heat_map(probabilities: pd.DataFrame, *, ax: Any = None) -> Any:
     ax.set_yticks(shown, [plain(store) for store in grid.index[shown]], fontsize="small")
     ax.set(ylabel="store", ylim=(len(grid) - 0.5, -0.5))
     ax.figure.colorbar(mesh, ax=ax, label="P(out of stock)", pad=0.02)
-    _date_axis(ax)
+    date_axis(ax)
     return ax
 
 

@@ -22,6 +22,13 @@ def styled_axes(ax: Any, width: float, height: float) -> Any:
     return ax
 
 
+def date_axis(ax: Any) -> None:
+    from matplotlib import dates
+
+    locator = dates.AutoDateLocator(minticks=3, maxticks=9)
+    ax.xaxis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator))
+
+
 def plain(text: object) -> str:
     """Matplotlib would set a name between two dollar signs as mathematics."""
     return str(text).replace("$", r"\$")

@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
-from shelfwise.core.fit import labelled
 from shelfwise.core.grouped import GroupedModel
 from shelfwise.core.model import Sample
 from shelfwise.core.priors import Priors, checked_priors
@@ -11,6 +10,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import AuditSource
 from shelfwise.data.options import require_choice
 from shelfwise.data.sales import SalesSource
+from shelfwise.inference.draws import labelled
 from shelfwise.inference.sampling import Sampling
 from shelfwise.models.audit.data import DEFAULT_PRIORS, POOLS, AuditData
 from shelfwise.models.audit.maximum_likelihood import MaximumLikelihood, maximise

@@ -43,8 +43,7 @@ class CorrectionFit(Fit[CorrectionData]):
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
         """A polynomial's `theta_0` and on (Table 3) or the `noise_ratio`, and `noise_sd`: `mean`, `lower`, `upper`."""
-        draws = self.draws()
-        weights = draws.pop("weights")
+        weights, draws = self.draws()["weights"], {name: x for name, x in self.draws().items() if x.ndim == 1}
         if not self.data.has_walk:
             draws = {**{f"theta_{n}": x for n, x in enumerate(np.linalg.solve(self.data.basis[1], weights.T))}, **draws}
         return summary_table(np.transpose(list(draws.values())), {"parameter": list(draws)}, interval)
@@ -158,8 +157,7 @@ class FillRateCorrection(Model[CorrectionData, CorrectionFit], kind="fill_rate_c
         values = rng.normal(data.curves(draws, rng, informed), draws["noise_sd"][:, None])
         return Predictive(data.observations, values, data.statistics)
 
-    def prior_predictive(self, data: Source, *, draws: int, seed: int | None = None) -> Predictive:
-        from shelfwise.inference.evaluate import prior_draws
-
-        cases, rng = CorrectionData.read(self, data), np.random.default_rng(resolve_seed(seed))
-        return self.predictive(cases, prior_draws(self.define(cases), draws, rng), rng, informed=False)
+    def predictive_of_prior(
+        self, data: CorrectionData, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> Predictive:
+        return self.predictive(data, draws, rng, informed=False)

@@ -52,6 +52,13 @@ class CorrectionData(Dataset):
     def like(self, source: Source) -> Self:
         return self.read(self.model, source, fitting=False)
 
+    def beside(self, source: Source, **others: Any) -> Self:
+        """A polynomial keeps its basis, and so its weights keep their meaning. A walk is of one set of cases."""
+        other, triangle = super().beside(source, **others), self.basis[1]
+        if not self.has_walk:
+            other.basis = np.vander(other.given, len(triangle), increasing=True) @ np.linalg.inv(triangle), triangle
+        return other
+
     @cached_property
     def observations(self) -> pd.DataFrame:
         names = ["value", "given"] if self.model.inverse else ["given", "value"]

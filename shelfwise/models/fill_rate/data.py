@@ -1,5 +1,7 @@
 """Sales, and what is known of stockouts, as observations of demand."""
 
+import dataclasses
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
@@ -9,7 +11,7 @@ import pandas as pd
 
 from shelfwise.core.grouped import GroupedData
 from shelfwise.core.priors import Prior
-from shelfwise.data.errors import InputError
+from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.inspections import InspectionSource, read_inspections, read_probabilities
 from shelfwise.data.joining import matched, refuse_other_product
 from shelfwise.data.sales import SalesSource, read_sales
@@ -77,7 +79,9 @@ class DemandData(GroupedData):
         """With `listed`, zeros before a first sale count, whatever the sales were read with."""
         sales = read_sales(source)
         if "units" not in sales.rows:
-            raise InputError(f"{sales.reading.source}: demand is in units. Add a column of units sold.")
+            message = "there are no units, so each ticket counts as one. If customers buy several, add a units column."
+            warnings.warn(f"{sales.reading.source}: {message}", DataWarning, stacklevel=4)
+            sales = dataclasses.replace(sales, rows=sales.rows.rename(columns={"tickets": "units"}))
         statuses = statuses_of(sales)
         rows, (out, evidence) = sales.to_frame(), _chance_out(sales, statuses, inspections, probabilities)
         # A lead time runs on through closed days and weekdays not offered, so their zeros are its demand. A season

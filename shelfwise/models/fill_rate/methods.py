@@ -145,7 +145,8 @@ def fill_rate(
 
     Args:
         lead_time: L, the periods of demand between an order and its arrival.
-        demand: Per period: a frozen discrete SciPy distribution, a pmf on 0, 1, 2, ..., or a `Demand` fit.
+        demand: Per period: a frozen discrete SciPy distribution, a pmf on 0, 1, 2, ..., a `Demand` fit, or an
+            array of draws, which are taken as independent between periods.
         method: "exact"; "no_undershoot" (equation 1); that corrected by a "quadratic", "cubic" or
             "state_dependent" curve fitted to the paper's cases, or by a `FillRateCorrection` fit; or
             "simulation", which takes `periods` and `seed`, and alone allows s >= S - s.

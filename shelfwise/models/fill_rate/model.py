@@ -1,5 +1,6 @@
 """The two PyMC models behind fill rates. Equation numbers are those of Babiloni, Guijarro and Trapero (2023)."""
 
+import numpy as np
 import pymc as pm
 
 from shelfwise.core.grouped import group_variables
@@ -37,13 +38,16 @@ def correction_model(data: CorrectionData) -> pm.Model:
     they are independent.
     """
     basis, outputs, walk_variance = data.independent
-    with pm.Model(coords={"term": [str(term) for term in range(basis.shape[1])]}) as model:
+    coords = {"term": [str(term) for term in range(basis.shape[1])], "case": range(len(outputs))}
+    with pm.Model(coords=coords) as model:
         weights = data.priors["weights"].to_reusable("weights", ("term",))  # theta, on an orthogonal basis
-        curve = (pm.Data("basis", basis) * weights).sum(axis=1)
+        curve = (pm.Data("basis", basis, dims=("case", "term")) * weights).sum(axis=1)
         sigma = data.priors["noise_sd"].to_reusable("noise_sd")
         if data.has_walk:
             ratio = data.priors["noise_ratio"].to_reusable("noise_ratio")  # sigma_alpha^2 / sigma^2
-            sigma *= pm.math.sqrt(1 + ratio * pm.Data("walk", walk_variance))
-        observed = pm.Data("no_undershoot" if data.model.inverse else "achieved", outputs)
-        pm.Normal("rotated_fill_rate" if data.has_walk else "fill_rate", curve, sigma, observed=observed)
+            sigma *= pm.math.sqrt(1 + ratio * pm.Data("walk", walk_variance, dims="case"))
+        else:
+            pm.Deterministic("theta", (np.linalg.inv(data.basis[1]) * weights).sum(axis=1), dims="term")
+        observed = pm.Data("no_undershoot" if data.model.inverse else "achieved", outputs, dims="case")
+        pm.Normal("rotated_fill_rate" if data.has_walk else "fill_rate", curve, sigma, observed=observed, dims="case")
     return model

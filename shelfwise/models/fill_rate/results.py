@@ -56,14 +56,39 @@ class DemandFit(GroupedFit[DemandData]):
     def distribution(
         self, store: str | None = None, product: str | None = None, *, draws: int = 400
     ) -> UncertainDemand:
-        """One series' demand, for `sw.fill_rate` or `sw.Newsvendor`. A fit of one series can be given as it is."""
+        """One series' demand, for `sw.fill_rate` or `sw.Newsvendor`. A fit of one series can be given as it is.
+
+        A `store` that has not sold the product is a new one: its demand is drawn from the population.
+        """
         rows = self.data.groups
-        for key, name in {"store": store, "product": product}.items():
-            rows = rows if name is None else rows[rows[key] == str(name)]
+        rows = of_product = rows if product is None else rows[rows["product"] == str(product)]
+        rows = rows if store is None else rows[rows["store"] == str(store)]
+        if rows.empty and of_product["product"].nunique() == 1:
+            return self._in_new_store(of_product["product"].iloc[0], draws)
         if len(rows) != 1:
             example = "fit.distribution({store!r}, {product!r})".format_map(self.data.groups.iloc[0])
             raise InputError(f"{len(rows)} of this fit's series match, and one is needed. Choose it, as in {example}.")
         return self._demands(rows, draws)[0]
+
+    def _in_new_store(self, product: str, draws: int) -> UncertainDemand:
+        """The model's population mixes products. Where it can, this keeps to the product's own, with the spread between
+        the stores of a product.
+        """
+        require_whole("draws", draws, 2)
+        data, products = self.data, self.data.groups["product"]
+        if not data.pooled:
+            raise InputError("One series says nothing of how stores differ. Fit several, or leave out the store.")
+        posterior, own = self.draws(draws), (products == product).to_numpy()
+        theta = data.theta(posterior, pd.DataFrame({"store": ["\0new"], "product": product}))[:, 0]
+        if 1 < products.nunique() < len(products):
+            fitted, rng = data.theta(posterior), np.random.default_rng(0)
+            means = {name: fitted[:, (products == name).to_numpy()].mean(axis=1) for name in products.unique()}
+            squares = ((fitted - np.stack([means[name] for name in products], axis=1)) ** 2).sum(axis=1)
+            variance = squares / rng.chisquare(max(len(products) - len(means), 5), squares.shape)
+            variance *= max(5 / (len(products) - len(means)), 1)  # too few stores would give tails without a mean
+            theta = rng.normal(means[product], np.sqrt(variance * (1 + 1 / own.sum())))
+        values = data.values(theta)
+        return UncertainDemand(values["mean"], values.get("shape", np.full(len(theta), np.inf)), is_new_store=True)
 
     def reorder(
         self,

@@ -104,6 +104,7 @@ class SeasonData(LatentData):
         self.units = np.full((len(self.dates), len(self.shelves)), np.nan)
         self.units[self.season, self.shelf] = self.rows["units"]
         self.sold_out = (self.rows["units"] == self.rows["stock"]).to_numpy()
+        self.block_of_row = self.season
         self.usual = tables["shelves"]["usual"].to_numpy()
         self.quantity = "units" + " and backorders" * bool(self.rows["backorders"].notna().any())
 
@@ -137,6 +138,10 @@ class SeasonData(LatentData):
 
     def like(self, data: CategorySource) -> Self:
         return self.read(self.model, data, self.tables["shelves"])
+
+    def beside(self, source: CategorySource, **others: Any) -> Self:
+        shelves = pd.concat([self.tables["shelves"], self.read(self.model, source).tables["shelves"]])
+        return self.read(self.model, source, shelves.drop_duplicates(SHELF, ignore_index=True), **others)
 
     @cached_property
     def patterns(self) -> np.ndarray:

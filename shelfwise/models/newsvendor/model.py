@@ -29,7 +29,7 @@ def response_model(data: ResponseData) -> pm.Model:
 
 def season_model(data: SeasonData, kernel: bool = True) -> pm.Model:
     """Each shelf has a normal first-choice demand. Of those whom it turns away, some wait and some try another."""
-    rows, priors = data.rows, data.priors
+    rows, priors, sold_out = data.rows, data.priors, data.sold_out.nonzero()[0]
     with pm.Model(coords={dim: labels for dim, labels in data.coords.items() if labels}) as model:
         mean = priors["mean"].to_reusable("mean", ("shelf",))
         variation = priors["variation"].to_reusable("variation")  # the sd over the mean
@@ -39,7 +39,7 @@ def season_model(data: SeasonData, kernel: bool = True) -> pm.Model:
         alpha, beta, gamma = map(pm.Deterministic, ("alpha", "beta", "gamma"), responses)
 
         # How far demand went past each stock that sold out is missing data.
-        scores = missing_data("excess_score", "sell_out") if data.sold_out.any() else pt.zeros(0)
+        scores = missing_data("excess_score", "sell_out", sold_out) if len(sold_out) else pt.zeros(0)
         SalesWithSwitching(
             "units",
             mu=mean,

@@ -50,7 +50,7 @@ def _best(profit: Callable[[float], float], curves: Three) -> float:
 class Newsvendor:
     """Two stores that each order two brands once for a season. Results are for one store and brand.
 
-    `demand` is a SciPy distribution, a pmf or a `Demand` fit, independent at the four shelves; or three of
+    `demand` is a SciPy distribution, a pmf, draws or a `Demand` fit, independent at the four shelves; or three of
     those, for this shelf, the other brand here, and this brand at the other store.
 
     Args:

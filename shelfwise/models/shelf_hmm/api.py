@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from shelfwise.batch.workers import seed_for
-from shelfwise.core.fit import Predictive, labelled
+from shelfwise.core.fit import Predictive
 from shelfwise.core.model import Model, Sample, as_names
 from shelfwise.core.priors import Prior, Support, checked_priors
 from shelfwise.data.errors import DataWarning, InputError
@@ -23,6 +23,7 @@ from shelfwise.data.partitions import ByProduct, by_product
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import Inspections, Sales
 from shelfwise.inference.convergence import of_approximation
+from shelfwise.inference.draws import labelled
 from shelfwise.inference.laplace import approximate
 from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed
 from shelfwise.inference.summaries import require_share
@@ -70,7 +71,8 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         transition_covariates: What shifts the transitions of equation 2. By default price; [] for none.
         initial: The first period's state probabilities: "equal", or "stationary" at the mean price.
         covariance: Whether a store's parameters are independent ("diagonal") or correlated ("full").
-        priors: Replacements by name, as in `{"level": sw.Prior("Normal", mu=-5, sigma=1)}`.
+        priors: Replacements by name, as in `{"level": sw.Prior("Normal", mu=-5, sigma=1)}`. A name such as
+            "effect[rain]" replaces one element's.
 
     >>> ShelfHMM(2, covariates=["price", "month"])
     ShelfHMM(states=2, covariates=('price', 'month'))
@@ -96,7 +98,9 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         require_whole("states", self.states, 1)
         for name, choices in _CHOICES.items():
             require_choice(name, getattr(self, name), choices)
-        checked: dict[str, Any] = {"states": int(self.states), "priors": checked_priors(self.priors, _PRIOR_SUPPORTS)}
+        blocks = {name: str(name).partition("[")[0] for name in dict(self.priors or {})}
+        supports = _PRIOR_SUPPORTS | {name: _PRIOR_SUPPORTS[x] for name, x in blocks.items() if x in _PRIOR_SUPPORTS}
+        checked: dict[str, Any] = {"states": int(self.states), "priors": checked_priors(self.priors, supports)}
         if self.epsilon is not None:
             require_share("epsilon", self.epsilon)
             checked["epsilon"] = float(self.epsilon)
@@ -115,9 +119,12 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba"
     ) -> "pm.Model":
         """One product's `pm.Model`. Nothing is fitted. `forward="scan"` is slower, but runs on JAX too."""
-        sales = one_product(sales)
+        return self.define(self.read(sales, inspections=inspections), forward)
+
+    def read(self, data: SalesSource, inspections: InspectionSource | None = None) -> ShelfData:  # type: ignore[override]
+        sales = one_product(data)
         known = _inspections_for(sales, inspections)
-        return self.define(ShelfData.read(self, sales, known.rows if known else None), forward)
+        return ShelfData.read(self, sales, known.rows if known else None)
 
     def fit(  # type: ignore[override]
         self,
@@ -146,10 +153,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
             fits = self.fit_each(sales, inspections=inspections, **running, **sampling)
             return fits if len(sales.products) > 1 else fits[sales.products[0]]
         self._check(sampling)
-        known = _inspections_for(sales, inspections)
-        return self.fit_data(
-            ShelfData.read(self, sales, known.rows if known else None), seed, cores, progress, sampling
-        )
+        return self.fit_data(self.read(sales, inspections), seed, cores, progress, sampling)
 
     def fit_each(
         self,
@@ -232,7 +236,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         from shelfwise.inference.whitened import WhitenedGroups
         from shelfwise.models.shelf_hmm.fused import fused_posterior
 
-        posterior = fused_posterior(self.define(data), data)
+        posterior = fused_posterior(self.standalone(data), data)
         return WhitenedGroups(posterior, list(data.layout.blocks), "store_parameters", data.mode, data.population_prior)
 
     def sampling(self, data: ShelfData, options: Mapping[str, Any]) -> Sampling:
@@ -278,6 +282,6 @@ def _inspections_for(sales: Sales, source: InspectionSource | None) -> Inspectio
             f"{found.reading.source}: {len(found) - len(used):,} of {len(found):,} inspections are left out of the "
             "fit. They match no store, product and period of the sales, or are not the last in their period.",
             DataWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     return used

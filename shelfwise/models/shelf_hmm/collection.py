@@ -12,19 +12,22 @@ import xarray as xr
 from shelfwise.batch.workers import seed_for
 from shelfwise.core import fit_file, registry
 from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
+from shelfwise.data.future import FutureSource, read_future
 from shelfwise.data.joining import concerns, of_products, read_later
 from shelfwise.data.output import PathLike
 from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.data.tables import Sales
+from shelfwise.data.schedule import with_flags
+from shelfwise.data.tables import Sales, with_text_keys
+from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import resolve_seed
-from shelfwise.models.shelf_hmm import scoring
+from shelfwise.models.shelf_hmm import forecasts, scoring
 from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
-from shelfwise.models.shelf_hmm.filters import AlertRule
+from shelfwise.models.shelf_hmm.filters import SERIES, AlertRule, stacked
 from shelfwise.models.shelf_hmm.results import ShelfFit
 
 
 def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
-    def stacked(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
+    def table(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
         if sales is None:
             return pd.concat([method(fit, **options) for fit in self.values()], ignore_index=True)
         later = self._read(sales)
@@ -34,16 +37,39 @@ def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataF
             warnings.warn(f"{later.reading.source}: {message}", DataWarning, stacklevel=2)
         return pd.concat(tables, ignore_index=True)
 
-    stacked.__doc__ = method.__doc__
-    return stacked
+    table.__doc__ = method.__doc__
+    return table
 
 
 def _over_stores(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
-    def stacked(self: "ShelfFits", *values: Any, **options: Any) -> pd.DataFrame:
+    def table(self: "ShelfFits", *values: Any, **options: Any) -> pd.DataFrame:
         return pd.concat([method(fit, *values, **options) for fit in self.values()], ignore_index=True)
 
-    stacked.__doc__ = method.__doc__
-    return stacked
+    table.__doc__ = method.__doc__
+    return table
+
+
+def _forecast_folder(
+    folder: ShelfFolder, periods: FutureSource, seed: int, progress: bool, reading: Mapping[str, Any]
+) -> Iterator[forecasts.SeriesForecast]:
+    """The filters are read twice, so that only one file of them is in memory at a time."""
+    names, calendar, ends, series, used = folder.index["blocks"], folder.calendar, [], [], set[str]()
+    for filters in map(folder.read_filters, names):
+        counted = filters.recent_rows.dropna(subset=filters.encoding.count_column)
+        ends.append(calendar.number(counted["date"]).max(initial=filters.anchor))
+        series.append(filters.series[["store", "product"]])
+        used.update(filters.encoding.columns)
+    last = int(max(ends))
+    future = read_future(periods, calendar, last, pd.concat(series), used, **reading)
+    for filters in tracked(map(folder.read_filters, names), len(names), "Forecasting", progress):
+        fits = [folder[name] for name in filters.series["product"].unique()]
+        fits[0].require_oos_state()
+        recent = filters.recent_rows
+        recent = recent[calendar.number(recent["date"]) <= last]
+        past = stacked([*(with_flags(with_text_keys(fit.sales.rows)) for fit in fits), recent.drop(columns=SERIES)])
+        past = past[calendar.number(past["date"]) <= last].drop_duplicates(["date", "store", "product"], keep="last")
+        moved = filters.advance(recent, filters.activity, last, AlertRule())[0]
+        yield from forecasts.forecast(moved, past, future, forecasts.PATHS, seed)
 
 
 class ShelfFits(Mapping[str, ShelfFit]):
@@ -116,6 +142,40 @@ class ShelfFits(Mapping[str, ShelfFit]):
         rule, folder = AlertRule.checked(threshold, delisted_after), self._fits
         later = sales if isinstance(sales, Sales) else read_sales(sales, **folder.reading_options)
         return scoring.score(folder.path, later, rule, cores=cores, progress=progress)
+
+    def forecast(
+        self,
+        periods: FutureSource,
+        *,
+        sales: SalesSource | None = None,
+        interval: float = 0.9,
+        seed: int | None = None,
+        progress: bool = False,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """`ShelfFit.forecast`, from the last period of any product. `reading` options are for a file of `periods`.
+
+        Fits in a folder carry on from where `detect` or `score` left their filters, unless `sales` are given.
+        """
+        if sales is None and isinstance(self._fits, ShelfFolder) and self._fits.index["blocks"]:
+            found = _forecast_folder(self._fits, periods, resolve_seed(seed), progress, reading)
+            return forecasts.as_table(found, interval)
+        later, fits, seed = None if sales is None else self._read(sales), list(self.values()), resolve_seed(seed)
+        fits[0].require_oos_state()
+        histories = [fit.history(later if later and concerns(later, fit.sales) else None) for fit in fits]
+        pairs, used = list(zip(fits, histories, strict=True)), {x for fit in fits for x in fit.data.encoding.columns}
+        last, series = max(fit.last_period(x) for fit, x in pairs), pd.concat([fit.series_in(x) for fit, x in pairs])
+        future = read_future(periods, fits[0].sales.calendar, last, series, used, **reading)
+        shown = tracked(pairs, len(pairs), "Forecasting", progress)
+        return forecasts.as_table(
+            (x for fit, own in shown for x in fit.paths(own, last, future, forecasts.PATHS, seed)), interval
+        )
+
+    def to_idata(self, product: str, *, predictive: bool = False, seed: int | None = None) -> Any:
+        """`Fit.to_idata` of one product."""
+        if product not in self:
+            raise InputError(f"There is no fit of product {product!r}. Choose one such as {next(iter(self))!r}.")
+        return self[product].to_idata(predictive=predictive, seed=seed)
 
     def _read(self, sales: SalesSource) -> Sales:
         later = of_products(read_later(sales, next(iter(self.values())).sales.calendar), list(self))

@@ -14,13 +14,14 @@ from shelfwise.core.dataset import Dataset
 from shelfwise.core.fit_file import group_to_table, table_to_group
 from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
+from shelfwise.data.inspections import InspectionSource, read_inspections
+from shelfwise.data.joining import check_continues, matched, of_products, read_later
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.schedule import statuses_of
 from shelfwise.data.tables import KEYS, Reading, Sales, with_text_keys
 from shelfwise.inference.pooled_mode import PooledMode, PopulationPrior, find_mode
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import BINOMIAL, NOT_INSPECTED, Panel, Structure
-from shelfwise.kernels.shelf.clock import CLOCK_TERMS
 from shelfwise.models.shelf_hmm.encoding import Coded, Encoding, with_statuses
 from shelfwise.models.shelf_hmm.layout import Layout
 from shelfwise.models.shelf_hmm.terms import choose_emission, has_values, layout_for, learn_encoding
@@ -57,6 +58,15 @@ class ShelfData(Dataset):
         sales = sales if sales.trading is None else dataclasses.replace(sales, trading=None)
         return cls(model, sales, inspections, encoding, layout_for(model, emission, encoding))
 
+    def beside(self, source: SalesSource, inspections: InspectionSource | None = None) -> Self:  # type: ignore[override]
+        encoding = self.encoding
+        sales = one_product(of_products(read_later(source, encoding.calendar), self.sales.products))
+        check_continues(encoding.calendar, encoding.columns, sales)
+        if sales.rows["date"].min() > self.sales.rows["date"].max() and set(sales.stores) <= set(self.sales.stores):
+            encoding = dataclasses.replace(encoding, from_first_sale=False)  # these have sold already
+        known = None if inspections is None else matched(read_inspections(inspections), sales).rows
+        return type(self)(self.model, sales, known, encoding, self.layout)
+
     @cached_property
     def priors(self) -> dict[str, Prior]:
         panel, seen = self.coded.panel, np.nonzero(self.coded.panel.observed)
@@ -70,11 +80,11 @@ class ShelfData(Dataset):
             "store": self.coded.stores,
             "date": self.coded.dates,
             "state": layout.states,
+            "to_state": layout.states,
             "demand_state": layout.demand_states,
             "threshold": [f"up to {state}" for state in layout.states[:-1]],
             "demand_covariate": layout.demand_covariates,
             "transition_covariate": layout.transition_covariates,
-            "clock_term": CLOCK_TERMS if layout.is_hourly else (),
             "parameter_pair": layout.pairs if self.correlated else (),
         }
         return {name: labels for name, labels in coords.items() if len(labels)} | layout.coords

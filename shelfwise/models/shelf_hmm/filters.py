@@ -24,7 +24,7 @@ from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import Structure
 from shelfwise.models.shelf_hmm.decisions import check_threshold, detections, not_begun
 from shelfwise.models.shelf_hmm.encoding import FINDING, Encoding, Grid, Scaling, carried_forward, with_statuses
-from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.states import Parameters
 
 SERIES = "_series"  # a row's position in `Filters.series`
 
@@ -56,21 +56,18 @@ class Filters:
     activity: pd.DataFrame  # of the series' stores, from the anchor's day on
 
     @classmethod
-    def starting(cls, fit: ShelfFit, stores: Sequence[str], anchor: int) -> Iterator[Self]:
-        """For some stores of one product, before their first row."""
-        encoding, structure = fit.data.encoding, fit.data.layout.structure
-        for is_new in (False, True):
-            if chosen := [store for store in stores if (store not in fit.parameters.fitted) == is_new]:
-                draws = np.stack([fit.parameters.of_store(store) for store in chosen]).astype(np.float32)
-                series = pd.DataFrame(
-                    {"product": fit.product, "store": chosen, "converged": fit.converged, "price": np.nan}
-                )
-                recent = pd.DataFrame(
-                    {SERIES: np.empty(0, int), "date": np.empty(0, "datetime64[ns]"), FINDING: np.nan}
-                )
-                state = not_begun(draws, structure, is_new=is_new)
-                arrays = draws, encoding.scaling(chosen), anchor, state
-                yield cls(encoding.unscaled(), structure, *arrays, series, recent, fit.schedule_of(chosen), NO_ACTIVITY)
+    def starting(
+        cls, encoding: Encoding, parameters: Parameters, series: pd.DataFrame, schedule: Schedule, anchor: int
+    ) -> Iterator[Self]:
+        """For some `series` of one product, before their first row."""
+        structure, is_new = parameters.layout.structure, ~series["store"].isin(parameters.fitted).to_numpy()
+        for kind in np.unique(is_new).tolist():
+            chosen = series[is_new == kind].assign(price=np.nan).reset_index(drop=True)
+            draws = np.stack([parameters.of_store(store) for store in chosen["store"]]).astype(np.float32)
+            recent = pd.DataFrame({SERIES: np.empty(0, int), "date": np.empty(0, "datetime64[ns]"), FINDING: np.nan})
+            arrays = draws, encoding.scaling(chosen["store"]), anchor, not_begun(draws, structure, is_new=kind)
+            own = schedule.take(np.flatnonzero(is_new == kind))
+            yield cls(encoding.unscaled(), structure, *arrays, chosen, recent, own, NO_ACTIVITY)
 
     @property
     def kind(self) -> str:
@@ -92,6 +89,12 @@ class Filters:
             schedule=Schedule.joined([filters.schedule for filters in parts]),
             activity=stacked([x.activity for x in parts]).drop_duplicates(CELL).sort_values(CELL, ignore_index=True),
         )
+
+    @property
+    def recent_rows(self) -> pd.DataFrame:
+        """With their `store` and `product`, and all the columns that `advance` takes."""
+        columns = [SERIES, *KEYS, FINDING, *FLAGS, *self.encoding.columns]
+        return self.recent.join(self.series[["store", "product"]], on=SERIES).reindex(columns=columns)
 
     def locate(self, rows: pd.DataFrame) -> pd.DataFrame:
         """The rows that are of these series, with their position in SERIES."""

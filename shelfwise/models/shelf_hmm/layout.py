@@ -145,6 +145,20 @@ class Layout:
                         f"The prior for {name!r} has {priors[name].size} values. Give one, or one for each of: "
                         f"{', '.join(labels or [block])}."
                     )
+        for name, prior in replaced.items():
+            whole, bracket, label = name.removesuffix("]").partition("[")
+            if bracket:
+                labels = self.blocks.get(whole.removesuffix("_scale")) or []
+                if label not in labels:
+                    raise InputError(
+                        f"There is no {name} to give a prior. Those of {whole} are: {', '.join(labels) or 'none'}."
+                    )
+                if prior.family != priors[whole].family or prior.size > 1:
+                    raise InputError(
+                        f"The prior for {name} must be one {priors[whole].family}, as the rest of {whole} have. "
+                        f"For another family, replace the prior for {whole!r} too."
+                    )
+                priors[whole] = priors[whole].with_element(labels.index(label), len(labels), prior)
         return priors
 
     def population_prior(self, priors: Mapping[str, Prior]) -> PopulationPrior:

@@ -26,7 +26,7 @@ def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
             [data.priors[name + suffix].to_variable(name + suffix, layout.dims.get(name)) for name in layout.blocks]
             for suffix in ("", "_scale")
         )
-        centred = np.array([label.startswith(("level", "effect(")) for label in layout.labels])
+        centred = np.array(layout.labels) == "level"  # the one parameter that each store's own sales pin down
         concentration = CORRELATION_CONCENTRATION if data.correlated else None
         theta = pooled(
             "store_parameters", means, scales, dims=("store", "parameter"), centred=centred, concentration=concentration
@@ -66,6 +66,7 @@ def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
         initial, transition = np.full(states, 1 / states), pt.ones((1, 1))
         if states > 1:
             tau = pm.Deterministic("tau", thresholds(store, states), dims=("store", "state", "threshold"))
+            usual = pm.Deterministic("transition", ordered_logit(tau), dims=("store", "state", "to_state"))
             shift = pt.zeros(())
             if "transition_effect" in store:
                 rho = store["transition_effect"].reshape((-1, states, len(layout.transition_covariates)))
@@ -75,7 +76,7 @@ def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
             if layout.is_hourly:
                 transition = by_time_of_day(transition, store, columns.clock, states)
             if structure.stationary:
-                initial = steady_state(ordered_logit(tau))
+                initial = steady_state(usual)
 
         # Equation 9: the states are summed out, but for those that an inspection rules out
         found, is_empty = columns.inspected[..., None], np.arange(states) == 0

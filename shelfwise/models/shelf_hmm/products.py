@@ -106,7 +106,7 @@ def _fit_and_detect(
     rows = with_findings(with_flags(with_text_keys(sales.rows)), fit.inspections)
     before = min(anchor, sales.calendar.number(rows["date"]).min() - 1)
     moved, runs = [], []
-    for filters in Filters.starting(fit, sales.stores, int(before)):
+    for filters in fit.new_filters(sales.stores, int(before)):
         advanced, _, ended = filters.advance(filters.locate(rows), sales.activity, anchor, job.rule)
         moved.append(advanced)
         runs.append(ended)

@@ -1,31 +1,44 @@
 """One product's fitted shelf model."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from shelfwise.core.fit import Fit
 from shelfwise.data.activity import updated
 from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.future import FutureSource, read_future
 from shelfwise.data.joining import check_continues, continued, of_products, read_later
 from shelfwise.data.sales import SalesSource
 from shelfwise.data.schedule import Schedule, learn, series_numbers, with_flags
-from shelfwise.data.tables import COUNTS, KEYS, Sales
-from shelfwise.inference.sampling import resolve_seed
+from shelfwise.data.tables import COUNTS, KEYS, Sales, in_order, with_text_keys
+from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import summary_table
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import NOT_INSPECTED
+from shelfwise.models.shelf_hmm import forecasts
 from shelfwise.models.shelf_hmm.data import ShelfData, informative, observations
 from shelfwise.models.shelf_hmm.decisions import Periods, rate
 from shelfwise.models.shelf_hmm.dynamics import Dynamics, dynamics_at
 from shelfwise.models.shelf_hmm.encoding import with_findings, with_statuses
+from shelfwise.models.shelf_hmm.filters import AlertRule, Filters
 from shelfwise.models.shelf_hmm.states import Parameters
 
 Kind = Literal["filtered", "smoothed"]
+
+
+class History(NamedTuple):
+    """The fitted rows of a product, and perhaps later ones."""
+
+    rows: pd.DataFrame
+    wanted: np.ndarray  # the rows to report on
+    activity: pd.DataFrame
+    schedule: str  # the reading option
 
 
 class ShelfFit(Fit[ShelfData]):
@@ -100,7 +113,7 @@ class ShelfFit(Fit[ShelfData]):
         Filtered (equation 7) uses no later period; smoothed uses them all. `interval=0.9` adds `lower`
         and `upper`.
         """
-        self._require_oos_state()
+        self.require_oos_state()
         return self.periods(sales).oos_probability(kind, interval)
 
     def state_probabilities(self, sales: SalesSource | None = None, *, kind: Kind = "filtered") -> pd.DataFrame:
@@ -118,7 +131,7 @@ class ShelfFit(Fit[ShelfData]):
         `delisted_after` periods (by default 28 days, 26 weeks or 12 months); if it has not ended, it is
         `possibly_delisted` too. `inspected` marks the periods whose state the fit was told.
         """
-        self._require_oos_state()
+        self.require_oos_state()
         return self.periods(sales).detect(threshold, delisted_after)
 
     def alerts(self, sales: SalesSource | None = None, **rule: Any) -> pd.DataFrame:
@@ -140,10 +153,75 @@ class ShelfFit(Fit[ShelfData]):
     ) -> pd.DataFrame:
         """Sales with stockouts filled in: `sold`, expected `lost` and `demand`, and bounds on the demand.
 
-        Nothing is lost unless the `status`, as in `detect`, is "on_sale".
+        Nothing is lost unless the `status`, as in `detect`, is "on_sale". Periods after the last count get a
+        `forecast`.
         """
-        self._require_oos_state()
-        return self.periods(sales).demand(interval, delisted_after, np.random.default_rng(resolve_seed(seed)))
+        self.require_oos_state()
+        history, seed = self.history(sales), resolve_seed(seed)
+        table = self._periods(history).demand(interval, delisted_after, np.random.default_rng(seed))
+        last = self.last_period(history)
+        if (ahead := self.sales.calendar.number(table["date"]) > last).any():
+            future = with_text_keys(history.rows[history.wanted][ahead])
+            found = forecasts.as_table(self.paths(history, last, future, forecasts.PATHS, seed), interval)
+            found = found.assign(demand=found["mean"], lost=found["mean"] - found["sales_mean"])
+            columns = ["lost", "demand", "lower", "upper", "status"]
+            table.loc[ahead, columns] = future[KEYS].merge(found, how="left")[columns].set_axis(table.index[ahead])
+        return table
+
+    def forecast(
+        self, periods: FutureSource, *, sales: SalesSource | None = None, interval: float = 0.9, seed: int | None = None
+    ) -> pd.DataFrame:
+        """The periods after the last count, carried on from the filtered states.
+
+        Args:
+            periods: How many; or for a what-if, a table with `date` and any of `store`, `product`, the covariates,
+                `store_tickets`, `open` and `listed`. What it leaves out varies as in the series' last 12 weeks.
+            sales: Sales after those fitted, to take in first.
+
+        Gives `date`, `store`, `product`, `p_oos`; the `mean`, `lower` and `upper` of demand, which is what a stocked
+        shelf would sell; `sales_mean`, `sales_lower` and `sales_upper`; and the `status` expected. There is no demand
+        where that is "closed", "not_offered" or "not_listed".
+        """
+        return forecasts.as_table(self._forecast(periods, sales, forecasts.PATHS, seed), interval)
+
+    def forecast_draws(
+        self, periods: FutureSource, *, sales: SalesSource | None = None, draws: int = 1000, seed: int | None = None
+    ) -> xr.Dataset:
+        """The paths behind `forecast`: `demand`, `sales` and `out_of_stock`, by `draw`, `store` and `date`.
+
+        One store's `demand` can be that of `sw.fill_rate`, and its sum over dates that of `sw.Newsvendor`.
+        """
+        require_whole("draws", draws, 1)
+        return forecasts.as_draws(self._forecast(periods, sales, draws, seed))
+
+    def _forecast(
+        self, periods: FutureSource, sales: SalesSource | None, count: int, seed: int | None
+    ) -> Iterator[forecasts.SeriesForecast]:
+        self.require_oos_state()
+        history = self.history(sales)
+        last, used = self.last_period(history), self.data.encoding.columns
+        future = read_future(periods, self.sales.calendar, last, self.series_in(history), used)
+        return self.paths(history, last, future, count, resolve_seed(seed))
+
+    def series_in(self, history: History) -> pd.DataFrame:
+        return pd.DataFrame({"store": sorted({*self.stores, *history.rows["store"]}), "product": self.product})
+
+    def last_period(self, history: History) -> int:
+        """The number of the last that has a count."""
+        dates = [x.loc[x[self.observed_quantity].notna(), "date"] for x in (self.sales.rows, history.rows)]
+        return int(self.sales.calendar.number(pd.concat(dates)).max())
+
+    def paths(
+        self, history: History, last: int, future: pd.DataFrame, count: int, seed: int
+    ) -> Iterator[forecasts.SeriesForecast]:
+        calendar, own = self.sales.calendar, with_text_keys(self.sales.rows)
+        others = own[~own["store"].isin(history.rows["store"].unique())]  # later sales may be of only some stores
+        rows = with_text_keys(in_order(pd.concat([others, history.rows]) if len(others) else history.rows))
+        numbers, rule = calendar.number(rows["date"]), AlertRule(schedule=history.schedule)
+        rows = with_findings(with_flags(rows[numbers <= last]), self.inspections)
+        for filters in self.new_filters(list(self.series_in(history)["store"]), int(numbers.min()) - 1):
+            moved = filters.advance(filters.locate(rows), history.activity, last, rule)[0]
+            yield from forecasts.forecast(moved, rows, future, count, seed)
 
     def transition_probabilities(
         self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
@@ -167,7 +245,7 @@ class ShelfFit(Fit[ShelfData]):
 
     def store_scores(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Section 5.5's `demand_planning` and `replenishment` scores, from 0 (poor) to 1."""
-        self._require_oos_state()
+        self.require_oos_state()
         return self._by_store(lambda found: found.scores, {"score": ["demand_planning", "replenishment"]}, interval)
 
     def heldout_log_likelihood(self, data: SalesSource) -> tuple[pd.DataFrame, np.ndarray]:
@@ -184,7 +262,7 @@ class ShelfFit(Fit[ShelfData]):
         self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
     ) -> np.ndarray:
         """How many of `shelves` (date, store, product) were empty, in each of `draws` paths given the sales."""
-        self._require_oos_state()
+        self.require_oos_state()
         return self.periods(sales).count_empty(shelves, draws, np.random.default_rng(resolve_seed(seed)))
 
     def pointwise_log_likelihood(self, given: Literal["earlier", "others"]) -> np.ndarray:
@@ -203,23 +281,33 @@ class ShelfFit(Fit[ShelfData]):
         """Before their first rows."""
         return learn(self.sales)[0].take(pd.Index(self.stores).get_indexer(stores))
 
+    def new_filters(self, stores: Sequence[str], anchor: int) -> Iterator[Filters]:
+        series = pd.DataFrame({"product": self.product, "store": stores, "converged": self.converged})
+        return Filters.starting(self.data.encoding, self.parameters, series, self.schedule_of(stores), anchor)
+
+    def history(self, sales: SalesSource | None) -> History:
+        encoding, fitted = self.data.encoding, self.sales
+        if sales is None:
+            return History(fitted.rows, np.ones(len(fitted), bool), fitted.activity, fitted.schedule)
+        later = read_later(sales, encoding.calendar)
+        later = later if later.is_matched else of_products(later, [self.product])
+        check_continues(encoding.calendar, encoding.columns, later)
+        rows, wanted = continued(fitted, later, encoding.categories)
+        if not wanted.any():
+            raise InputError(
+                f"{later.reading.source}: there is no row of {self.name}, only of {later.products[0]!r}. "
+                "Give sales of that product."
+            )
+        return History(rows, wanted, updated(fitted.activity, later.activity), later.schedule)
+
     def periods(self, sales: SalesSource | None) -> Periods:
-        encoding, later = self.data.encoding, self.sales
-        rows, wanted, activity = later.rows, np.ones(len(later), bool), later.activity
-        if sales is not None:
-            later = read_later(sales, encoding.calendar)
-            later = later if later.is_matched else of_products(later, [self.product])
-            check_continues(encoding.calendar, encoding.columns, later)
-            rows, wanted = continued(self.sales, later, encoding.categories)
-            if not wanted.any():
-                raise InputError(
-                    f"{later.reading.source}: there is no row of {self.name}, only of {later.products[0]!r}. "
-                    "Give sales of that product."
-                )
-            activity = updated(activity, later.activity)
+        return self._periods(self.history(sales))
+
+    def _periods(self, history: History) -> Periods:
+        encoding, (rows, wanted, activity, mode) = self.data.encoding, history
         own = with_flags(rows).drop(columns=list({*COUNTS} - {encoding.count_column}), errors="ignore")
         schedule = self.schedule_of(sorted(rows["store"].unique()))
-        statuses = schedule.follow(own, series_numbers(rows), activity, later.schedule)[0]
+        statuses = schedule.follow(own, series_numbers(rows), activity, mode)[0]
         coded = encoding.encode(with_statuses(rows, statuses), self.inspections)
         return Periods(self.parameters, with_findings(rows, self.inspections), wanted, coded, encoding, statuses)
 
@@ -244,7 +332,7 @@ class ShelfFit(Fit[ShelfData]):
             tables.append(summary_table(pick(found), {"store": [store], "product": [self.product], **axes}, interval))
         return pd.concat(tables, ignore_index=True)
 
-    def _require_oos_state(self) -> None:
+    def require_oos_state(self) -> None:
         if len(self.states) == 1:
             raise InputError("A model with one state cannot tell an empty shelf. Use states=2 or more.")
         if not self.data.layout.structure.oos_states:

@@ -124,7 +124,7 @@ def score(path: Path, later: Sales, rule: AlertRule, *, cores: int | None = None
         for product, rows in strange[is_fitted].groupby("product"):
             fit = folder[product]
             before = fit.sales.calendar.number([night.rows["date"].min()])[0] - rewindable_periods(fit.sales.calendar)
-            for filters in Filters.starting(fit, sorted(rows["store"].unique()), int(before)):
+            for filters in fit.new_filters(sorted(rows["store"].unique()), int(before)):
                 moved, scored = night.take_in(filters)
                 folder.add_filters(moved)
                 parts.append(scored)

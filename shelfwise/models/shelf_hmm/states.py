@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from scipy.special import logsumexp, softmax
 
-from shelfwise.core.fit import thinned
 from shelfwise.data.errors import InputError
 from shelfwise.inference.correlation import correlation_factor
+from shelfwise.inference.draws import thinned
 from shelfwise.kernels.shelf import kernel
 from shelfwise.models.shelf_hmm.encoding import Coded
 from shelfwise.models.shelf_hmm.layout import Layout

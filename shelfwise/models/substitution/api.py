@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import numpy as np
 
-from shelfwise.core.fit import Predictive, labelled
+from shelfwise.core.fit import Predictive
 from shelfwise.core.model import Model, Sample, as_names
 from shelfwise.core.priors import Priors, checked_priors
 from shelfwise.core.simulation import Simulation
@@ -16,8 +16,9 @@ from shelfwise.data.category import CategorySource
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
 from shelfwise.data.tables import KEYS
+from shelfwise.inference.draws import labelled
 from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed, sample_nuts
-from shelfwise.models.substitution.data import SUPPORTS, SubstitutionData
+from shelfwise.models.substitution.data import SUPPORTS, TOLERANCE, SubstitutionData
 from shelfwise.models.substitution.design import PURCHASE, ROLES
 from shelfwise.models.substitution.results import SubstitutionFit
 from shelfwise.models.substitution.simulate import simulate
@@ -51,6 +52,7 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
 
     methods: ClassVar[tuple[str, ...]] = ("nuts", "gibbs")
     data_type, fit_type = SubstitutionData, SubstitutionFit
+    stand_ins: ClassVar[Mapping[str, str]] = {"sell_out_clock": "sold_out_at"}
 
     _: KW_ONLY
     fixed: Sequence[str] = ()
@@ -81,10 +83,19 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
 
         return substitution_model(data, method)
 
-    def build(self, table: CategorySource, *, method: Literal["nuts", "gibbs"] = "nuts") -> "pm.Model":
-        """The `pm.Model`: with a clock for each sell-out, or for "gibbs" with `choices` for `sw.SwapChoices`."""
+    def build(self, table: CategorySource, *, method: Literal["nuts", "gibbs"] = "nuts", level: int = 0) -> "pm.Model":
+        """The `pm.Model`: with a clock for each sell-out, or for "gibbs" with `choices` for `sw.SwapChoices`.
+
+        A higher `level` averages over tastes more finely. `from_idata` takes it too, and says if one is needed.
+        """
         require_choice("method", method, self.methods)
-        return self.define(SubstitutionData.read(self, table), method)
+        return self.define(self.read(table, level), method)
+
+    def read(self, data: CategorySource, level: int = 0) -> SubstitutionData:  # type: ignore[override]
+        require_whole("level", level, 0)
+        checked = SubstitutionData.read(self, data)
+        checked.set_quadrature(level=int(level))
+        return checked
 
     def fit(  # type: ignore[override]
         self,
@@ -93,7 +104,7 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
         seed: int | None = None,
         cores: int | None = None,
         progress: bool = True,
-        tolerance: float = 0.1,
+        tolerance: float = TOLERANCE,
         **sampling: Any,
     ) -> SubstitutionFit:
         """A `SubstitutionFit`, with a warning if it has not converged.
@@ -145,11 +156,22 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
             draws, statistics = gibbs(data, sampling, seed, cores, progress)
         else:
             draws, statistics = sample_nuts(data.density, sampling, seed=seed, cores=cores, progress=progress)
-        dims, coords = self.labels(data)
-        return Sample(
-            labelled(with_times(data, draws), sampling.chains, {**dims, "sold_out_at": ["sell_out"]}, coords),
-            statistics,
-        )
+        return Sample(labelled(with_times(data, draws), sampling.chains, *self.labels(data)), statistics)
+
+    def labels(self, data: SubstitutionData) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
+        return {**data.posterior.model.named_vars_to_dims, "sold_out_at": ["sell_out"]}, data.coords
+
+    def define_as_sampled(self, data: SubstitutionData, names: set[str]) -> "pm.Model":
+        return self.standalone(data, "gibbs" if "choices" in names else "nuts")
+
+    def kept(self, data: SubstitutionData, built: "pm.Model", draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        from shelfwise.inference.evaluate import at_draws
+        from shelfwise.models.substitution.samplers import arrival_times, with_times
+
+        if "choices" in draws:
+            places = at_draws(built, [built["last_buyer"]], {"choices": draws.pop("choices")})[0]
+            draws["sold_out_at"] = arrival_times(data, places, np.random.default_rng(0))
+        return with_times(data, draws)
 
     def refine(self, fit: SubstitutionFit, allowed: bool) -> bool:
         """The posterior may reach wider tastes than the rough one did."""
@@ -160,6 +182,7 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
         error = facts["integration_error"] = refine_quadrature(fit.data, fit.draws(50), tolerance)
         if error > facts["tolerance"]:
             advice = "try fewer random coefficients, or a tighter prior on taste_sd."
+            advice = f"give level={level + 1} to build and from_idata." if fit.run.method == "external" else advice
             problem = f"The average over tastes moves the log likelihood by {error:.2g}: {advice}"
             fit.convergence = dataclasses.replace(fit.convergence, problems=(*fit.convergence.problems, problem))
         return bool(facts["level"] > level)
@@ -172,5 +195,5 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
 
         design, shared = data.design, {name: x for name, x in draws.items() if name not in data.latent}
         values = np.zeros((len(draws["theta"]), len(design.rows)))
-        values[:, design.open] = evaluate.simulate(self.define(data), shared, rng, ["units"])
+        values[:, design.open] = evaluate.simulate(self.standalone(data), shared, rng, ["units"])
         return Predictive(design.rows[KEYS].assign(value=design.units), values, data.statistics)

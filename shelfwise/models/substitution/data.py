@@ -34,6 +34,7 @@ _NAMES = (
     "covariate",
     "taste",
 )
+TOLERANCE = 0.1  # by which a finer quadrature may move the whole log likelihood
 _LKJ_CONCENTRATION = 2.0
 _MOST_NODES = 5000  # beyond which no finer quadrature is tried
 
@@ -41,7 +42,7 @@ _MOST_NODES = 5000  # beyond which no finer quadrature is tried
 class SubstitutionData(LatentData):
     """`facts` has the `coding` of covariates, and the `slopes` and `level` of the quadrature."""
 
-    latent = ("shock", "sell_out_clock")
+    latent, approximations = ("shock", "sell_out_clock"), ("taste_nodes", "taste_weights")
 
     def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
@@ -49,6 +50,8 @@ class SubstitutionData(LatentData):
         self.quantity = "units of each product" + " and their opening stock" * bool(model.instruments)
         self.facts.setdefault("slopes", self.slopes_at(2 / self.typical_sizes))
         self.facts.setdefault("level", 0)
+        self.facts.setdefault("tolerance", TOLERANCE)
+        self.block_of_row = self.design.period
 
     @classmethod
     def read(cls, model: Any, data: CategorySource, facts: Mapping[str, Any] | None = None) -> Self:

@@ -67,7 +67,7 @@ def substitution_model(data: SubstitutionData, method: str = "nuts", kernel: boo
         elif method == "gibbs":  # equations 4 and 9
             SalesInOrder("units", **sales, choices=_order_of_choices(data), kernel=kernel, dims="row")
         else:  # the same, with the order summed out but for when each product sold out
-            clocks = missing_data("sell_out_clock", "sell_out")
+            clocks = missing_data("sell_out_clock", "sell_out", np.flatnonzero(design.sells_out[opened]))
             SalesWithSellOuts("units", **sales, clocks=clocks, kernel=kernel, dims="row")
     return model
 

@@ -15,7 +15,6 @@ from shelfwise.inference.whitened import WhitenedBlocks
 from shelfwise.kernels.orders import shuffled_choices
 from shelfwise.kernels.sell_outs import sell_out_likelihood
 from shelfwise.models.substitution.data import SubstitutionData
-from shelfwise.models.substitution.model import substitution_model
 from shelfwise.models.substitution.quadrature import taste_nodes
 from shelfwise.models.substitution.swap_step import SwapChoices
 
@@ -71,7 +70,7 @@ def gibbs(
     data: SubstitutionData, sampling: Sampling, seed: int, cores: int | None, progress: bool
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
     density, design = data.density, data.design  # first, since it chooses the quadrature
-    model = substitution_model(data, "gibbs")
+    model = data.model.standalone(data, "gibbs")
     has_order = "choices" in model.named_vars
     continuous = [variable for variable in model.free_RVs if variable.name != "choices"]
     names = [variable.name for variable in continuous]
@@ -88,11 +87,11 @@ def gibbs(
     kept = [*names, *["last_buyer"] * has_order]
     draws, statistics = sample_steps(model, steps, kept, start, sampling, seed=seed, cores=cores, progress=progress)
     if has_order:
-        draws["sold_out_at"] = _arrival_times(data, draws.pop("last_buyer"), np.random.default_rng(seed))
+        draws["sold_out_at"] = arrival_times(data, draws.pop("last_buyer"), np.random.default_rng(seed))
     return draws, statistics
 
 
-def _arrival_times(data: SubstitutionData, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def arrival_times(data: SubstitutionData, places: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """When the customers at these places in the queue came, if all come at uniform times."""
     times, period_of = np.empty(places.shape), data.design.period[data.design.sells_out]
     for period in np.unique(period_of):

@@ -97,3 +97,26 @@ def test_policies_under_a_fit(demand_fit, stocked):
     )
     with pytest.raises(sw.InputError, match="8 of this fit's series match"):
         sw.fill_rate(3, 12, lead_time=1, demand=demand_fit)
+
+
+@pytest.mark.parametrize("products", [1, 3])
+def test_a_new_store_is_like_the_products_other_stores(products):
+    rng, rows = np.random.default_rng(0), sw.Demand().simulate(stores=15, products=products, seed=0).data.to_frame()
+    series = rows.groupby(["product", "store"]).ngroup()
+    means = 10.0 ** (np.arange(15 * products) // 15) * rng.lognormal(1, 0.3, 15 * products)
+    fit = sw.Demand("poisson").fit(
+        rows.drop(columns="stock").assign(units=rng.poisson(means[series])), method="fast", draws=400, seed=0
+    )
+    new = fit.distribution("opening soon", "product_1")
+    assert "of a new store" in repr(new)
+    assert (np.log(new.mean).mean(), np.log(new.mean).std()) == pytest.approx((1, 0.33), abs=0.15)
+    with pytest.raises(sw.InputError, match="0 of this fit's series match"):
+        fit.distribution("store_01", "milk")
+
+
+def test_tickets_stand_in_for_units_with_a_warning(simulated):
+    with pytest.warns(sw.DataWarning, match="each ticket counts as one"):
+        fit = sw.Demand().fit(simulated.sales, method="fast", seed=0)
+    assert fit.summary().query("parameter == 'mean'")["mean"].mean() == pytest.approx(
+        simulated.sales.rows["tickets"].mean(), rel=0.05
+    )

@@ -3,6 +3,7 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy import stats
 
 import shelfwise as sw
@@ -151,3 +152,23 @@ def test_covariates_keep_their_names_and_their_levels(logit_fit, category):
     with pytest.raises(sw.InputError, match="has a product that was not fitted"):
         data.like(rows.assign(z=0).replace({"product": {"product_1": "new"}}))
     assert logit_fit.outcomes(rows.assign(stock=0), draws=5, seed=0, progress=False).fill_rate([])["mean"].item() == 0
+
+
+@pytest.mark.filterwarnings("always::shelfwise.ConvergenceWarning")
+def test_own_draws_of_the_order_and_on_too_coarse_a_grid(logit, category):
+    import pymc as pm
+
+    data = category.data.until("2024-01-02")
+    with logit.build(data, method="gibbs", level=1) as built:
+        draws = pm.sample_prior_predictive(
+            4, var_names=[x.name for x in built.free_RVs], random_seed=0, compile_kwargs={"mode": "FAST_COMPILE"}
+        )["prior"]
+    draws = xr.Dataset({name: draws[name] for name in draws})
+    draws["theta"], draws["taste_sd"] = draws["theta"] * 0.1, draws["taste_sd"] * 0 + 12
+    fit = logit.from_idata(data, draws)
+    assert (
+        "choices" not in fit.posterior
+        and ((fit.posterior["sold_out_at"] > 0) & (fit.posterior["sold_out_at"] < 1)).all()
+    )
+    assert "give level=1 to build and from_idata" in str(fit.convergence)
+    assert logit.from_idata(data, draws, level=3).integration_error < fit.integration_error / 10

@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 
 import shelfwise as sw
-from shelfwise.core.fit import Run, labelled
+from shelfwise.core.fit import Run
 from shelfwise.inference.convergence import Convergence
+from shelfwise.inference.draws import labelled
 from shelfwise.models.substitution.data import SubstitutionData
 from shelfwise.models.substitution.results import SubstitutionFit
 from shelfwise.models.substitution.simulate import serve
