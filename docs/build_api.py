@@ -33,7 +33,7 @@ FOR_AUTHORS = {
     *("by_group", "corrected", "describe", "heldout_log_likelihood", "log_marginal_likelihood", "name", "of"),
     *("observed_quantity", "prior_predictive", "predictive", "restore", "saved_parts", "share_draws", "unconstrained"),
     *("density", "fit_data", "group_draws", "labels", "refine", "sample", "sampling"),
-    *("define_as_sampled", "kept", "last_period", "likelihood_groups", "read", "scored_draws", "standalone"),
+    *("define_as_sampled", "kept", "read", "scored_draws", "standalone", "with_element"),
 }
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Self, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,20 +16,15 @@ import xarray as xr
 from shelfwise.core import fit_file
 from shelfwise.core.altered import UNKNOWN, Altered
 from shelfwise.core.dataset import Dataset, Statistic
-from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
+from shelfwise.data.errors import ConvergenceWarning, InputError
 from shelfwise.data.output import PathLike
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.bridge import Estimate, LogDensity, log_marginal_likelihood
 from shelfwise.inference.convergence import Convergence, assess, flat_draws
-from shelfwise.inference.draws import joined, labelled
+from shelfwise.inference.draws import joined
 from shelfwise.inference.sampling import resolve_seed
 from shelfwise.inference.summaries import facts_html, log_mean, summary_table
 
-if TYPE_CHECKING:
-    import pymc as pm
-
-OBSERVED = "observed"  # the one variable of the groups that have a value for each observation
-_PRIOR_DRAWS = 1000
 Data = TypeVar("Data", bound=Dataset)
 _warned_later = ContextVar("warned_later", default=False)
 
@@ -177,72 +172,15 @@ class Fit(Generic[Data]):
         `observed_data` all have the one variable `observed`, with a labelled value for each of `observations`.
         The dim `group` is then `group_label`, since ArviZ's plots need that name for themselves.
         """
-        from shelfwise.inference.compat import GROUP_LABEL, inference_data
-        from shelfwise.inference.groups import constant_data, with_deterministics
+        from shelfwise.core.idata import all_groups
+        from shelfwise.inference.compat import inference_data
 
-        built, groups = self.model.standalone(self.data), self.likelihood_groups()
-        groups |= {"posterior": with_deterministics(built, groups["posterior"]), "constant_data": constant_data(built)}
-        if predictive:
-            groups |= self._predictive_groups(built, np.random.default_rng(resolve_seed(seed)))
-            for name in {"prior", "posterior"} & {name for name, x in groups.items() if "group" in x.dims}:
-                groups[name] = groups[name].rename(group=GROUP_LABEL)
-        return inference_data(groups)
-
-    def likelihood_groups(self) -> dict[str, xr.Dataset]:
-        """All that ArviZ needs for leave-one-out."""
-        from shelfwise.inference.groups import by_observation
-
-        keys, origin = (
-            self.observations.drop(columns="value"),
-            "" if self.run.options.get("altered") else repr(self.model),
-        )
-        facts = {"method": self.run.method, "approximate": int(self.convergence.approximate), "model": origin}
-        return {
-            "posterior": self.posterior.assign_attrs(facts),
-            **({"sample_stats": self.sample_stats} if self.sample_stats else {}),
-            "log_likelihood": by_observation(OBSERVED, self.pointwise_log_likelihood("others"), keys),
-            "observed_data": by_observation(OBSERVED, self.observations["value"].to_numpy(), keys),
-        }
+        return inference_data(all_groups(self, np.random.default_rng(resolve_seed(seed)) if predictive else None))
 
     @property
     def scored_draws(self) -> slice:
         """Those of each chain that `pointwise_log_likelihood` is for."""
         return slice(None)
-
-    def _predictive_groups(self, built: "pm.Model", rng: np.random.Generator) -> dict[str, xr.Dataset]:
-        from shelfwise.inference.groups import by_observation, with_deterministics
-
-        data, scored, groups = self.data, self.posterior.isel(draw=self.scored_draws), {}
-        later = data.totals(self.model.predictive(data, joined(scored), rng).values)
-        values = {"posterior_predictive": later.reshape(scored.sizes["chain"], scored.sizes["draw"], -1)}
-        if prior := self._prior_draws(built, rng):
-            values["prior_predictive"] = data.totals(self.model.predictive_of_prior(data, prior, rng).values)[None]
-            labels = {**built.coords, **{dim: self.posterior[dim].values for dim in self.posterior.dims}}
-            dims = {str(name): x.dims[2:] for name, x in self.posterior.items()}
-            # What is missing about a sell-out has no prior of its own.
-            shared = {name: x for name, x in prior.items() if name in dims and "sell_out" not in dims[name]}
-            groups["prior"] = with_deterministics(built, labelled(shared, 1, dims, labels))
-        observed = self.observations["value"].to_numpy(float)
-        values = {"observed_data": observed, **{x: np.where(np.isnan(observed), np.nan, y) for x, y in values.items()}}
-        is_count = all((x % 1 == 0).all() for x in values.values())  # ArviZ chooses its plots by the dtype
-        keys = self.observations.drop(columns="value")
-        return groups | {
-            x: by_observation(OBSERVED, y.astype(int if is_count else float), keys) for x, y in values.items()
-        }
-
-    def _prior_draws(self, built: "pm.Model", rng: np.random.Generator) -> dict[str, np.ndarray]:
-        from shelfwise.inference.evaluate import prior_draws
-
-        if not self.run.options.get("altered"):
-            return prior_draws(built, _PRIOR_DRAWS, rng)
-        if self.altered is not None and not self.altered.model.potentials:
-            model = self.altered.model
-            return prior_draws(model, _PRIOR_DRAWS, rng, [x.name for x in built.free_RVs if x.name in model.named_vars])
-        reason = (
-            UNKNOWN if self.altered is None else "its model has a Potential, which draws from a prior would ignore."
-        )
-        warnings.warn(f"The prior groups of {self.name} are left out: {reason}", DataWarning, stacklevel=4)
-        return {}
 
     def data_for(self, data: Any, **others: Any) -> dict[str, Any]:
         """Other data, coded as the fitted ones were, for the built model: `pm.set_data(**fit.data_for(later))`.

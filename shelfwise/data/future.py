@@ -27,13 +27,13 @@ def read_future(
     `source` is a number of periods, or a table with `date` and any of the `used` columns. A table without `store` or
     `product` is for all of them.
     """
-    most = ReadOptions.max_gap * calendar.periods_per_day
+    most, reading = ReadOptions.max_gap * calendar.periods_per_day, ReadOptions.of(options)
     if isinstance(source, int | float | np.number):
         if isinstance(source, bool) or not isinstance(source, int | np.integer) or not 1 <= source <= most:
             raise InputError(f"periods must be a whole number from 1 to {most:,}, or a table, not {source!r}.")
         return series.merge(pd.DataFrame({"date": calendar.dates(last + 1 + np.arange(source))}), "cross")
     rows, name = (
-        (source.to_frame(), source.reading.source) if isinstance(source, Table) else _parsed(source, used, options)
+        (source.to_frame(), source.reading.source) if isinstance(source, Table) else _parsed(source, used, reading)
     )
     numbers = calendar.number(rows["date"])
     if (wrong := ~calendar.holds(rows["date"]) | (numbers <= last) | (numbers > last + most)).any():
@@ -63,8 +63,8 @@ def read_future(
     return found
 
 
-def _parsed(source: Source, used: Collection[str], options: dict[str, object]) -> tuple[pd.DataFrame, str]:
-    parsed = parse(source, ReadOptions.of(options))
+def _parsed(source: Source, used: Collection[str], options: ReadOptions) -> tuple[pd.DataFrame, str]:
+    parsed = parse(source, options)
     parsed.require("date")
     parsed.name_missing_keys()
     resolve_repeats(parsed)

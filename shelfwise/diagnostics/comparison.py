@@ -43,9 +43,10 @@ def waic(log_likelihood: np.ndarray) -> Score:
 
 
 def _loo(fit: Fit) -> Score:
+    from shelfwise.core.idata import likelihood_groups
     from shelfwise.inference.compat import inference_data, psis_loo
 
-    pointwise, parameters, unsteady = psis_loo(inference_data(fit.likelihood_groups()))
+    pointwise, parameters, unsteady = psis_loo(inference_data(likelihood_groups(fit)))
     doubt = f"{unsteady} observations have a high Pareto k; prefer heldout." if unsteady else ""
     return _summed(pointwise, parameters, doubt)
 

@@ -23,6 +23,7 @@ from shelfwise.inference.sampling import resolve_seed
 from shelfwise.models.shelf_hmm import forecasts, scoring
 from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 from shelfwise.models.shelf_hmm.filters import SERIES, AlertRule, stacked
+from shelfwise.models.shelf_hmm.history import History
 from shelfwise.models.shelf_hmm.results import ShelfFit
 
 
@@ -162,9 +163,9 @@ class ShelfFits(Mapping[str, ShelfFit]):
             return forecasts.as_table(found, interval)
         later, fits, seed = None if sales is None else self._read(sales), list(self.values()), resolve_seed(seed)
         fits[0].require_oos_state()
-        histories = [fit.history(later if later and concerns(later, fit.sales) else None) for fit in fits]
+        histories = [History.of(fit.data, later if later and concerns(later, fit.sales) else None) for fit in fits]
         pairs, used = list(zip(fits, histories, strict=True)), {x for fit in fits for x in fit.data.encoding.columns}
-        last, series = max(fit.last_period(x) for fit, x in pairs), pd.concat([fit.series_in(x) for fit, x in pairs])
+        last, series = max(x.last_period for x in histories), pd.concat([x.series for x in histories])
         future = read_future(periods, fits[0].sales.calendar, last, series, used, **reading)
         shown = tracked(pairs, len(pairs), "Forecasting", progress)
         return forecasts.as_table(

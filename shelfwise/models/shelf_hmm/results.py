@@ -3,20 +3,18 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from shelfwise.core.fit import Fit
-from shelfwise.data.activity import updated
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.future import FutureSource, read_future
-from shelfwise.data.joining import check_continues, continued, of_products, read_later
 from shelfwise.data.sales import SalesSource
 from shelfwise.data.schedule import Schedule, learn, series_numbers, with_flags
-from shelfwise.data.tables import COUNTS, KEYS, Sales, in_order, with_text_keys
+from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import summary_table
 from shelfwise.kernels.shelf import kernel
@@ -27,18 +25,10 @@ from shelfwise.models.shelf_hmm.decisions import Periods, rate
 from shelfwise.models.shelf_hmm.dynamics import Dynamics, dynamics_at
 from shelfwise.models.shelf_hmm.encoding import with_findings, with_statuses
 from shelfwise.models.shelf_hmm.filters import AlertRule, Filters
+from shelfwise.models.shelf_hmm.history import History
 from shelfwise.models.shelf_hmm.states import Parameters
 
 Kind = Literal["filtered", "smoothed"]
-
-
-class History(NamedTuple):
-    """The fitted rows of a product, and perhaps later ones."""
-
-    rows: pd.DataFrame
-    wanted: np.ndarray  # the rows to report on
-    activity: pd.DataFrame
-    schedule: str  # the reading option
 
 
 class ShelfFit(Fit[ShelfData]):
@@ -157,9 +147,9 @@ class ShelfFit(Fit[ShelfData]):
         `forecast`.
         """
         self.require_oos_state()
-        history, seed = self.history(sales), resolve_seed(seed)
+        history, seed = History.of(self.data, sales), resolve_seed(seed)
         table = self._periods(history).demand(interval, delisted_after, np.random.default_rng(seed))
-        last = self.last_period(history)
+        last = history.last_period
         if (ahead := self.sales.calendar.number(table["date"]) > last).any():
             future = with_text_keys(history.rows[history.wanted][ahead])
             found = forecasts.as_table(self.paths(history, last, future, forecasts.PATHS, seed), interval)
@@ -198,28 +188,18 @@ class ShelfFit(Fit[ShelfData]):
         self, periods: FutureSource, sales: SalesSource | None, count: int, seed: int | None
     ) -> Iterator[forecasts.SeriesForecast]:
         self.require_oos_state()
-        history = self.history(sales)
-        last, used = self.last_period(history), self.data.encoding.columns
-        future = read_future(periods, self.sales.calendar, last, self.series_in(history), used)
+        history = History.of(self.data, sales)
+        last, used = history.last_period, self.data.encoding.columns
+        future = read_future(periods, self.sales.calendar, last, history.series, used)
         return self.paths(history, last, future, count, resolve_seed(seed))
-
-    def series_in(self, history: History) -> pd.DataFrame:
-        return pd.DataFrame({"store": sorted({*self.stores, *history.rows["store"]}), "product": self.product})
-
-    def last_period(self, history: History) -> int:
-        """The number of the last that has a count."""
-        dates = [x.loc[x[self.observed_quantity].notna(), "date"] for x in (self.sales.rows, history.rows)]
-        return int(self.sales.calendar.number(pd.concat(dates)).max())
 
     def paths(
         self, history: History, last: int, future: pd.DataFrame, count: int, seed: int
     ) -> Iterator[forecasts.SeriesForecast]:
-        calendar, own = self.sales.calendar, with_text_keys(self.sales.rows)
-        others = own[~own["store"].isin(history.rows["store"].unique())]  # later sales may be of only some stores
-        rows = with_text_keys(in_order(pd.concat([others, history.rows]) if len(others) else history.rows))
-        numbers, rule = calendar.number(rows["date"]), AlertRule(schedule=history.schedule)
+        rows, rule = history.of_every_store, AlertRule(schedule=history.schedule)
+        numbers = self.sales.calendar.number(rows["date"])
         rows = with_findings(with_flags(rows[numbers <= last]), self.inspections)
-        for filters in self.new_filters(list(self.series_in(history)["store"]), int(numbers.min()) - 1):
+        for filters in self.new_filters(list(history.series["store"]), int(numbers.min()) - 1):
             moved = filters.advance(filters.locate(rows), history.activity, last, rule)[0]
             yield from forecasts.forecast(moved, rows, future, count, seed)
 
@@ -285,31 +265,18 @@ class ShelfFit(Fit[ShelfData]):
         series = pd.DataFrame({"product": self.product, "store": stores, "converged": self.converged})
         return Filters.starting(self.data.encoding, self.parameters, series, self.schedule_of(stores), anchor)
 
-    def history(self, sales: SalesSource | None) -> History:
-        encoding, fitted = self.data.encoding, self.sales
-        if sales is None:
-            return History(fitted.rows, np.ones(len(fitted), bool), fitted.activity, fitted.schedule)
-        later = read_later(sales, encoding.calendar)
-        later = later if later.is_matched else of_products(later, [self.product])
-        check_continues(encoding.calendar, encoding.columns, later)
-        rows, wanted = continued(fitted, later, encoding.categories)
-        if not wanted.any():
-            raise InputError(
-                f"{later.reading.source}: there is no row of {self.name}, only of {later.products[0]!r}. "
-                "Give sales of that product."
-            )
-        return History(rows, wanted, updated(fitted.activity, later.activity), later.schedule)
-
     def periods(self, sales: SalesSource | None) -> Periods:
-        return self._periods(self.history(sales))
+        return self._periods(History.of(self.data, sales))
 
     def _periods(self, history: History) -> Periods:
-        encoding, (rows, wanted, activity, mode) = self.data.encoding, history
+        encoding, rows = self.data.encoding, history.rows
         own = with_flags(rows).drop(columns=list({*COUNTS} - {encoding.count_column}), errors="ignore")
         schedule = self.schedule_of(sorted(rows["store"].unique()))
-        statuses = schedule.follow(own, series_numbers(rows), activity, mode)[0]
+        statuses = schedule.follow(own, series_numbers(rows), history.activity, history.schedule)[0]
         coded = encoding.encode(with_statuses(rows, statuses), self.inspections)
-        return Periods(self.parameters, with_findings(rows, self.inspections), wanted, coded, encoding, statuses)
+        return Periods(
+            self.parameters, with_findings(rows, self.inspections), history.wanted, coded, encoding, statuses
+        )
 
     @cached_property
     def parameters(self) -> Parameters:

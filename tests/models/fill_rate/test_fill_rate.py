@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import shelfwise as sw
+from shelfwise.core.demand import checked_demand
 
 LUMPY = stats.nbinom(1.5, 0.3)
 
@@ -125,3 +126,10 @@ def test_a_large_reorder_point_is_the_smallest():
 def test_bad_input(change, message):
     with pytest.raises(sw.InputError, match=message):
         sw.fill_rate(**{"s": 3, "S": 12, "lead_time": 2, "demand": LUMPY} | change)
+
+
+@given(st.lists(st.integers(0, 40) | st.floats(0, 1e4), min_size=10, max_size=200).filter(lambda x: max(x) > 1))
+def test_draws_of_demand_keep_their_mean(values):
+    demand = checked_demand([*values, np.nan])
+    mean = demand @ np.arange(len(demand)) if isinstance(demand, np.ndarray) else demand.mean()
+    assert mean == pytest.approx(np.mean(values))
