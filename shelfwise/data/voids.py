@@ -26,7 +26,7 @@ def cancel_voids(parsed: Parsed) -> pd.Series:
         for position in np.flatnonzero(amounts <= -_LEAST):
             size, age = -amounts[position], dates[position] - dates
             usual = amounts[(amounts > 0) & (amounts != size)]
-            fits = (units[at] >= size) & (units[at] <= 1.5 * size) & (age >= np.timedelta64(0)) & (age <= _LATEST)
+            fits = (units[at] >= size) & (units[at] <= 1.5 * size) & (age >= np.timedelta64(0, "s")) & (age <= _LATEST)
             if fits.any() and size >= _TIMES_USUAL * (np.median(usual) if usual.size else 1):
                 units[at[fits][-1]] -= size
                 is_void[at[position]] = True
