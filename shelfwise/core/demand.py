@@ -72,7 +72,8 @@ def _of_draws(demand: Any) -> Any:
     from scipy import stats
 
     for key in {"store", "product", "group", "shelf"} & {*getattr(demand, "coords", ()), *getattr(demand, "dims", ())}:
-        if len(names := np.unique(demand[key])) > 1:
+        has_draws = demand.notnull().any([dim for dim in demand.dims if dim not in demand[key].dims])
+        if len(names := np.unique(demand[key].values[has_draws.values])) > 1:
             first = names.tolist()[0]
             mend = f"sel({key}={first!r})" if key in demand.dims else f"where(draws[{key!r}] == {first!r})"
             raise InputError(f"These draws are of {len(names):,} {key}s. Choose one series, as in draws.{mend}.")

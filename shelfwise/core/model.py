@@ -14,6 +14,7 @@ from shelfwise.core.altered import Altered
 from shelfwise.core.dataset import Dataset
 from shelfwise.core.fit import Data, Fit, Predictive, Run
 from shelfwise.core.priors import Prior
+from shelfwise.data.errors import InputError
 from shelfwise.inference.convergence import Convergence, of_approximation
 from shelfwise.inference.draws import joined, labelled
 from shelfwise.inference.sampling import Density, Sampling, resolve_seed, sample_nuts
@@ -93,10 +94,12 @@ class Model(Generic[Data, Result]):
         from shelfwise.inference.external import External
 
         checked, given = self.read(data, **others), groups_of(idata)["posterior"]
+        if (origin := given.attrs.get("model")) and origin != repr(self):
+            raise InputError(f"These are draws of {origin}, not of {self!r}. Call from_idata on that model.")
         built = self.define_as_sampled(checked, set(map(str, given)))
         found = External(built, idata, self.stand_ins)
         found.require_same_likelihood(model, checked.approximations)
-        is_altered = (model is not None or given.attrs.get("model") != repr(self)) and found.is_altered(model)
+        is_altered = (model is not None or not origin) and found.is_altered(model)
         dims = {**{str(name): x.dims[2:] for name, x in found.posterior.items()}, **self.labels(checked)[0]}
         coords = {**{dim: found.posterior[dim].values for dim in found.posterior.dims}, **built.coords}
         posterior = labelled(self.kept(checked, built, joined(found.posterior)), given.sizes["chain"], dims, coords)

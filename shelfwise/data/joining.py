@@ -51,14 +51,15 @@ def refuse_other_product(later: Sales, fitted: Sequence[str]) -> None:
 
 
 def with_labels(frame: pd.DataFrame, categories: Mapping[str, Sequence[str]]) -> pd.DataFrame:
-    """Turn back into labels a text column that was read as numbers, because it held only "0" or "no"."""
+    """Turn back into labels a text column that was read as numbers, because it held only "0", "no" or "none"."""
     for name, labels in categories.items():
         if name in frame and frame[name].dtype.kind == "f":
-            numbers = Numbers(Column.of(name, list(labels))).readings["."]
-            known = {number: label for number, label in zip(numbers, labels, strict=True) if not np.isnan(number)}
-            frame = frame.assign(
-                **{name: frame[name].map(lambda x, known=known: known.get(x, f"{x:g}"), "ignore").astype(object)}
-            )
+            read = Numbers(Column.of(name, list(labels)))
+            known = {number: x for number, x in zip(read.readings["."], labels, strict=True) if not np.isnan(number)}
+            values = frame[name].map(lambda x, known=known: known.get(x, f"{x:g}"), "ignore").astype(object)
+            if read.missing.sum() == 1 and "(blank)" not in labels:
+                values = values.where(values.notna(), labels[int(read.missing.argmax())])
+            frame = frame.assign(**{name: values})
     return frame
 
 

@@ -28,7 +28,8 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
 def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     """The inverse of `inference_data`, for either kind. A Dataset is a posterior alone."""
     if isinstance(idata, xr.DataTree):
-        groups = {name: node.to_dataset() for name, node in idata.children.items()}
+        nodes = dict(idata.children) or {str(idata.name): idata}
+        groups = {name: node.to_dataset() for name, node in nodes.items()}
     elif callable(getattr(idata, "groups", None)):
         groups = {name: idata[name] for name in idata.groups()}
     else:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from shelfwise.data.amounts import amounts
@@ -91,6 +92,13 @@ class NewsvendorNetwork:
         if hasattr(demand, "distribution") and len(demand.data.groups) > 1:
             has_stores = demand.data.groups["store"].nunique() > 1 or self.shelves["store"].nunique() > 1
             return [demand.distribution(store if has_stores else None, product) for store, product in keys]
+        if isinstance(demand, xr.DataArray) and (dims := [x for x in ("store", "product") if x in demand.dims]):
+            for dim in dims:
+                for name in set(self.shelves[dim]) - set(demand[dim].values):
+                    raise InputError(f"There are no draws of demand for {dim} {name!r}. Add them.")
+            return [demand.sel(own) for own in self.shelves[dims].to_dict("records")]
+        if isinstance(demand, np.ndarray) and demand.ndim > 1 and len(keys) in set(demand.shape) - {1}:
+            raise InputError("This array may hold each shelf's draws, or all of one demand. Give a list, or ravel it.")
         if isinstance(demand, Mapping):
             for name in set(keys[:, 1]) - set(demand):
                 raise InputError(f"There is no demand for product {name!r}. Add it.")

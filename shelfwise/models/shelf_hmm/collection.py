@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -11,15 +12,16 @@ import xarray as xr
 
 from shelfwise.batch.workers import seed_for
 from shelfwise.core import fit_file, registry
+from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
-from shelfwise.data.future import FutureSource, read_future
+from shelfwise.data.future import Columns, FutureSource, every_label, read_future
 from shelfwise.data.joining import concerns, of_products, read_later
 from shelfwise.data.output import PathLike
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.schedule import with_flags
 from shelfwise.data.tables import Sales, with_text_keys
 from shelfwise.inference.progress import tracked
-from shelfwise.inference.sampling import resolve_seed
+from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.models.shelf_hmm import forecasts, scoring
 from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 from shelfwise.models.shelf_hmm.filters import SERIES, AlertRule, stacked
@@ -51,26 +53,29 @@ def _over_stores(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFr
 
 
 def _forecast_folder(
-    folder: ShelfFolder, periods: FutureSource, seed: int, progress: bool, reading: Mapping[str, Any]
+    folder: ShelfFolder, coming: Callable[..., pd.DataFrame], count: int, seed: int, progress: bool
 ) -> Iterator[forecasts.SeriesForecast]:
     """The filters are read twice, so that only one file of them is in memory at a time."""
-    names, calendar, ends, series, used = folder.index["blocks"], folder.calendar, [], [], set[str]()
+    names, calendar, ends, series, used = folder.index["blocks"], folder.calendar, [], [], every_label()
     for filters in map(folder.read_filters, names):
         counted = filters.recent_rows.dropna(subset=filters.encoding.count_column)
         ends.append(calendar.number(counted["date"]).max(initial=filters.anchor))
         series.append(filters.series[["store", "product"]])
-        used.update(filters.encoding.columns)
+        used |= every_label(used, filters.encoding.labels)
     last = int(max(ends))
-    future = read_future(periods, calendar, last, pd.concat(series), used, **reading)
+    future = coming(calendar, last, pd.concat(series), used)
     for filters in tracked(map(folder.read_filters, names), len(names), "Forecasting", progress):
-        fits = [folder[name] for name in filters.series["product"].unique()]
-        fits[0].require_oos_state()
+        fits = [folder[name] for name in filters.locate(future)["product"].unique()]
+        if not fits:
+            continue
+        for fit in fits:
+            fit.check_for_forecast()
         recent = filters.recent_rows
         recent = recent[calendar.number(recent["date"]) <= last]
         past = stacked([*(with_flags(with_text_keys(fit.sales.rows)) for fit in fits), recent.drop(columns=SERIES)])
         past = past[calendar.number(past["date"]) <= last].drop_duplicates(["date", "store", "product"], keep="last")
         moved = filters.advance(recent, filters.activity, last, AlertRule())[0]
-        yield from forecasts.forecast(moved, past, future, forecasts.PATHS, seed)
+        yield from forecasts.forecast(moved, past, future, count, seed)
 
 
 class ShelfFits(Mapping[str, ShelfFit]):
@@ -158,25 +163,54 @@ class ShelfFits(Mapping[str, ShelfFit]):
 
         Fits in a folder carry on from where `detect` or `score` left their filters, unless `sales` are given.
         """
-        if sales is None and isinstance(self._fits, ShelfFolder) and self._fits.index["blocks"]:
-            found = _forecast_folder(self._fits, periods, resolve_seed(seed), progress, reading)
-            return forecasts.as_table(found, interval)
-        later, fits, seed = None if sales is None else self._read(sales), list(self.values()), resolve_seed(seed)
-        fits[0].require_oos_state()
-        histories = [History.of(fit.data, later if later and concerns(later, fit.sales) else None) for fit in fits]
-        pairs, used = list(zip(fits, histories, strict=True)), {x for fit in fits for x in fit.data.encoding.columns}
-        last, series = max(x.last_period for x in histories), pd.concat([x.series for x in histories])
-        future = read_future(periods, fits[0].sales.calendar, last, series, used, **reading)
-        shown = tracked(pairs, len(pairs), "Forecasting", progress)
+        coming = partial(read_future, periods, **reading)
         return forecasts.as_table(
-            (x for fit, own in shown for x in fit.paths(own, last, future, forecasts.PATHS, seed)), interval
+            self._forecast(coming, sales, forecasts.PATHS, resolve_seed(seed), progress), interval
         )
+
+    def forecast_draws(
+        self,
+        product: str,
+        periods: FutureSource,
+        *,
+        sales: SalesSource | None = None,
+        draws: int = 1000,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """`ShelfFit.forecast_draws` of one product, from where `forecast` starts."""
+        require_whole("draws", draws, 1)
+        self._require(product)
+
+        def coming(calendar: Calendar, last: int, series: pd.DataFrame, used: Columns) -> pd.DataFrame:
+            return read_future(periods, calendar, last, series[series["product"] == product], used)
+
+        return forecasts.as_draws(self._forecast(coming, sales, draws, resolve_seed(seed), False))
+
+    def _forecast(
+        self, coming: Callable[..., pd.DataFrame], sales: SalesSource | None, count: int, seed: int, progress: bool
+    ) -> Iterator[forecasts.SeriesForecast]:
+        """`coming` is `read_future`, given its first argument."""
+        if sales is None and isinstance(self._fits, ShelfFolder) and self._fits.index["blocks"]:
+            yield from _forecast_folder(self._fits, coming, count, seed, progress)
+            return
+        later, fits = None if sales is None else self._read(sales), list(self.values())
+        histories = [History.of(fit.data, later if later and concerns(later, fit.sales) else None) for fit in fits]
+        last, series = max(x.last_period for x in histories), pd.concat([x.series for x in histories])
+        used = every_label(*(fit.data.encoding.labels for fit in fits))
+        future = coming(fits[0].sales.calendar, last, series, used)
+        for fit, history in tracked(zip(fits, histories, strict=True), len(fits), "Forecasting", progress):
+            if (future["product"] == fit.product).any():
+                fit.check_for_forecast()
+                yield from fit.paths(history, last, future, count, seed)
 
     def to_idata(self, product: str, *, predictive: bool = False, seed: int | None = None) -> Any:
         """`Fit.to_idata` of one product."""
+        self._require(product)
+        return self[product].to_idata(predictive=predictive, seed=seed)
+
+    def _require(self, product: str) -> None:
         if product not in self:
             raise InputError(f"There is no fit of product {product!r}. Choose one such as {next(iter(self))!r}.")
-        return self[product].to_idata(predictive=predictive, seed=seed)
 
     def _read(self, sales: SalesSource) -> Sales:
         later = of_products(read_later(sales, next(iter(self.values())).sales.calendar), list(self))

@@ -60,7 +60,7 @@ class _Table:
     def __init__(self, data: ShelfData) -> None:
         self.data, self.added, panel = data, dict[str, Any](), data.coded.panel
         # pm.Data takes NaN only once it has been made.
-        self.counts = pm.Data(data.encoding.count_column, panel.counts, dims=_CELL)
+        self.counts = pm.Data(data.encoding.count_column, np.zeros(panel.counts.shape), dims=_CELL)
         self.counts.set_value(np.where(panel.observed > 0, panel.counts, np.nan))
 
     def add(self, name: str, values: np.ndarray, dims: tuple[str, ...] = _CELL) -> Any:

@@ -15,10 +15,10 @@ from shelfwise.core.fit_file import group_to_table, table_to_group
 from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import InspectionSource, read_inspections
-from shelfwise.data.joining import check_continues, matched, of_products, read_later
+from shelfwise.data.joining import check_continues, matched, of_products, read_later, with_labels
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.schedule import statuses_of
-from shelfwise.data.tables import KEYS, Reading, Sales, with_text_keys
+from shelfwise.data.tables import KEYS, Reading, Sales, in_order, with_text_keys
 from shelfwise.inference.pooled_mode import PooledMode, PopulationPrior, find_mode
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import BINOMIAL, NOT_INSPECTED, Panel, Structure
@@ -28,6 +28,7 @@ from shelfwise.models.shelf_hmm.terms import choose_emission, has_values, layout
 
 # Where to look for the mode: (change in the log gap, quantile of a store's selling periods taken as its level)
 _STARTS = ((0.0, 0.5), (-0.7, 0.5), (0.5, 0.25), (0.5, 0.75))
+_COMING = "_coming"
 
 
 class ShelfData(Dataset):
@@ -59,13 +60,29 @@ class ShelfData(Dataset):
         return cls(model, sales, inspections, encoding, layout_for(model, emission, encoding))
 
     def beside(self, source: SalesSource, inspections: InspectionSource | None = None) -> Self:  # type: ignore[override]
-        encoding = self.encoding
-        sales = one_product(of_products(read_later(source, encoding.calendar), self.sales.products))
+        """Every fitted store is kept, since PyMC matches draws to stores by their places alone."""
+        encoding, fitted, counts = self.encoding, self.sales, self.quantity
+        sales = one_product(of_products(read_later(source, encoding.calendar), fitted.products))
         check_continues(encoding.calendar, encoding.columns, sales)
-        if sales.rows["date"].min() > self.sales.rows["date"].max() and set(sales.stores) <= set(self.sales.stores):
-            encoding = dataclasses.replace(encoding, from_first_sale=False)  # these have sold already
+        rows = with_labels(with_text_keys(sales.rows), encoding.categories)
+        # Periods after the last count are there to be predicted, so they are coded as if they had one.
+        is_coming = rows["date"] > max(rows.loc[rows[counts].notna(), "date"].tolist(), default=pd.Timestamp.min)
+        rows = rows.assign(**{counts: rows[counts].mask(is_coming, 1.0), _COMING: is_coming})
+        if rows["date"].min() > fitted.rows["date"].max() and encoding.from_first_sale:
+            is_unlisted = ~rows["store"].isin(fitted.stores) & ~(rows[counts] > 0).groupby(rows["store"]).cummax()
+            rows[counts], encoding = (
+                rows[counts].mask(is_unlisted),
+                dataclasses.replace(encoding, from_first_sale=False),
+            )
+        if len(absent := fitted.series[~fitted.series["store"].isin(sales.stores)]):
+            rows = pd.concat([rows, absent.assign(date=rows["date"].min(), **{_COMING: False})])
+        rows = in_order(rows)
+        is_coming, sales = rows.pop(_COMING).to_numpy(bool), dataclasses.replace(sales, rows=rows)
         known = None if inspections is None else matched(read_inspections(inspections), sales).rows
-        return type(self)(self.model, sales, known, encoding, self.layout)
+        other = type(self)(self.model, sales, known, encoding, self.layout)
+        other.priors = self.priors
+        other.coded.panel.counts[tuple(axis[is_coming] for axis in other.coded.cells)] = np.nan
+        return other
 
     @cached_property
     def priors(self) -> dict[str, Prior]:

@@ -92,6 +92,11 @@ class Encoding:
         terms = self.demand_terms + self.transition_terms
         return {term.source: term.categories for term in terms if term.categories and term.source in self.columns}
 
+    @property
+    def labels(self) -> dict[str, Sequence[str]]:
+        """`categories`, and none for each of the other `columns`."""
+        return {name: self.categories.get(name, ()) for name in self.columns}
+
     def usual_price(self, store: str) -> float:
         return self.mean_price.get(store) or float(np.mean(list(self.mean_price.values())))
 

@@ -39,6 +39,7 @@ class SeriesForecast(NamedTuple):
     product: str
     dates: np.ndarray
     status: np.ndarray
+    quantity: str
     paths: Paths
 
 
@@ -65,7 +66,8 @@ def forecast(
             exposure=scenarios.exposure * ~np.isin(status, ["closed", "not_offered", "not_listed"])
         )
         paths = _paths(filters.structure, theta, belief, scenarios, rng)
-        yield SeriesForecast(store, product, dates[own], status[periods], Paths(*(x[:, periods] for x in paths)))
+        paths = Paths(*(x[:, periods] for x in paths))
+        yield SeriesForecast(store, product, dates[own], status[periods], filters.encoding.count_column, paths)
 
 
 def _in_proportion(weights: np.ndarray, count: int) -> np.ndarray:
@@ -114,7 +116,7 @@ def _paths(
 def as_table(found: Iterable[SeriesForecast], interval: float) -> pd.DataFrame:
     require_share("interval", interval)
     tails, parts = [(1 - interval) / 2, (1 + interval) / 2], []
-    for store, product, dates, status, paths in found:
+    for store, product, dates, status, quantity, paths in found:
         demand, sales = (np.quantile(x, tails, axis=0, method="inverted_cdf") for x in (paths.demand, paths.sales))
         figures = (
             paths.p_oos.mean(axis=0).clip(0, 1),
@@ -123,10 +125,11 @@ def as_table(found: Iterable[SeriesForecast], interval: float) -> pd.DataFrame:
             paths.sales_mean.mean(axis=0),
             *sales,
         )
-        parts.append(
-            (dates, np.full(len(dates), store, object), np.full(len(dates), product, object), *figures, status)
-        )
-    columns = dict(zip([*KEYS, *_FIGURES, "status"], map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        stores, products, quantities = (np.full(len(dates), x, object) for x in (store, product, quantity))
+        parts.append((dates, stores, products, *figures, status, quantities))
+    columns = dict(
+        zip([*KEYS, *_FIGURES, "status", "quantity"], map(np.concatenate, zip(*parts, strict=True)), strict=True)
+    )
     table = pd.DataFrame(columns).astype({"store": str, "product": str, **dict.fromkeys(_FIGURES, float)})
     return table.sort_values(["product", "store", "date"], ignore_index=True)
 
@@ -137,6 +140,7 @@ def as_draws(found: Iterable[SeriesForecast]) -> xr.Dataset:
         xr.Dataset(
             {name: (("draw", "date"), getattr(x.paths, name)) for name in ("demand", "sales", "out_of_stock")},
             {"date": x.dates, "store": x.store},
+            {"quantity": x.quantity},
         )
         for x in found
     ]

@@ -152,8 +152,13 @@ class ShelfFit(Fit[ShelfData]):
         last = history.last_period
         if (ahead := self.sales.calendar.number(table["date"]) > last).any():
             future = with_text_keys(history.rows[history.wanted][ahead])
+            counted = history.rows.loc[history.rows[self.observed_quantity].notna(), "store"]
+            if unseen := set(future["store"]) - {*self.stores, *counted}:
+                message = f"store {min(unseen)!r} has no sales to forecast from. Check the column of stores."
+                warnings.warn(f"{self.name}: {message}", DataWarning, stacklevel=2)
             found = forecasts.as_table(self.paths(history, last, future, forecasts.PATHS, seed), interval)
             found = found.assign(demand=found["mean"], lost=found["mean"] - found["sales_mean"])
+            found.loc[found["store"].isin(unseen), ["lost", "demand", "lower", "upper"]] = np.nan
             columns = ["lost", "demand", "lower", "upper", "status"]
             table.loc[ahead, columns] = future[KEYS].merge(found, how="left")[columns].set_axis(table.index[ahead])
         return table
@@ -169,8 +174,8 @@ class ShelfFit(Fit[ShelfData]):
             sales: Sales after those fitted, to take in first.
 
         Gives `date`, `store`, `product`, `p_oos`; the `mean`, `lower` and `upper` of demand, which is what a stocked
-        shelf would sell; `sales_mean`, `sales_lower` and `sales_upper`; and the `status` expected. There is no demand
-        where that is "closed", "not_offered" or "not_listed".
+        shelf would sell; `sales_mean`, `sales_lower` and `sales_upper`; the `status` expected; and the `quantity`
+        counted, units or tickets. There is no demand where the status is "closed", "not_offered" or "not_listed".
         """
         return forecasts.as_table(self._forecast(periods, sales, forecasts.PATHS, seed), interval)
 
@@ -187,11 +192,21 @@ class ShelfFit(Fit[ShelfData]):
     def _forecast(
         self, periods: FutureSource, sales: SalesSource | None, count: int, seed: int | None
     ) -> Iterator[forecasts.SeriesForecast]:
-        self.require_oos_state()
+        self.check_for_forecast()
         history = History.of(self.data, sales)
-        last, used = history.last_period, self.data.encoding.columns
+        last, used = history.last_period, self.data.encoding.labels
         future = read_future(periods, self.sales.calendar, last, history.series, used)
         return self.paths(history, last, future, count, resolve_seed(seed))
+
+    def check_for_forecast(self) -> None:
+        self.require_oos_state()
+        rows = self.sales.rows
+        if self.observed_quantity == "tickets" and "units" in rows and rows["units"].sum() > rows["tickets"].sum():
+            message = (
+                "This forecast counts tickets, and some customers buy several units. To plan stock, fit with "
+                "emission='negative_binomial' (--emission negative_binomial)."
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
 
     def paths(
         self, history: History, last: int, future: pd.DataFrame, count: int, seed: int

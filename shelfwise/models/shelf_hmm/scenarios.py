@@ -50,13 +50,16 @@ class Outlook:
             ],
             axis=1,
         )
-        self.past, self.seen, self.lengths = self._recent(past)
+        self.past, self.seen, ages = self._recent(past)
+        # A fits folder has the fitted weeks and the last one, and long after a fit only the latter is like today.
+        self.lengths = (ages < ages[:, -1:] + ages.shape[1]).sum(axis=1)
 
         is_open, listed = (grid.numbers(flag) for flag in FLAGS)
         # Most exports have no rows for the days on which a store is shut.
-        is_shut = ~self.seen.any(axis=1) & (self.lengths >= 3)[:, None]
+        is_shut = ~self.seen.any(axis=1) & (np.isfinite(ages).sum(axis=1) >= 3)[:, None]
         is_shut = is_shut[:, np.arange(len(self.periods)) % self.cycle]
         self.status = filters.schedule.ahead(self.periods, is_open, listed, is_shut)
+        self.status[(self.status == "on_sale") & (ages[:, -1:] > (1 if self.cycle > 1 else 2))] = "stale"
 
     def of_series(self, j: int) -> Scenarios:
         length, steps = max(self.lengths[j], 1), np.arange(len(self.periods))
@@ -95,7 +98,9 @@ class Outlook:
         return np.asarray(grid.spread(grid.rows[column].notna() | blank_counts) == 1)
 
     def _recent(self, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each series' latest weeks that have rows: coded, (J, term + 1, week, slot); which slots had one; how many."""
+        """Each series' latest weeks that have rows: coded, (J, term + 1, week, slot); which slots had one; and
+        how many weeks ago each was, or inf.
+        """
         filters, most, count = self.filters, _STRETCHES + self.cycles - 1, len(self.filters.series)
         calendar, rows = filters.encoding.calendar, rows[rows[OPEN] != 0]
         week, slot = np.divmod(calendar.number(rows["date"]) - filters.anchor - 1, self.cycle)
@@ -103,7 +108,7 @@ class Outlook:
         age = pd.Series(-week).groupby(series).rank(method="dense").to_numpy(int)
         kept, dates = age <= most, calendar.dates(filters.anchor + 1 + np.arange(-most * self.cycle, 0))
         cells = series[kept], ((most - age) * self.cycle + slot)[kept]
-        grid, lengths = Grid(rows[kept], count, dates, cells), np.zeros(count, int)
-        np.maximum.at(lengths, series[kept], age[kept])
+        grid, ages = Grid(rows[kept], count, dates, cells), np.full((count, most), np.inf)
+        ages[series[kept], most - age[kept]] = -week[kept]
         panel, coded = self._coded(grid)
-        return coded.reshape(count, -1, most, self.cycle), panel.observed.reshape(count, most, -1) > 0, lengths
+        return coded.reshape(count, -1, most, self.cycle), panel.observed.reshape(count, most, -1) > 0, ages

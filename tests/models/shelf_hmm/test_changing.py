@@ -1,5 +1,7 @@
 """The built shelf model in an analyst's hands, beyond what the contract asks of every model."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -66,6 +68,18 @@ def test_later_dates_set_in_the_model_have_the_likelihood_of_the_kernel(rows):
     assert (log_likelihood(built, draws)[:, 0] > np.array(expected)[:, 0]).all()
 
 
+def test_some_stores_and_periods_without_counts_can_be_predicted(fit):
+    future = pd.DataFrame(
+        {"date": pd.date_range("2024-03-01", periods=4), "store": "store_3", "units": [0, 9, None, None]}
+    )
+    with MODEL.build(fit.sales) as built:
+        pm.set_data(**fit.data_for(future.assign(price=2.2, display="end")))
+        found = pm.sample_posterior_predictive(fit.idata, random_seed=0, progressbar=False, **PLAIN)
+    np.testing.assert_array_equal(built["units"].get_value()[2], [0, 9, np.nan, np.nan])
+    is_missing = np.isnan(found["posterior_predictive"]["sales"]).any(["chain", "draw"])
+    assert is_missing.sum("date").to_series().to_dict() == {"store_1": 4, "store_2": 4, "store_3": 0}
+
+
 def test_compiled_code_names_the_data_that_do_not_go_together(fit):
     built = MODEL.build(fit.sales)
     function, point = built.compile_logp(mode=NUMBA), built.initial_point()
@@ -94,6 +108,8 @@ def test_a_changed_likelihood_is_refused(fit):
     shifted = groups["posterior"].assign(alpha=groups["posterior"]["alpha"] + 0.1)
     with pytest.raises(sw.InputError, match="alpha is not what the built model makes"):
         MODEL.from_idata(fit.sales, shifted)
+    with pytest.raises(sw.InputError, match=r"These are draws of ShelfHMM\(states=2, emission"):
+        dataclasses.replace(MODEL, epsilon=0.3).from_idata(fit.sales, fit.idata["posterior"])
     other = pm.do(built, {"beta": np.zeros((3, 1, 9))})
     with pytest.raises(sw.InputError, match="another likelihood for 'sales'"):
         MODEL.from_idata(fit.sales, fit.posterior, model=other)

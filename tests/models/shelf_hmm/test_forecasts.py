@@ -115,6 +115,8 @@ def test_other_calendars(step, count):
     fit = sw.ShelfHMM().fit(rows, method="fast", seed=0)
     found, last = fit.forecast(10, seed=0), {"h": "2021-01-22 09:00", "7D": "2022-04-29", "MS": "2025-02-01"}[step]
     assert found["date"].iloc[-1] == pd.Timestamp(last) and (found["lower"] < 6).all() and (found["upper"] > 6).all()
+    day = {"h": "2021-01-21", "7D": "2022-02-25", "MS": "2024-05-31"}[step]  # for all its hours, or its month
+    assert fit.forecast(pd.DataFrame({"date": [day]}))["date"].equals(found["date"][: 9 if step == "h" else 1])
     np.testing.assert_allclose(
         found["p_oos"], fit.oos_probability(found[["date"]].assign(units=np.nan))["p_oos"], atol=1e-6
     )
@@ -123,7 +125,7 @@ def test_other_calendars(step, count):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"date": "2024-04-29"}, "2024-04-29 does not start a day that can be forecast. Give days from 2024-04-30"),
+        ({"date": "2024-04-29"}, "2024-04-29 00:00 is not the start of a coming day. Give days from 2024-04-30"),
         ({"product": "milk"}, "no row of product 'product_1'.* 'milk'"),
         ({"store": "north"}, "no sales were seen in store 'north'"),
         ({"price": -1}, "-1 is negative"),
@@ -171,3 +173,52 @@ def test_the_plot(fast_fit):
     pyplot.close("all")
     with pytest.raises(sw.InputError, match="0 series match"):
         sw.plots.forecast(table, "north")
+
+
+def test_a_folder_scored_for_months_borrows_todays_traffic(tmp_path):
+    days = pd.date_range("2024-01-01", periods=180)
+    traffic = np.where(np.arange(180) < 70, 500, 1500)
+    rows = pd.DataFrame(
+        {"date": days, "store_tickets": traffic, "units": np.random.default_rng(0).poisson(traffic / 40)}
+    )
+    fits = COUNTS.fit_each(rows[:70], folder=tmp_path, method="fast", seed=0, cores=1, progress=False)
+    for first in range(70, 180, 55):
+        fits.score(rows[first : first + 48], progress=False)
+        fits.score(rows[first + 48 : first + 55], progress=False)
+    found, draws = fits.forecast(14, seed=0), fits.forecast_draws("product", 14, seed=0)
+    assert found["mean"].mean() == pytest.approx(37.5, rel=0.15) == float(draws["demand"].mean())
+
+
+def test_labels_of_a_text_covariate():
+    rows = COUNTS.simulate(stores=2, periods=100, seed=0).sales.to_frame()
+    rows["promo"] = np.random.default_rng(0).choice(["flyer", "none"], len(rows))
+    rows["units"] *= np.where(rows["promo"] == "flyer", 2, 1)
+    fit = sw.ShelfHMM(covariates=["promo"], transition_covariates=[]).fit(rows, method="fast", seed=0)
+    days = pd.DataFrame({"date": ["2024-04-10", "2024-04-11"]})
+    alone, mixed = (fit.forecast(days.assign(promo=x), seed=0)["mean"][0] for x in ("none", ["none", "flyer"]))
+    assert alone == pytest.approx(mixed)  # alone, "none" reads as a blank
+    with pytest.raises(sw.InputError, match=r"no such label\. Choose from: flyer, none"):
+        fit.forecast(days.assign(promo="Flyer"))
+
+
+def test_doubtful_forecasts_say_so(simulated, cut, fast_fit, future):
+    rows = simulated.sales.until(cut).to_frame().assign(units=lambda x: 2 * x["tickets"])
+    fit = sw.ShelfHMM().fit(rows[(rows["store"] != "store_1") | (rows["date"] < "2024-04-01")], method="fast", seed=0)
+    with pytest.warns(sw.DataWarning, match="counts tickets"):
+        found = fit.forecast(1, seed=0)
+    assert found["status"].tolist() == ["stale", *["on_sale"] * 3] and set(found["quantity"]) == {"tickets"}
+    with pytest.warns(sw.DataWarning, match="store 'north' has no sales"):
+        found = fast_fit.demand(future.replace("store_1", "north").assign(tickets=np.nan), seed=0)
+    assert found["demand"].isna().equals(found["store"] == "north")
+
+
+def test_a_network_takes_each_stores_own_draws(fast_fit):
+    week = fast_fit.forecast_draws(7, seed=0)["demand"].sum("date")
+    shelves = pd.DataFrame(
+        {"store": ["store_3", "store_1"], "product": "milk", "price": 3, "wholesale": 1, "clearance": 0}
+    )
+    network = sw.NewsvendorNetwork(shelves, np.zeros((2, 2)))
+    expected = network.best_orders([week.sel(store=name) for name in network.shelves["store"]])
+    pd.testing.assert_frame_equal(network.best_orders(week), expected)
+    with pytest.raises(sw.InputError, match="each shelf's draws"):
+        network.best_orders(week.values[:, :2])
