@@ -33,7 +33,10 @@ def test_the_commands_take_the_flags_that_they_took():
     now = surface.flags()
     for flag, then in RELEASED["flags"].items():
         assert now[flag]["default"] == then["default"] and set(now[flag]["choices"]) >= set(then["choices"]), flag
-    assert {flag for flag in now if now[flag]["required"]} <= {x for x, y in RELEASED["flags"].items() if y["required"]}
+    commands = {flag.split()[0] for flag in RELEASED["flags"]}
+    assert {flag for flag in now if now[flag]["required"] and flag.split()[0] in commands} <= {
+        x for x, y in RELEASED["flags"].items() if y["required"]
+    }
 
 
 def assert_only_grown(now, then):

@@ -88,7 +88,7 @@ def test_compiled_code_names_the_data_that_do_not_go_together(fit):
         before = built[name].get_value()
         for values in (np.concatenate([before] * 50, axis=-1), before[..., :1], before[..., :0]):
             built[name].set_value(values)
-            with pytest.raises(ValueError, match=f"(?s)(?=.*{name}).* differ in their .* fit.data_for"):
+            with pytest.raises(ValueError, match=rf"^(\w+ and {name}|{name} and units) differ in their .*data_for"):
                 function(point)
         built[name].set_value(before)
 

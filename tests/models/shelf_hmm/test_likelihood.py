@@ -20,6 +20,7 @@ from tests import oracles
 THRESHOLDS = np.array([[1.0, 2.3], [-3.8, 0.2], [-4.3, -0.3]])
 RHO, ALPHA, BETA = np.array([0.2, -0.6, 1.1]), np.array([-5.2, -4.4]), np.array([-0.4, -0.2])
 PRICE = np.array([0, 0, -1, -1, 0.5, 0.5, 0])
+HOURS = Calendar("hour", 8, 11)
 COUNTS, TICKETS = [9, 4, 0, 1, 0, 0, 12], [900, 700, 300, 800, 150, 1000, 1100]
 
 
@@ -50,11 +51,9 @@ def by_scan(theta, layout, panel):
     names, data = [f"store_{at}" for at in range(stores)], object.__new__(ShelfData)
     terms = [tuple(Term(x, x) for x in labels) for labels in (layout.demand_covariates, layout.transition_covariates)]
     usual = None if layout.structure.family == BINOMIAL else 1.0
-    data.encoding = Encoding(
-        Calendar("day"), "tickets", "store_tickets", usual, True, layout.is_hourly, {"any": 1.0}, *terms
-    )
+    data.encoding = Encoding(HOURS, "tickets", "store_tickets", usual, True, layout.is_hourly, {"any": 1.0}, *terms)
     data.layout, data.priors, data.correlated = layout, layout.priors(0.0, {}), False
-    data.coded = Coded(panel, names, np.arange(steps), None)
+    data.coded = Coded(panel, names, HOURS.dates(np.arange(steps)), None)
     model, variable = shelf_model(data, "scan"), pt.dmatrix()
     value = pm.logp(model["sales"], model["tickets"])
     value = pytensor.graph.graph_replace(value, {model["store_parameters"]: variable})
@@ -128,7 +127,7 @@ def random_case(seed, states, oos, family, stationary, effects, shifts, hourly):
     start = np.array([0, 2, 9])
     begun = np.arange(9) >= start[:, None]
     observed = (rng.random(shape) < 0.8) & begun
-    clock = clock_terms(Calendar("hour", 8, 11), 8 + np.arange(9) % 4)[: 3 * layout.is_hourly]
+    clock = clock_terms(HOURS, 8 + np.arange(9) % 4)[: 3 * layout.is_hourly]
     panel = Panel(
         rng.poisson(5, shape) * rng.integers(0, 2, shape) * 1.0,
         rng.integers(50, 90, shape) * 1.0,
