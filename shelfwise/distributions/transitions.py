@@ -7,8 +7,6 @@ from pytensor.tensor import TensorVariable
 
 from shelfwise.kernels.shelf.transitions import MIXING
 
-_FAR = 1000.0  # in place of an infinite threshold, whose gradient would be NaN
-
 
 def ordered_logit(thresholds: Any, shift: Any = 0.0) -> TensorVariable:
     """Probabilities (..., S) with P(state <= k) = sigmoid(thresholds[..., k] - shift), for rising thresholds.
@@ -16,10 +14,12 @@ def ordered_logit(thresholds: Any, shift: Any = 0.0) -> TensorVariable:
     >>> ordered_logit([-1.0, 1.0]).eval(mode="FAST_COMPILE").round(3)
     array([0.269, 0.462, 0.269])
     """
-    cuts = pt.as_tensor(thresholds) - pt.as_tensor(shift)[..., None]
-    far = pt.full_like(cuts[..., :1], _FAR)
-    lower, upper = pt.concatenate([-far, cuts], axis=-1), pt.concatenate([cuts, far], axis=-1)
-    return pt.sigmoid(upper) * pt.sigmoid(-lower) * -pt.expm1(lower - upper)  # the difference, without cancellation
+    thresholds = pt.as_tensor(thresholds)
+    cuts = thresholds - pt.as_tensor(shift)[..., None]
+    one, edge = pt.ones_like(cuts[..., :1]), pt.ones_like(thresholds[..., :1])
+    # sigmoid(b) - sigmoid(a) = sigmoid(b) sigmoid(-a) (1 - exp(a - b)), which loses no digits
+    below, above = pt.concatenate([pt.sigmoid(cuts), one], axis=-1), pt.concatenate([one, pt.sigmoid(-cuts)], axis=-1)
+    return below * above * pt.concatenate([edge, -pt.expm1(thresholds[..., :-1] - thresholds[..., 1:]), edge], axis=-1)
 
 
 def steady_state(transition: Any) -> TensorVariable:
