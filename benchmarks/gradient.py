@@ -3,6 +3,7 @@
 import numpy as np
 from common import announce, seconds_per_call
 from numpyro_model import in_numpyro, jax, model_for, numpyro
+from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.model.transform.optimization import freeze_dims_and_data
 
 import shelfwise as sw
@@ -22,8 +23,7 @@ def fused_call(data, point):
 
 def built_call(data, point, forward):
     """At the same parameters, compiled by PyMC with the data as constants. It gives the fused form's value."""
-    model = freeze_dims_and_data(MODEL.define(data, forward))
-    model.rvs_to_transforms[model["store_parameters"]] = None
+    model = remove_value_transforms(freeze_dims_and_data(MODEL.define(data, forward)), ["store_parameters"])
     posterior = data.density.posterior
     natural = posterior.unconstrain(data.density.constrain(point[None]))[0]
     log_jacobian = data.density.log_density(point)[0] - posterior.log_density(natural)[0]
