@@ -7,6 +7,8 @@ from pytensor.tensor import TensorVariable
 
 from shelfwise.kernels.shelf.transitions import MIXING
 
+_FAR = 1000.0  # in place of an infinite threshold, whose gradient would be NaN
+
 
 def ordered_logit(thresholds: Any, shift: Any = 0.0) -> TensorVariable:
     """Probabilities (..., S) with P(state <= k) = sigmoid(thresholds[..., k] - shift), for rising thresholds.
@@ -16,10 +18,11 @@ def ordered_logit(thresholds: Any, shift: Any = 0.0) -> TensorVariable:
     """
     thresholds = pt.as_tensor(thresholds)
     cuts = thresholds - pt.as_tensor(shift)[..., None]
-    one, edge = pt.ones_like(cuts[..., :1]), pt.ones_like(thresholds[..., :1])
+    one, far = pt.ones_like(cuts[..., :1]), pt.full_like(thresholds[..., :1], _FAR)
     # sigmoid(b) - sigmoid(a) = sigmoid(b) sigmoid(-a) (1 - exp(a - b)), which loses no digits
     below, above = pt.concatenate([pt.sigmoid(cuts), one], axis=-1), pt.concatenate([one, pt.sigmoid(-cuts)], axis=-1)
-    return below * above * pt.concatenate([edge, -pt.expm1(thresholds[..., :-1] - thresholds[..., 1:]), edge], axis=-1)
+    gaps = pt.concatenate([-far, thresholds], axis=-1) - pt.concatenate([thresholds, far], axis=-1)
+    return below * above * -pt.expm1(gaps)
 
 
 def steady_state(transition: Any) -> TensorVariable:
