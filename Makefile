@@ -13,7 +13,7 @@ endif
 # named after them all.
 export NUMBA_CACHE_DIR := $(CURDIR)/$(VENV)/numba-$(shell cat $$(grep -rl --include='*.py' kernels.jit shelfwise | sort) shelfwise/kernels/jit.py | cksum | cut -d' ' -f1)
 
-.PHONY: demo test install-check notebooks api
+.PHONY: demo test install-check notebooks api priors
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -46,6 +46,9 @@ notebooks: $(VENV)/ready
 
 api: $(VENV)/ready
 	$(BIN)/python docs/build_api.py
+
+priors: $(VENV)/ready
+	$(BIN)/python scripts/learn_priors.py
 
 bench-%: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[benchmark]'

@@ -19,7 +19,7 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import file_stem, replacing, write_bytes
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class FitsFolder(Mapping[str, Result]):
@@ -50,9 +50,7 @@ class FitsFolder(Mapping[str, Result]):
                 raise InputError(
                     f"{path}: a newer shelfwise wrote this, in format {index['format']}. Upgrade shelfwise."
                 )
-            return cls(
-                path, {key: index[key] for key in ("format", "calendar", "reading", "products", "failures", "blocks")}
-            )
+            return cls(path, index | {key: index[key] for key in ("reading", "products", "failures", "blocks")})
         except (OSError, json.JSONDecodeError, UnicodeError, KeyError, TypeError):
             raise InputError(
                 f"{path}: it has no readable index.json. Give the 'fits' folder of a finished `shelfwise detect`."
@@ -85,13 +83,13 @@ class FitsFolder(Mapping[str, Result]):
         with replacing(self._arrays_path(name, part)) as file:
             np.savez(file, **arrays)
 
-    def read_arrays(self, name: str) -> dict[str, Any]:
+    def read_arrays(self, name: str, only: str | None = None) -> dict[str, Any]:
         saved: dict[str, Any] = {}
         for part in ("draws", "state"):
             path = self._arrays_path(name, part)
             try:
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
-                    saved.update(arrays)
+                    saved.update({key: arrays[key] for key in arrays if only in (None, key)})
             except (OSError, ValueError, EOFError, zipfile.BadZipFile):
                 raise InputError(
                     f"{path}: this is missing or damaged. Run `shelfwise detect` again to rebuild it."

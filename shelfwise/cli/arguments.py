@@ -25,6 +25,13 @@ _READING: dict[str, dict[str, Any]] = {
     "unit_size": {"type": float, "metavar": "SIZE", "help": "count weighed goods in steps of this size"},
     "max_gap": {"type": int, "metavar": "DAYS", "help": "the longest gap between dates to accept (default: 1096)"},
 }
+BEYOND_THE_PAPER = {
+    "depletion": "a shelf empties by selling (default: on for units by the hour or day, as are the next three)",
+    "supply": "a product that is silent in other stores is likelier to be out",
+    "traffic": "a store's other products show how busy it was",
+    "drift": "the level of demand follows recent sales",
+    "calibrate": "200 inspections or more teach the whole chain (default: on)",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -33,6 +40,13 @@ class _Parser(argparse.ArgumentParser):
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+class _Given(argparse.Action):
+    """Also notes that the option was given, which its default value cannot show."""
+
+    def __call__(self, parser: Any, arguments: argparse.Namespace, value: Any, option: Any = None) -> None:
+        vars(arguments).update({self.dest: value, f"{self.dest}_is_given": True})
 
 
 def _column(text: str) -> tuple[str, str]:
@@ -71,8 +85,16 @@ def _add_reading(command: argparse.ArgumentParser, only: tuple[str, ...] = ()) -
 def _add_scoring(command: argparse.ArgumentParser) -> None:
     command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
     command.add_argument(
-        "--threshold", type=threshold, default=0.5, metavar="P", help="alert above this (default: 0.5), or most_likely"
+        "--threshold",
+        type=threshold,
+        default=0.5,
+        action=_Given,
+        metavar="P",
+        help="alert above this (default: 0.5), or most_likely",
     )
+    command.add_argument("--visit-cost", type=float, metavar="X", help="with --miss-cost, sets the threshold")
+    command.add_argument("--miss-cost", type=float, metavar="X", help="what an empty shelf costs if nobody goes")
+    command.add_argument("--budget", type=float, metavar="N", help="alert on at most N shelves in an average day")
     command.add_argument(
         "--delisted-after", type=int, metavar="N", help="zeros in a row that mean out of season or delisted"
     )
@@ -109,8 +131,12 @@ def build_parser() -> argparse.ArgumentParser:
     _add_scoring(detect)
     detect.add_argument("--train-until", metavar="DATE", help="fit on periods up to this YYYY-MM-DD; all are scored")
     detect.add_argument(
-        "--inspections", type=Path, metavar="FILE", help="known states in fitting; later ones test the alerts"
+        "--inspections",
+        type=Path,
+        metavar="FILE",
+        help="known states in fitting, which calibrate all products; later ones test the alerts",
     )
+    _add_amount(detect, "margin", "on one unit, for ranking by margin lost rather than by revenue")
     _add_method(detect)
     detect.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
     model = detect.add_argument_group("the model")
@@ -118,6 +144,9 @@ def build_parser() -> argparse.ArgumentParser:
     model.add_argument("--emission", choices=["auto", "binomial", "negative_binomial", "poisson"], default="auto")
     model.add_argument("--covariates", type=_names, metavar="A,B", help="default: price, holiday, weekday, hour")
     model.add_argument("--transition-covariates", type=_names, metavar="A,B", help="default: price")
+    for name, meaning in BEYOND_THE_PAPER.items():
+        model.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
+    model.add_argument("--paper", action="store_true", help="the paper's own model: none of those five unless named")
     model.add_argument("--draws", type=int, metavar="N", help="per chain (default: 1000 for nuts, 100 for fast)")
     _add_reading(detect)
 

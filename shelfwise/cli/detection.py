@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from shelfwise.cli.arguments import build_parser, reading_options
+from shelfwise.cli.arguments import BEYOND_THE_PAPER, build_parser, reading_options
 from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
 from shelfwise.cli.messages import INCOMPLETE, say
 from shelfwise.data.activity import stale_in_words, stale_stores
@@ -63,25 +63,34 @@ def demo(arguments: Namespace) -> int:
 
 def detect(arguments: Namespace) -> int:
     from shelfwise.cli.tables import writing_tables
+    from shelfwise.data.amounts import per_series
     from shelfwise.diagnostics.digest import Digest
+    from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
     from shelfwise.diagnostics.report import render
 
     model, options, sales, inspections = _detect_inputs(arguments)
     out, stale = arguments.out, stale_stores(sales.activity, sales.calendar)
-    digest = Digest(sales.calendar, sales.last_date, inspections, stale)
-    with _dask_client(arguments.scheduler) as client, writing_tables(out, sales.calendar) as tables:
+    margins = None
+    if arguments.margin is not None:
+        margins = sales.series.assign(margin=per_series(sales.series, "margin", arguments.margin))
+    digest = Digest(sales.calendar, sales.last_date, inspections, stale, margins)
+    with (
+        _dask_client(arguments.scheduler) as client,
+        writing_tables(out, sales.calendar, episodes=EPISODE, outages=OUTAGE) as tables,
+    ):
         run = model.detect_each(sales, out / "fits", inspections=inspections, client=client, **options)
         for summaries, detections, long_runs in run.batches(_ROWS_PER_BATCH):
             digest.fits += summaries
             tables.add(detections, long_runs)
-            digest.add(detections, long_runs)
+            for name, rows in digest.add(detections, long_runs)._asdict().items():
+                tables.write(name, rows)
     fits = pd.DataFrame(digest.fits)
     failed = [
         {"product": name, "converged": False, "advice": f"Not fitted. {error}"} for name, error in run.failures.items()
     ]
     write_csv(out / "fits.csv", pd.DataFrame(digest.fits + failed).drop(columns="reused"))
     write_csv(out / "stale.csv", stale, sales.calendar.date_format)
-    write_bytes(out / "report.html", render(digest, sales.reading, run.failures).encode())
+    write_bytes(out / "report.html", render(digest, sales.reading, run.failures, run.calibration).encode())
 
     emissions = " and ".join(
         f"{name.replace('_', ' ')} on {what}"
@@ -91,6 +100,14 @@ def detect(arguments: Namespace) -> int:
     method = "fast, approximate" if arguments.method == "fast" else "NUTS"
     print(f"Fitted {len(fits):,} products ({emissions}; {method}){reused}.")
     print(f"{tables.summary}; {digest.shelf_count:,} shelves to check now.")
+    if digest.in_outages:
+        print(f"{digest.in_outages:,} of those are in supply outages, which outages.csv lists.")
+    if run.calibration is not None and run.calibration.converged:
+        print(f"Calibrated by inspections: {run.calibration.describe()['inspections']}.")
+    elif run.calibration is not None:
+        say("warning: the calibration by inspections did not converge, and was not used. Try another --seed.")
+    if arguments.budget is not None or arguments.visit_cost is not None:
+        print(f"Alerts are above a probability of {run.job.rule.threshold:.3g}.")
     if len(stale):
         print(stale_in_words(stale, sales.calendar))
     if (validation := digest.validation) is not None:
@@ -118,7 +135,10 @@ def _detect_inputs(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any], "B
     from shelfwise.models.shelf_hmm import ShelfHMM
 
     require_folder(arguments.out)
-    settings = {name: getattr(arguments, name) for name in ("emission", "covariates", "transition_covariates")}
+    settings = {
+        name: getattr(arguments, name)
+        for name in ("emission", "covariates", "transition_covariates", "paper", *BEYOND_THE_PAPER)
+    }
     if arguments.states < 2:
         raise InputError("--states must be at least 2: one for an empty shelf, and one for a stocked one.")
     sampling = {"method": arguments.method, **({} if arguments.draws is None else {"draws": arguments.draws})}
@@ -170,13 +190,23 @@ def score(arguments: Namespace) -> int:
 
 def _scoring_options(arguments: Namespace) -> dict[str, Any]:
     from shelfwise.inference.sampling import require_whole
+    from shelfwise.models.shelf_hmm import thresholds
     from shelfwise.models.shelf_hmm.decisions import check_threshold
 
-    check_threshold(arguments.threshold)
+    threshold, is_given = arguments.threshold, hasattr(arguments, "threshold_is_given")
+    if (arguments.visit_cost, arguments.miss_cost) != (None, None):
+        if is_given:
+            raise InputError("--visit-cost and --miss-cost set the threshold. Give those or --threshold.")
+        threshold = thresholds.for_costs(arguments.visit_cost, arguments.miss_cost)
+    elif arguments.budget is not None and not is_given:
+        threshold = thresholds.LOWEST
+    check_threshold(threshold)
+    thresholds.check_budget(arguments.budget, threshold)
     if arguments.delisted_after is not None:
         require_whole("--delisted-after", arguments.delisted_after, 1)
     return {
-        "threshold": arguments.threshold,
+        "threshold": threshold,
+        "budget": arguments.budget,
         "delisted_after": arguments.delisted_after,
         "cores": arguments.cores,
         "progress": not arguments.quiet,

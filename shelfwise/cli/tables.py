@@ -20,18 +20,21 @@ _COLUMNS = {
 
 
 class Tables:
-    def __init__(self, files: dict[str, IO[bytes]], calendar: Calendar) -> None:
-        self._files, self._calendar = files, calendar
+    def __init__(self, files: dict[str, IO[bytes]], columns: dict[str, list[str]], calendar: Calendar) -> None:
+        self._files, self._columns, self._calendar = files, columns, calendar
         self.periods = self.alerts = self.delisted = self.seasons = 0
-        for name, columns in _COLUMNS.items():
-            print_csv(files[name], pd.DataFrame(columns=columns))
+        for name in files:
+            print_csv(files[name], pd.DataFrame(columns=columns[name]))
+
+    def write(self, name: str, rows: pd.DataFrame) -> None:
+        if len(rows):
+            print_csv(self._files[name], rows[self._columns[name]], self._calendar.date_format, header=False, digits=9)
 
     def add(self, detections: pd.DataFrame, long_runs: pd.DataFrame) -> None:
         alerts, has_ended = detections[detections["alert"]], long_runs["next_sale"].notna()
         delisted, seasons = long_runs[~has_ended], long_runs[has_ended]
         for name, rows in zip(_COLUMNS, (detections, alerts, delisted, seasons), strict=True):
-            if len(rows):
-                print_csv(self._files[name], rows[_COLUMNS[name]], self._calendar.date_format, header=False, digits=9)
+            self.write(name, rows)
         self.periods, self.alerts = self.periods + len(detections), self.alerts + len(alerts)
         self.delisted, self.seasons = self.delisted + len(delisted), self.seasons + len(seasons)
 
@@ -43,7 +46,11 @@ class Tables:
 
 
 @contextmanager
-def writing_tables(out: Path, calendar: Calendar) -> Iterator[Tables]:
-    """The files grow as rows are added, and replace the earlier ones only when all have been."""
+def writing_tables(out: Path, calendar: Calendar, **others: list[str]) -> Iterator[Tables]:
+    """The files grow as rows are added, and replace the earlier ones only when all have been.
+
+    `others` are further files, and their columns.
+    """
+    columns = _COLUMNS | others
     with ExitStack() as stack:
-        yield Tables({name: stack.enter_context(replacing(out / f"{name}.csv")) for name in _COLUMNS}, calendar)
+        yield Tables({name: stack.enter_context(replacing(out / f"{name}.csv")) for name in columns}, columns, calendar)

@@ -16,7 +16,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.output import PathLike, write_bytes
 from shelfwise.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CHECKSUM = "shelfwise_checksum"
 
 

@@ -12,6 +12,7 @@ from shelfwise.data.errors import InputError
 MODELS: dict[str, Any] = {}  # filled as each subclass of `Model` is defined
 _PACKAGES = {
     "shelf_hmm": "shelf_hmm",
+    "shelf_calibration": "shelf_hmm",
     "audit": "audit",
     "substitution": "substitution",
     "demand": "fill_rate",

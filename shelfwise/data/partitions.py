@@ -28,7 +28,7 @@ class ByProduct:
         self._sales, self.products = sales, sales.products
         self.calendar: Calendar = sales.calendar
         self.reading: Reading = sales.reading
-        self.activity = sales.activity
+        self.activity, self.series = sales.activity, sales.series
         self.first_date, self.last_date = sales.rows["date"].min(), sales.rows["date"].max()
         self.lasting_options: dict[str, Any] = {}  # those that later files of the same sales need too
         self.unreadable: dict[str, str] = {}
@@ -46,6 +46,7 @@ class Partitioned(ByProduct):
         unreadable = {}
         trading: list[pd.DataFrame] = []
         totals: list[pd.DataFrame] = []
+        series = []
         for product in folders:
             try:
                 with warnings.catch_warnings():
@@ -59,6 +60,7 @@ class Partitioned(ByProduct):
             except InputError as error:
                 unreadable[product] = str(error)
                 continue
+            series.append(own[["store"]].drop_duplicates().assign(product=product))
             trading = [pd.concat([*trading, periods]).drop_duplicates(["date", "store"])]
             totals = [pd.concat([*totals, own]).groupby(CELL, as_index=False).sum()]
         if not trading:
@@ -67,7 +69,7 @@ class Partitioned(ByProduct):
         products = sorted(folders.keys() - unreadable.keys())
         super().__init__(self._with_others(products[0]))
         self.activity = _with_filled_rows(totals[0], self._sales.trading)
-        self.products, self.unreadable = products, unreadable
+        self.products, self.unreadable, self.series = products, unreadable, pd.concat(series, ignore_index=True)
         self.reading = Reading(source, "Parquet, partitioned by product")
 
     def _parse(self, product: str) -> Parsed:

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -17,6 +18,7 @@ from shelfwise.data.statuses import counts_in_words
 from shelfwise.data.tables import Reading
 from shelfwise.diagnostics import plots
 from shelfwise.diagnostics.digest import Digest
+from shelfwise.diagnostics.episodes import costliest
 from shelfwise.diagnostics.plots.shelves import draw_timeline
 from shelfwise.version import __version__
 
@@ -35,10 +37,15 @@ def _picture(draw: Callable[..., Any], width: float, height: float) -> str:
 
 
 def _worst(sums: pd.DataFrame, most: int) -> pd.DataFrame:
-    return sums.assign(share=sums["p_oos"] / sums["periods"]).nlargest(most, "expected_lost")
+    return costliest(sums.assign(share=sums["p_oos"] / sums["periods"]), most)
 
 
-def render(digest: Digest, reading: Reading, failures: Mapping[str, str]) -> str:
+def _in_order(names: Any) -> list[str]:
+    """Store 9 comes before store 10."""
+    return sorted(names, key=lambda name: re.sub(r"[0-9]+", lambda number: number[0].zfill(20), name.casefold()))
+
+
+def render(digest: Digest, reading: Reading, failures: Mapping[str, str], calibration: Any = None) -> str:
     validation, fits = digest.validation, pd.DataFrame(digest.fits)
     stores = _worst(digest.store_days.groupby(level="store").sum(), _MAPPED_STORES)
     days = digest.store_days.reset_index()
@@ -49,19 +56,22 @@ def render(digest: Digest, reading: Reading, failures: Mapping[str, str]) -> str
         return _picture(lambda ax: draw_timeline(rows, found if digest.inspections else None, ax), 9, 2.5)
 
     scores = []
-    if validation is not None and validation.rows["out_of_stock"].any():
+    if validation is not None and validation.overall["average_precision"] > 0:
         scores = [_picture(partial(plot, validation), 4.4, 3.6) for plot in (plots.precision_recall, plots.calibration)]
-    source = files("shelfwise.diagnostics").joinpath("report.html.jinja").read_text(encoding="utf-8")
+    source, script = (files(__package__).joinpath(x).read_text("utf-8") for x in ("report.html.jinja", "report.js"))
     template = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True).from_string(
         source
     )
     return template.render(
         digest=digest,
+        script=script,
+        calibration=calibration,
+        choices={"store": _in_order(digest.store_days.index.unique("store")), "product": _in_order(fits["product"])},
         label=digest.calendar.label,
         period=digest.calendar.period,
         quantity=" or ".join(fits["quantity"].unique()),
         shelves=list(digest.shelves.itertuples()),
-        histories=[history(rows) for rows in digest.histories.values()],
+        histories={key: history(rows) for key, rows in digest.histories.items()},
         worst={
             "Store": list(stores.head(_WORST).itertuples()),
             "Product": list(_worst(digest.products, _WORST).itertuples()),

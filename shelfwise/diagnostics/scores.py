@@ -6,24 +6,40 @@ import pandas as pd
 from shelfwise.inference.summaries import share_with_interval
 
 
-def alert_scores(empty: np.ndarray, alert: np.ndarray) -> dict[str, float]:
+def _share(name: str, hits: np.ndarray, tries: np.ndarray, weight: np.ndarray) -> dict[str, float]:
+    """Unequal weights widen the interval as fewer tries would (Kish's effective size)."""
+    if not tries.any():
+        return share_with_interval(name, 0, 0)
+    share, size = (
+        weight[hits & tries].sum() / weight[tries].sum(),
+        weight[tries].sum() ** 2 / (weight[tries] ** 2).sum(),
+    )
+    return share_with_interval(name, round(share * round(size)), round(size)) | {name: float(share)}
+
+
+def _weights(empty: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
+    return np.ones(len(empty)) if weight is None else weight
+
+
+def alert_scores(empty: np.ndarray, alert: np.ndarray, weight: np.ndarray | None = None) -> dict[str, float]:
     """Section 4.7's three rates: FP / (FP + TN), FP / (FP + TP) and TP / (TP + FN)."""
-    true, false, found = int((alert & empty).sum()), int((alert & ~empty).sum()), int(empty.sum())
+    weight = _weights(empty, weight)
+    either = weight @ alert + weight @ empty
     return {
         "inspections": len(empty),
-        "empty": found,
-        "alerts": true + false,
-        **share_with_interval("type_i_error", false, len(empty) - found),
-        **share_with_interval("false_alarms", false, true + false),
-        **share_with_interval("power", true, found),
-        "f1": 2 * true / (true + false + found) if true + false + found else np.nan,
+        "empty": int(empty.sum()),
+        "alerts": int(alert.sum()),
+        **_share("type_i_error", alert, ~empty, weight),
+        **_share("false_alarms", ~empty, alert, weight),
+        **_share("power", alert, empty, weight),
+        "f1": 2 * (weight @ (alert & empty)) / either if either else np.nan,
     }
 
 
-def precision_recall(empty: np.ndarray, probability: np.ndarray) -> pd.DataFrame:
+def precision_recall(empty: np.ndarray, probability: np.ndarray, weight: np.ndarray | None = None) -> pd.DataFrame:
     """A row per distinct set of alerts, fewest first; an alert is a probability above `threshold`."""
     values, group = np.unique(-probability, return_inverse=True)
-    alerts, true = np.bincount(group).cumsum(), np.bincount(group, empty).cumsum()
+    alerts, true = np.bincount(group, weight).cumsum(), np.bincount(group, empty * _weights(empty, weight)).cumsum()
     threshold = (-values + np.append(-values[1:], 0.0)) / 2
     recall = true / true[-1] if true[-1] else np.nan
     return pd.DataFrame(
@@ -31,8 +47,8 @@ def precision_recall(empty: np.ndarray, probability: np.ndarray) -> pd.DataFrame
     )
 
 
-def average_precision(empty: np.ndarray, probability: np.ndarray) -> float:
-    curve = precision_recall(empty, probability)
+def average_precision(empty: np.ndarray, probability: np.ndarray, weight: np.ndarray | None = None) -> float:
+    curve = precision_recall(empty, probability, weight)
     return float((np.diff(curve["recall"], prepend=0.0) * curve["precision"].to_numpy()).sum())
 
 

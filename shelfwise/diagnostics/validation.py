@@ -13,12 +13,13 @@ from shelfwise.data.joining import matched
 from shelfwise.data.options import require_choice
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
-from shelfwise.diagnostics import scores
+from shelfwise.diagnostics import scores, selection
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import bounds, facts_html, require_share
 from shelfwise.models.shelf_hmm.terms import has_values
 
 INCIDENCE_GROUPS = ["low", "medium", "high"]
+_WEIGHTED = "mostly shelves with an alert, so the scores are weighted to stand for all shelves"
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,11 @@ class EmptyShelves:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Validation:
-    """A detector's held-out record. Intervals are 95%, and treat inspections as independent."""
+    """A detector's held-out record. Intervals are 95%, and treat inspections as independent.
+
+    Where the visits favoured shelves with an alert, `rows` has a `weight` by which they stand for all shelves. If only
+    those were visited, nothing but the false alarms can be told.
+    """
 
     rows: pd.DataFrame  # date, store, product, p_oos, alert, out_of_stock, and incidence if known
     used_in_fitting: int = 0
@@ -54,7 +59,7 @@ class Validation:
         return pd.DataFrame.from_dict(found, orient="index").rename_axis(group)
 
     def precision_recall(self) -> pd.DataFrame:
-        return scores.precision_recall(*_truth_and_probability(self.rows)).drop(columns="lowest")
+        return self._curve().drop(columns="lowest")
 
     def calibration(self, bins: int = 10) -> pd.DataFrame:
         """The share of shelves `found` empty against the mean `predicted`, in equal bins of probability."""
@@ -68,7 +73,7 @@ class Validation:
         within = curve[1 - curve["precision"] <= false_alarms + 1e-12]
         if within.empty:
             raise InputError(f"No threshold keeps false alarms within {false_alarms:.0%} here. Allow more.")
-        return float(within.loc[within["recall"].idxmax(), "threshold"])
+        return float(within.loc[(within["alerts"] * within["precision"]).round(9).idxmax(), "threshold"])
 
     def threshold_for_costs(self, *, visit: float, miss: float) -> float:
         """The threshold with the least cost here, when each alert costs a `visit` and each missed shelf a `miss`.
@@ -114,8 +119,12 @@ class Validation:
         predicted = self.detector.count_empty(self.sales, self.rows[KEYS], draws=draws, seed=seed)
         return EmptyShelves(int(self.rows["out_of_stock"].sum()), predicted)
 
+    def _curve(self) -> pd.DataFrame:
+        curve = scores.precision_recall(*_truth_and_probability(self.rows), _weight(self.rows))
+        return curve.assign(recall=np.nan) if _only_alerts(self.rows) else curve
+
     def _choices(self) -> pd.DataFrame:
-        curve = scores.precision_recall(*_truth_and_probability(self.rows))
+        curve = self._curve()
         return curve[curve["lowest"] > 0]  # no threshold raises an alert at probability zero
 
     def facts(self) -> dict[str, str]:
@@ -125,10 +134,15 @@ class Validation:
             for x, label in (("power", "power"), ("false_alarms", "false alarms"), ("type_i_error", "type I error"))
         }
         used = f"; {self.used_in_fitting:,} more were used in fitting" if self.used_in_fitting else ""
+        chosen = "only shelves with an alert, so misses are unknown" if _only_alerts(self.rows) else _WEIGHTED
         return {
+            **({"visits": chosen} if "weight" in self.rows else {}),
             "inspections": f"{len(self.rows):,} held out, {found['empty']:,.0f} of them empty{used}",
             **rates,
-            **{name.replace("_", " "): f"{found[name]:.3f}" for name in ("f1", "average_precision", "brier")},
+            **{
+                name.replace("_", " "): f"{found[name]:.3f}".replace("nan", "n/a")
+                for name in ("f1", "average_precision", "brier")
+            },
         }
 
     def __repr__(self) -> str:
@@ -142,13 +156,23 @@ def _truth_and_probability(rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     return rows["out_of_stock"].to_numpy(bool), rows["p_oos"].to_numpy(float)
 
 
+def _only_alerts(rows: pd.DataFrame) -> bool:
+    return "weight" in rows and bool(rows["weight"].isna().all())
+
+
+def _weight(rows: pd.DataFrame) -> np.ndarray | None:
+    return rows["weight"].fillna(1.0).to_numpy() if "weight" in rows else None
+
+
 def _all_scores(rows: pd.DataFrame) -> dict[str, float]:
-    empty, probability = _truth_and_probability(rows)
-    return {
-        **scores.alert_scores(empty, rows["alert"].to_numpy(bool)),
-        "average_precision": scores.average_precision(empty, probability),
-        "brier": float(((probability - empty) ** 2).mean()),
+    (empty, probability), weight = _truth_and_probability(rows), _weight(rows)
+    found = {
+        **scores.alert_scores(empty, rows["alert"].to_numpy(bool), weight),
+        "average_precision": scores.average_precision(empty, probability, weight),
+        "brier": float(np.average((probability - empty) ** 2, weights=weight)),
     }
+    known = ("inspections", "empty", "alerts", "false_alarms") if _only_alerts(rows) else ""
+    return {name: x if name.startswith(known) else np.nan for name, x in found.items()}
 
 
 def incidence_groups(sales: Sales) -> pd.Series:
@@ -184,4 +208,5 @@ def validate(detector: Any, sales: SalesSource, inspections: InspectionSource, *
         )
     held_out["incidence"] = incidence_groups(sales).reindex(held_out["product"]).array
     columns = [*KEYS, "p_oos", "alert", "out_of_stock", "incidence"]
-    return Validation(held_out[columns], len(rows) - len(held_out), detector, sales)
+    scored = selection.weighted(held_out[columns], selection.census(found[~found["inspected"]], held_out))
+    return Validation(scored, len(rows) - len(held_out), detector, sales)

@@ -71,10 +71,16 @@ def _scale_posterior(mode: PooledMode, prior: PopulationPrior) -> np.ndarray:
 
 
 def approximate(
-    likelihood: GroupLikelihood, mode: PooledMode, prior: PopulationPrior, draws: int, rng: np.random.Generator
+    likelihood: GroupLikelihood,
+    mode: PooledMode,
+    prior: PopulationPrior,
+    draws: int,
+    rng: np.random.Generator,
+    *,
+    is_skewed: bool = True,
 ) -> PooledDraws:
-    """The fast method."""
-    return laplace_draws(refine(likelihood, mode, prior, rng), prior, draws, rng)
+    """The fast method. A posterior that is not skewed needs no refining, which is most of the work."""
+    return laplace_draws(refine(likelihood, mode, prior, rng) if is_skewed else mode, prior, draws, rng)
 
 
 def laplace_draws(mode: PooledMode, prior: PopulationPrior, draws: int, rng: np.random.Generator) -> PooledDraws:

@@ -18,7 +18,8 @@ SCALE_GRID = np.geomspace(1e-3, 10, 240)
 _DIFFERENCE_STEP = 1e-5
 _LONGEST_STEP = 1.0
 _TOLERANCE = 0.02  # in log density
-_MOST_STEPS = 40
+_MOST_STEPS = 80
+_FEW_PARAMETERS, _STEPS_PER_CURVATURE = 12, 10
 
 
 class PopulationPrior(NamedTuple):
@@ -93,18 +94,39 @@ def concave_part(hessian: np.ndarray) -> np.ndarray:
     return (vectors * np.maximum(values, 0.0)[:, None, :]) @ vectors.transpose(0, 2, 1)
 
 
+def _updated(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """The BFGS update, for each group whose gradient had this `fall` along its `step`."""
+    expected = np.einsum("jkl,jl->jk", curvature, step)
+    along, found = ((x * step).sum(axis=1)[:, None, None] for x in (expected, fall))
+    is_sound = (along > 1e-9) & (found > along / 20) & (found < along * 20)
+    new, old = (x[:, :, None] * x[:, None, :] for x in (fall, expected))
+    return np.asarray(curvature + is_sound * (new / np.where(is_sound, found, 1) - old / np.where(is_sound, along, 1)))
+
+
 def climb(
-    likelihood: GroupLikelihood, prior: PopulationPrior, theta: np.ndarray, scale: np.ndarray, *, fit_scale: bool
+    likelihood: GroupLikelihood,
+    prior: PopulationPrior,
+    theta: np.ndarray,
+    scale: np.ndarray,
+    *,
+    fit_scale: bool,
+    curvature: np.ndarray | None = None,
 ) -> PooledMode:
-    """Damped Newton steps from `theta` to the nearest mode."""
+    """Damped Newton steps from `theta` to the nearest mode, starting from a `curvature` found nearby, if there is one.
+
+    Measuring the curvature takes a gradient for each parameter, so with many it is mostly updated instead. With
+    `fit_scale` the last step is always from a measured one.
+    """
 
     def group_density(value: np.ndarray, theta: np.ndarray) -> np.ndarray:
         return value - 0.5 * (((theta - mean) / scale) ** 2).sum(axis=1)
 
     value, gradient = likelihood(theta)
-    converged = False
-    for _ in range(_MOST_STEPS):
-        curvature = _curvature(likelihood, theta, gradient)
+    converged = is_settled = False
+    for number in range(1, _MOST_STEPS + 1):
+        is_measured = is_settled or theta.shape[1] <= _FEW_PARAMETERS or number % _STEPS_PER_CURVATURE == 0
+        if curvature is None or is_measured:
+            curvature, is_measured = _curvature(likelihood, theta, gradient), True
         information = np.einsum("jkl,jl->jk", curvature, theta) + gradient
         gaussian, earlier_scale = condition(curvature, information, scale, prior), scale
         for _ in range(3 if fit_scale else 0):
@@ -123,12 +145,15 @@ def climb(
             step[worse] /= 3
         theta = np.where(worse[:, None], theta, theta + step)
         value = np.where(worse, value, new_value)
-        gradient = np.where(worse[:, None], gradient, new_gradient)
+        gradient, earlier_gradient = np.where(worse[:, None], gradient, new_gradient), gradient
         gain = (group_density(value, theta) - before).sum()
         mean = _best_mean(theta, scale, prior)
-        if gain < _TOLERANCE * len(theta) and np.abs(np.log(scale / earlier_scale)).max() < 0.1:
+        is_settled = gain < _TOLERANCE * len(theta) and np.abs(np.log(scale / earlier_scale)).max() < 0.1
+        if is_settled and (is_measured or not fit_scale):
             converged = True
             break
+        curvature = _updated(curvature, step, earlier_gradient - gradient)
+    assert curvature is not None
     density = group_density(value, theta).sum() - 0.5 * (((mean - prior.centre) / prior.spread) ** 2).sum()
     return PooledMode(theta, mean, scale, curvature, information, float(density), converged)
 
@@ -144,10 +169,14 @@ def find_mode(likelihood: GroupLikelihood, prior: PopulationPrior, starts: Itera
     One group can sit in a poor mode while the rest are well placed, so each takes its own best start.
     """
     scale = SCALE_GRID[prior.scale_log_density.argmax(axis=0)]
-    modes = [climb(likelihood, prior, start, scale, fit_scale=False) for start in starts]
+    modes: list[PooledMode] = []
+    for start in starts:
+        nearby = modes[0].curvature if modes else None
+        modes.append(climb(likelihood, prior, start, scale, fit_scale=False, curvature=nearby))
     mean = max(modes, key=lambda mode: mode.log_density).mean
     candidates = np.stack([mode.theta for mode in modes])
     densities = np.stack([likelihood(theta)[0] for theta in candidates])
     densities -= 0.5 * (((candidates - mean) / scale) ** 2).sum(axis=2)
-    best = candidates[densities.argmax(axis=0), np.arange(candidates.shape[1])]
-    return climb(likelihood, prior, best, scale, fit_scale=True)
+    best = densities.argmax(axis=0), np.arange(candidates.shape[1])
+    nearby = np.stack([mode.curvature for mode in modes])[best]
+    return climb(likelihood, prior, candidates[best], scale, fit_scale=True, curvature=nearby)

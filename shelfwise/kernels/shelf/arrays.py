@@ -31,6 +31,8 @@ class Panel(NamedTuple):
     transition_covariates: np.ndarray  # (J, R, T)
     clock: np.ndarray  # (J, C, T): C is 0 unless the periods are hours
     start: np.ndarray  # (J,) of int64: each store's first period, T if it has none
+    demand_signals: np.ndarray  # (J, L, T): drift and traffic, which move all stocked states alike
+    shelf_signals: np.ndarray  # (J, H, T): depletion and supply, which tilt the moves to an empty shelf
 
 
 class Offsets(NamedTuple):
@@ -45,14 +47,18 @@ class Offsets(NamedTuple):
     stick: int
     shift: int
     clock: int
+    demand_signal: int
+    shelf_signal: int
 
 
 @inner_kernel
-def offsets(structure: Structure, effects: int, shifts: int) -> Offsets:
+def offsets(structure: Structure, effects: int, shifts: int, clock_terms: int, demand_signals: int) -> Offsets:
     states = structure.states
     gaps = states - structure.oos_states - 1
     effect = 1 + gaps
     contrast = effect + effects
     stick = contrast + gaps * effects
     shift = stick + states * (states - 1)
-    return Offsets(1, effect, contrast, stick, shift, shift + states * shifts)
+    clock = shift + states * shifts
+    signal = clock + (2 * clock_terms + (states - 2) * states if clock_terms else 0)
+    return Offsets(1, effect, contrast, stick, shift, clock, signal, signal + demand_signals)

@@ -143,6 +143,9 @@ def fill_emissions(
     counts, observed = panel.counts[store], panel.observed[store]
     log_dispersion = theta[-1] if structure.family == NEGATIVE_BINOMIAL else 0.0
     fill_predictors(theta, structure, at, panel.demand_covariates[store], work.predictor)
+    for state in range(structure.oos_states, structure.states):
+        for k in range(panel.demand_signals.shape[1]):
+            vm.add_scaled(work.predictor[state], theta[at.demand_signal + k], panel.demand_signals[store, k])
     _fill_shared_rows(counts, panel.exposure[store], structure.family, log_dispersion, work)
     shared, offset, trials, mean = work.rows[0], work.rows[1], work.rows[2], work.rows[4]
     for state in range(structure.states):
@@ -203,6 +206,8 @@ def add_emission_gradient(
             for step in range(ranks - 1):
                 gap = math.exp(theta[at.gap + step])
                 gradient[at.gap + step] += by_log * _step_weight(rank, step, ranks) * gap
+            for k in range(panel.demand_signals.shape[1]):
+                gradient[at.demand_signal + k] += vm.dot(weighted, panel.demand_signals[store, k])
             for p in range(effects):
                 push = vm.dot(weighted, covariates[p])
                 gradient[at.effect + p] += push

@@ -11,7 +11,7 @@ import numpy as np
 from shelfwise.kernels import forward
 from shelfwise.kernels import vector_math as vm
 from shelfwise.kernels.jit import inner_kernel, kernel
-from shelfwise.kernels.shelf import clock, emissions, transitions
+from shelfwise.kernels.shelf import emissions, tilts, transitions
 from shelfwise.kernels.shelf.arrays import BINOMIAL, Offsets, Panel, Structure, offsets
 
 _NEGLIGIBLE = 1e-30  # added to a carried belief, it keeps the pass off its slow route through logarithms
@@ -48,7 +48,13 @@ class FilterState(NamedTuple):
 def _new_workspace(structure: Structure, panel: Panel) -> _Workspace:
     states, steps = structure.states, panel.counts.shape[1]
     return _Workspace(
-        offsets(structure, panel.demand_covariates.shape[1], panel.transition_covariates.shape[1]),
+        offsets(
+            structure,
+            panel.demand_covariates.shape[1],
+            panel.transition_covariates.shape[1],
+            panel.clock.shape[1],
+            panel.demand_signals.shape[1],
+        ),
         forward.new_chain(states, steps),
         forward.new_posteriors(states, steps),
         emissions.new_emissions(states, steps),
@@ -61,7 +67,9 @@ def _fill_chain(theta: np.ndarray, structure: Structure, panel: Panel, store: in
     chain, covariates = work.chain, panel.transition_covariates[store]
     emissions.fill_emissions(theta, structure, work.at, panel, store, work.emissions, chain.log_emission)
     transitions.fill_transitions(theta, work.at, covariates, work.transitions, chain.transition)
-    clock.tilt_transitions(theta, work.at, panel.clock[store], work.transitions.rows, chain.transition)
+    tilts.tilt_transitions(
+        theta, work.at, panel.clock[store], panel.shelf_signals[store], work.transitions.rows, chain.transition
+    )
     if structure.stationary:
         transitions.fill_steady_state(work.transitions, chain.initial)
     else:
@@ -110,8 +118,14 @@ def log_likelihood(theta: np.ndarray, structure: Structure, panel: Panel) -> tup
         emissions.add_emission_gradient(
             row, structure, work.at, panel, store, work.emissions, work.posteriors.smoothed, out
         )
-        clock.add_tilt_gradient(
-            work.at, panel.clock[store], work.transitions.rows, work.chain.transition, work.posteriors.moves, out
+        tilts.add_tilt_gradient(
+            work.at,
+            panel.clock[store],
+            panel.shelf_signals[store],
+            work.transitions.rows,
+            work.chain.transition,
+            work.posteriors.moves,
+            out,
         )
         transitions.add_transition_gradient(
             row, work.at, panel.transition_covariates[store], work.transitions, work.posteriors, steady, start, out
@@ -242,12 +256,16 @@ def draw_states(
 def dynamics(
     draws: np.ndarray, structure: Structure, demand: np.ndarray, shift: np.ndarray, hours: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Transitions, (D, S, S, T), and predictors, (D, S, T), at covariates (P, T), (R, T) and clock (C, T)."""
+    """Transitions, (D, S, S, T), and predictors, (D, S, T), at covariates (P, T), (R, T) and clock (C, T).
+
+    Every signal is at 0.
+    """
     count, states, steps = draws.shape[0], structure.states, demand.shape[1]
-    at, work = offsets(structure, demand.shape[0], shift.shape[0]), transitions.new_transitions(states, steps)
+    work, signals = transitions.new_transitions(states, steps), np.empty((0, steps))
+    at = offsets(structure, len(demand), len(shift), len(hours), len(signals))
     matrix, predictor = np.empty((count, states, states, steps)), np.empty((count, states, steps))
     for d in range(count):
         transitions.fill_transitions(draws[d], at, shift, work, matrix[d])
-        clock.tilt_transitions(draws[d], at, hours, work.rows, matrix[d])
+        tilts.tilt_transitions(draws[d], at, hours, signals, work.rows, matrix[d])
         emissions.fill_predictors(draws[d], structure, at, demand, predictor[d])
     return matrix, predictor

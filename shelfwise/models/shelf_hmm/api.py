@@ -27,13 +27,15 @@ from shelfwise.inference.draws import labelled
 from shelfwise.inference.laplace import approximate
 from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed
 from shelfwise.inference.summaries import require_share
+from shelfwise.models.shelf_hmm.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.collection import ShelfFits
 from shelfwise.models.shelf_hmm.data import ShelfData, informative, one_product
 from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
 from shelfwise.models.shelf_hmm.filters import AlertRule
 from shelfwise.models.shelf_hmm.products import DetectionRun, Job, fit_in_memory
 from shelfwise.models.shelf_hmm.results import ShelfFit
-from shelfwise.models.shelf_hmm.simulate import ShelfSimulation, draw_panel, simulate
+from shelfwise.models.shelf_hmm.signals import SETTINGS
+from shelfwise.models.shelf_hmm.simulate import ShelfSimulation, draw_again, simulate
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -48,6 +50,8 @@ _CHOICES = {
     "covariance": ("diagonal", "full"),
     "oos_state": (None, True, False),
     "exposure": (None, True, False),
+    **dict.fromkeys((*SETTINGS, "calibrate"), (None, True, False)),
+    "paper": (True, False),
 }
 _COVARIATE_LISTS = ("covariates", "transition_covariates")
 
@@ -63,7 +67,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         states: S, counting the out-of-stock state.
         oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1.
         epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), for
-            counts a share of the store's usual sales (0.01; 0.03 by the hour).
+            counts a share of the store's usual sales (0.01; by the hour 0.03, or with depletion as learned).
         emission: "auto" is binomial if there are `tickets` and `store_tickets`, else negative binomial.
         exposure: Whether counts scale with `store_tickets`. On if that column is there.
         covariates: z of equation 4: columns, "weekday", "month" or "hour". By default price, holiday,
@@ -73,6 +77,13 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         covariance: Whether a store's parameters are independent ("diagonal") or correlated ("full").
         priors: Replacements by name, as in `{"level": sw.Prior("Normal", mu=-5, sigma=1)}`. A name such as
             "effect[rain]" replaces one element's.
+        depletion: Whether a shelf empties by selling, so that its hazard follows its own earlier sales.
+        supply: Whether a product that is silent in its other stores is likelier to be out in this one.
+        traffic: Whether the store's other products show how busy it was, in place of `store_tickets`.
+        drift: Whether the level of demand follows recent sales, in later scoring too.
+        calibrate: Whether 200 or more inspections, of several products, also teach the whole chain. On.
+        paper: True turns off each of those five that is left at None, which gives the paper's model. Otherwise the
+            first four are on for counts by the hour or day, and off for the binomial and for weeks and months.
 
     >>> ShelfHMM(2, covariates=["price", "month"])
     ShelfHMM(states=2, covariates=('price', 'month'))
@@ -93,6 +104,12 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
     initial: Literal["equal", "stationary"] = "equal"
     covariance: Literal["diagonal", "full"] = "diagonal"
     priors: Mapping[str, Prior] | tuple[tuple[str, Prior], ...] = ()
+    depletion: bool | None = None
+    supply: bool | None = None
+    traffic: bool | None = None
+    drift: bool | None = None
+    calibrate: bool | None = None
+    paper: bool = False
 
     def __post_init__(self) -> None:
         require_whole("states", self.states, 1)
@@ -110,6 +127,10 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         self._replace(**checked)
         if self.states == 1 and (self.oos_state or self.transition_covariates):
             raise InputError("One state leaves no room for an out-of-stock state or transitions. Use states=2 or more.")
+        if (self.depletion or self.supply) and not self.has_oos_state:
+            raise InputError(
+                "Depletion and supply are about the out-of-stock state. Keep that state, or leave them out."
+            )
 
     @property
     def has_oos_state(self) -> bool:
@@ -194,6 +215,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         train_until: str | None = None,
         threshold: float | str = 0.5,
         delisted_after: int | None = None,
+        budget: float | None = None,
         seed: int | None = None,
         cores: int | None = None,
         client: Any = None,
@@ -203,10 +225,15 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         """What `shelfwise detect` runs: `fit` up to `train_until`, then `ShelfFit.detect`, a product at a time.
 
         Iterate over the result for each product's `summary` and `detections`. The fits go to `folder` as in
-        `fit_each`, with the filters from which `sw.load(folder).score` carries on.
+        `fit_each`, with the filters from which `sw.load(folder).score` carries on. A `budget` raises the threshold
+        until at most that many shelves have an alert on an average day of the last four weeks.
         """
         job = Job(
-            self, self._check(sampling), resolve_seed(seed), train_until, AlertRule.checked(threshold, delisted_after)
+            self,
+            self._check(sampling),
+            resolve_seed(seed),
+            train_until,
+            AlertRule.checked(threshold, delisted_after, budget),
         )
         found = None if inspections is None else read_inspections(inspections)
         products = sales if isinstance(sales, ByProduct) else by_product(sales)
@@ -246,8 +273,10 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         seed = seed_for(seed, data.sales.products[0])
         if sampling.method != "fast":
             return super().sample(data, sampling, seed, cores, progress)
+        # Rare stockouts are what skews a posterior. By the hour there are many, and the learned priors are tight.
+        rng, is_skewed = np.random.default_rng(seed), not (data.layout.is_hourly and data.layout.depletion)
         found = approximate(
-            data.log_likelihood, data.mode, data.population_prior, sampling.draws, np.random.default_rng(seed)
+            data.log_likelihood, data.mode, data.population_prior, sampling.draws, rng, is_skewed=is_skewed
         )
         draws = {
             **data.layout.split(found.mean),
@@ -256,13 +285,15 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         }
         return Sample(labelled(draws, 1, *self.labels(data)), xr.Dataset(), of_approximation(data.mode.converged))
 
+    def restore(self, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> ShelfFit:
+        return super().restore(header, groups).adjusted(Adjustment(**header.get("adjustment", {})))
+
     def labels(self, data: ShelfData) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         return data.layout.dims, data.coords
 
     def predictive(self, data: ShelfData, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Predictive:
-        panel, structure = data.coded.panel, data.layout.structure
-        counts = [draw_panel(rng, structure, np.ascontiguousarray(x), panel)[1] for x in draws["store_parameters"]]
-        return Predictive(data.observations, np.stack(counts)[:, informative(panel)])
+        counts = draw_again(rng, data.layout, data.encoding, data.coded, draws["store_parameters"])
+        return Predictive(data.observations, counts[:, informative(data.coded.panel)])
 
     def _check(self, options: Mapping[str, Any]) -> Sampling:
         sampling = Sampling.of(options)

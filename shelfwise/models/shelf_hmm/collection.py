@@ -22,7 +22,8 @@ from shelfwise.data.schedule import with_flags
 from shelfwise.data.tables import Sales, with_text_keys
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import require_whole, resolve_seed
-from shelfwise.models.shelf_hmm import forecasts, scoring
+from shelfwise.models.shelf_hmm import forecasts, scoring, thresholds
+from shelfwise.models.shelf_hmm.calibration import CalibrationFit
 from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 from shelfwise.models.shelf_hmm.filters import SERIES, AlertRule, stacked
 from shelfwise.models.shelf_hmm.history import History
@@ -82,14 +83,50 @@ class ShelfFits(Mapping[str, ShelfFit]):
     """A `ShelfFit` by product name, with the same tables stacked. `failures` says why any is missing."""
 
     def __init__(
-        self, fits: Mapping[str, ShelfFit], failures: Mapping[str, str], summaries: list[dict[str, Any]] | None = None
+        self,
+        fits: Mapping[str, ShelfFit],
+        failures: Mapping[str, str],
+        summaries: list[dict[str, Any]] | None = None,
+        calibration: CalibrationFit | None = None,
     ) -> None:
+        self._calibration = calibration
         self._fits, self.failures = fits, dict(failures)
         self._summaries = summaries or [fit.summary_row() for fit in fits.values()]
 
     @classmethod
     def of_folder(cls, folder: ShelfFolder) -> Self:
         return cls(folder, folder.index["failures"], list(folder.index["products"].values()))
+
+    @property
+    def calibration(self) -> CalibrationFit | None:
+        """What the chain's inspections taught, or None. Every table of these fits, and `score`, has taken it in."""
+        if self._calibration is None and isinstance(self._fits, ShelfFolder) and self._fits.index.get("calibrated"):
+            path = self._fits.calibration_path
+            self._calibration = cast(CalibrationFit, registry.restore(*fit_file.read(path), path))
+        return self._calibration
+
+    def alert_threshold(
+        self,
+        sales: SalesSource | None = None,
+        *,
+        visit: float | None = None,
+        miss: float | None = None,
+        budget: float | None = None,
+    ) -> float:
+        """The `threshold` at which a visit pays, or that keeps to a budget; given both, the higher.
+
+        Args:
+            sales: For a budget, the sales to count alerts in. By default the fitted ones. The last four weeks count.
+            visit: What one visit to a shelf costs.
+            miss: What an empty shelf costs, in the same money, if nobody goes. This trusts the probabilities.
+            budget: How many shelves can be visited on an average day, over all stores.
+        """
+        has_costs = budget is None or visit is not None or miss is not None
+        lowest = thresholds.for_costs(visit, miss) if has_costs else thresholds.LOWEST
+        thresholds.check_budget(budget, lowest)
+        if budget is None:
+            return lowest
+        return thresholds.for_budget(thresholds.daily_peaks(self.detect(sales, threshold=lowest)), budget, lowest)
 
     def __getitem__(self, product: str) -> ShelfFit:
         return self._fits[product]
@@ -134,18 +171,20 @@ class ShelfFits(Mapping[str, ShelfFit]):
         *,
         threshold: float | str = 0.5,
         delisted_after: int | None = None,
+        budget: float | None = None,
         cores: int | None = None,
         progress: bool = True,
     ) -> scoring.Scored:
         """What `shelfwise score` runs, for fits in a folder: `detections`, `long_runs` and `events` for new periods.
 
-        The folder's filters move on, so the next call continues from here. `detect` changes nothing.
+        The folder's filters move on, so the next call continues from here. `detect` changes nothing. A `budget`
+        raises the threshold until at most that many shelves a day have an alert.
         """
         if not isinstance(self._fits, ShelfFolder):
             raise InputError(
                 "Only fits in a folder can be scored night by night. Use detect, or fit_each with folder=."
             )
-        rule, folder = AlertRule.checked(threshold, delisted_after), self._fits
+        rule, folder = AlertRule.checked(threshold, delisted_after, budget), self._fits
         later = sales if isinstance(sales, Sales) else read_sales(sales, **folder.reading_options)
         return scoring.score(folder.path, later, rule, cores=cores, progress=progress)
 
@@ -252,6 +291,9 @@ class ShelfFits(Mapping[str, ShelfFit]):
             "failures": self.failures,
         }
         groups = {f"{at}_{name}": group for at, (_, parts) in enumerate(contents) for name, group in parts.items()}
+        if self.calibration is not None:
+            header["calibration"], parts = self.calibration.file_contents()
+            groups |= {f"calibration_{name}": group for name, group in parts.items()}
         fit_file.write(path, header, groups)
 
     @classmethod
@@ -263,4 +305,7 @@ class ShelfFits(Mapping[str, ShelfFit]):
         fits = [
             cast(ShelfFit, registry.restore(saved, parts[str(at)], path)) for at, saved in enumerate(header["products"])
         ]
-        return cls({fit.product: fit for fit in fits}, header["failures"])
+        learned = (
+            registry.restore(header["calibration"], parts["calibration"], path) if "calibration" in header else None
+        )
+        return cls({fit.product: fit for fit in fits}, header["failures"], None, cast(CalibrationFit | None, learned))

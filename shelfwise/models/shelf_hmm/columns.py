@@ -17,6 +17,7 @@ _CELL = ("store", "date")
 _OF_THE_MODEL = {
     *("alpha", "beta", "tau", "rho", "transition", "sales", "store_parameters", "partial_correlation"),
     *("population_mean", "population_scale", "inspected", "missing", "start", "usual_price"),
+    *("drift_signal", "traffic_signal", "depletion_signal", "supply_signal"),
 }
 
 
@@ -26,6 +27,7 @@ class Columns(NamedTuple):
     demand_covariates: Any  # z, centred and scaled: (store, date, covariate)
     transition_covariates: Any
     clock: Any
+    signals: dict[str, Any]  # each (store, date, term): see `signals.py`
     inspected: Any
     missing: Any
     start: Any
@@ -44,12 +46,21 @@ def add_columns(data: ShelfData) -> Columns:
         traffic = (panel.exposure * (encoding.mean_exposure or 1)).round().astype(int)
         exposure = table.add(encoding.exposure_column, traffic)
     by_hour = clock_terms(encoding.calendar, np.arange(24)).T
+    layout, signals = data.layout, {}
+    rows = np.hstack([panel.demand_signals, panel.shelf_signals]).swapaxes(1, 2)
+    for name in encoding.signals.used:
+        terms = np.isin(layout.demand_signals + layout.shelf_signals, layout.depletion if name == "depletion" else name)
+        if name == "depletion":
+            signals[name] = table.add("depletion_signal", rows[..., terms], (*_CELL, "depletion_term"))
+        else:
+            signals[name] = table.add(f"{name}_signal", rows[..., terms.argmax()])[..., None]
     return Columns(
         counts=table.counts,
         exposure=exposure / encoding.mean_exposure if encoding.mean_exposure else exposure,
         demand_covariates=table.covariates(encoding.demand_terms),
         transition_covariates=table.covariates(encoding.transition_terms),
         clock=_looked_up(table.column("hour"), by_hour) if encoding.has_clock else None,
+        signals=signals,
         inspected=table.add("inspected", panel.inspected.astype(int)),
         missing=table.add("missing", (panel.observed == 0).astype(int)),
         start=table.add("start", panel.start, ("store",)),
@@ -65,9 +76,10 @@ class _Table:
 
     def add(self, name: str, values: np.ndarray, dims: tuple[str, ...] = _CELL) -> Any:
         if name not in self.added:
-            variable, shape = pm.Data(name, values, dims=dims), self.counts.shape[[_CELL.index(x) for x in dims]]
+            variable, dims = pm.Data(name, values, dims=dims), dims[:2]
+            shape = self.counts.shape[[_CELL.index(x) for x in dims]]
             message = f"{name} and {self.counts.name} differ in their {' or '.join(f'{dim}s' for dim in dims)}."
-            self.added[name] = require(variable, pt.eq(variable.shape, shape), message)
+            self.added[name] = require(variable, pt.eq(variable.shape[: len(dims)], shape), message)
         return self.added[name]
 
     def column(self, source: str) -> Any:

@@ -22,13 +22,12 @@ from shelfwise.data.tables import KEYS, Reading, Sales, in_order, with_text_keys
 from shelfwise.inference.pooled_mode import PooledMode, PopulationPrior, find_mode
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import BINOMIAL, NOT_INSPECTED, Panel, Structure
-from shelfwise.models.shelf_hmm.encoding import Coded, Encoding, with_statuses
+from shelfwise.models.shelf_hmm.encoding import COMING, Coded, Encoding, with_statuses
 from shelfwise.models.shelf_hmm.layout import Layout
 from shelfwise.models.shelf_hmm.terms import choose_emission, has_values, layout_for, learn_encoding
 
 # Where to look for the mode: (change in the log gap, quantile of a store's selling periods taken as its level)
 _STARTS = ((0.0, 0.5), (-0.7, 0.5), (0.5, 0.25), (0.5, 0.75))
-_COMING = "_coming"
 
 
 class ShelfData(Dataset):
@@ -39,7 +38,8 @@ class ShelfData(Dataset):
     ) -> None:
         self.model, self.sales, self.inspections, self.source = model, sales, inspections, sales.reading.source
         self.encoding, self.layout, self.quantity = encoding, layout, encoding.count_column
-        self.coded = encoding.encode(fitting_rows(sales), inspections)
+        activity = sales.activity if "traffic" in encoding.signals.used else None
+        self.coded = encoding.encode(fitting_rows(sales), inspections, activity)
         self.correlated = model.covariance == "full" and layout.size > 1
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -65,9 +65,9 @@ class ShelfData(Dataset):
         sales = one_product(of_products(read_later(source, encoding.calendar), fitted.products))
         check_continues(encoding.calendar, encoding.columns, sales)
         rows = with_labels(with_text_keys(sales.rows), encoding.categories)
-        # Periods after the last count are there to be predicted, so they are coded as if they had one.
+        # Periods after the last count are there to be predicted, so their statuses are found as if they had one.
         is_coming = rows["date"] > max(rows.loc[rows[counts].notna(), "date"].tolist(), default=pd.Timestamp.min)
-        rows = rows.assign(**{counts: rows[counts].mask(is_coming, 1.0), _COMING: is_coming})
+        rows = rows.assign(**{counts: rows[counts].mask(is_coming, 1.0), COMING: is_coming})
         if rows["date"].min() > fitted.rows["date"].max() and encoding.from_first_sale:
             is_unlisted = ~rows["store"].isin(fitted.stores) & ~(rows[counts] > 0).groupby(rows["store"]).cummax()
             rows[counts], encoding = (
@@ -75,13 +75,18 @@ class ShelfData(Dataset):
                 dataclasses.replace(encoding, from_first_sale=False),
             )
         if len(absent := fitted.series[~fitted.series["store"].isin(sales.stores)]):
-            rows = pd.concat([rows, absent.assign(date=rows["date"].min(), **{_COMING: False})])
+            rows = pd.concat([rows, absent.assign(date=rows["date"].min(), **{COMING: False})])
         rows = in_order(rows)
-        is_coming, sales = rows.pop(_COMING).to_numpy(bool), dataclasses.replace(sales, rows=rows)
+        is_coming = rows.pop(COMING).to_numpy(bool)
+        sales = dataclasses.replace(sales, rows=rows, whole_activity=sales.activity)
         known = None if inspections is None else matched(read_inspections(inspections), sales).rows
         other = type(self)(self.model, sales, known, encoding, self.layout)
-        other.priors = self.priors
-        other.coded.panel.counts[tuple(axis[is_coming] for axis in other.coded.cells)] = np.nan
+        other.priors, memory = self.priors, encoding.signals.starting(sales.stores, encoding.calendar)
+        if rows["date"].min() > fitted.rows["date"].max():
+            for theirs, ours in zip(memory, self.coded.memory, strict=True):
+                theirs[pd.Index(sales.stores).get_indexer(self.coded.stores)] = ours
+        coming = fitting_rows(sales).assign(**{counts: rows[counts].mask(is_coming), COMING: is_coming * 1.0})
+        other.coded = encoding.encode(coming, known, sales.activity, memory)
         return other
 
     @cached_property
@@ -102,6 +107,7 @@ class ShelfData(Dataset):
             "threshold": [f"up to {state}" for state in layout.states[:-1]],
             "demand_covariate": layout.demand_covariates,
             "transition_covariate": layout.transition_covariates,
+            "depletion_term": layout.depletion,
             "parameter_pair": layout.pairs if self.correlated else (),
         }
         return {name: labels for name, labels in coords.items() if len(labels)} | layout.coords

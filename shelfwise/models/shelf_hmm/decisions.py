@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit
 
 from shelfwise.data.statuses import Statuses
 from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.summaries import bounds, require_share
 from shelfwise.kernels.shelf import kernel
-from shelfwise.kernels.shelf.arrays import BINOMIAL, FOUND_EMPTY, Panel, Structure
+from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, Panel, Structure
+from shelfwise.models.shelf_hmm.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.encoding import FINDING, Coded, Encoding
-from shelfwise.models.shelf_hmm.simulate import draw_counts
+from shelfwise.models.shelf_hmm.feedback import draw_counts
 from shelfwise.models.shelf_hmm.states import Parameters, StoreView, check_kind, store_views
 
 MOST_LIKELY = "most_likely"
@@ -23,11 +23,6 @@ MOST_LIKELY = "most_likely"
 def check_threshold(threshold: object) -> None:
     if threshold != MOST_LIKELY:
         require_share(f"threshold, unless it is {MOST_LIKELY!r},", threshold)
-
-
-def rate(structure: Structure, predictor: np.ndarray) -> np.ndarray:
-    """The expected count per unit of exposure."""
-    return np.asarray(expit(predictor) if structure.family == BINOMIAL else np.exp(predictor))
 
 
 def not_begun(draws: np.ndarray, structure: Structure, *, is_new: bool) -> kernel.FilterState:
@@ -48,16 +43,19 @@ def detections(
     threshold: float | str,
     status: np.ndarray,
     delisted: np.ndarray,
+    adjustment: Adjustment,
 ) -> dict[str, np.ndarray]:
     """Most columns of `ShelfFit.detect` at `cells`, from what `kernel.filter_on` gave."""
-    mean = states[cells[0], :, cells[1]].clip(0, 1)
+    plain = states[cells[0], :, cells[1]].clip(0, 1)
+    mean = adjustment.calibrated_states(plain.T).T
+    ratio = np.divide(mean[:, 0], plain[:, 0], out=np.ones(len(mean)), where=plain[:, 0] > 0)
     raised = mean.argmax(axis=1) == 0 if isinstance(threshold, str) else mean[:, 0] > threshold
     has_evidence = (panel.observed[cells] > 0) | (panel.inspected[cells] == FOUND_EMPTY)
     has_evidence &= status == "on_sale"
     return {
         "p_oos": mean[:, 0],
         "alert": raised & has_evidence & ~delisted,
-        "expected_lost": lost[cells] * has_evidence,
+        "expected_lost": lost[cells] * ratio * has_evidence,
         "possibly_delisted": delisted,
     }
 
@@ -87,14 +85,24 @@ class Periods:
         def columns(view: StoreView) -> dict[str, np.ndarray]:
             empty = np.minimum(view.states(kind)[:, 0], 1.0)
             ends = () if interval is None else bounds(empty, interval, view.weights(kind))
-            return {"p_oos": view.average(empty, kind).clip(0, 1), **dict(zip(("lower", "upper"), ends, strict=False))}
+            found = (self._adjustment(kind).calibrated(x) for x in (view.average(empty, kind).clip(0, 1), *ends))
+            return dict(zip(("p_oos", "lower", "upper"), found, strict=False))
 
         return self.tabulate(columns, ["p_oos"] if interval is None else ["p_oos", "lower", "upper"])
 
     def state_probabilities(self, kind: str) -> pd.DataFrame:
         check_kind(kind)
         names = self.parameters.layout.states
-        return self.tabulate(lambda view: dict(zip(names, view.average(view.states(kind), kind), strict=True)), names)
+
+        def columns(view: StoreView) -> dict[str, np.ndarray]:
+            chances = self._adjustment(kind).calibrated_states(view.average(view.states(kind), kind))
+            return dict(zip(names, chances, strict=True))
+
+        return self.tabulate(columns, names)
+
+    def _adjustment(self, kind: str) -> Adjustment:
+        """The curve was learned for the filter."""
+        return self.parameters.adjustment if kind == "filtered" else Adjustment()
 
     def detect(self, threshold: float | str, delisted_after: int | None) -> pd.DataFrame:
         check_threshold(threshold)
@@ -110,7 +118,16 @@ class Periods:
             filtered.append(states)
             lost.append(shortfall)
         cells = tuple(axis[self.wanted] for axis in self.coded.cells)
-        found = detections(panel, np.concatenate(filtered), np.concatenate(lost), cells, threshold, status, delisted)
+        found = detections(
+            panel,
+            np.concatenate(filtered),
+            np.concatenate(lost),
+            cells,
+            threshold,
+            status,
+            delisted,
+            self.parameters.adjustment,
+        )
         return self.keys.assign(**found, inspected=self.table[FINDING].notna().to_numpy()[self.wanted], status=status)
 
     def count_empty(self, shelves: pd.DataFrame, draws: int, rng: np.random.Generator) -> np.ndarray:

@@ -1,6 +1,12 @@
-"""The default priors, in one table. The paper's appendix, which holds its own, was not available."""
+"""The default priors, in tables. The paper's appendix, which holds its own, was not available.
 
+Those of a model with depletion are in `learned_priors.json`, which `scripts/learn_priors.py` estimates from labels.
+"""
+
+import json
 import math
+from importlib.resources import files
+from typing import Any
 
 # block: (centre and sd of the population mean's Normal, sd of the HalfNormal scale across stores)
 DEFAULTS: dict[str, tuple[float | tuple[float, ...], float, float]] = {
@@ -18,6 +24,9 @@ DEFAULTS: dict[str, tuple[float | tuple[float, ...], float, float]] = {
     "stay_out_by_hour": (0.0, 0.1, 0.05),
     "run_out_by_hour": ((1.0, -0.5), 0.2, 0.3),
     "log_dispersion": (3.0, 1.0, 0.5),
+    # Wide, for learning from labels, which replaces them
+    **dict.fromkeys(("drift_effect", "traffic_effect"), (0.5, 0.5, 0.15)),
+    **{f"{move}_by_{x}": (0.0, 2.0, 0.3) for move in ("stay_out", "run_out") for x in ("depletion", "supply")},
 }
 
 # Hours come in bursts, and with loose priors thousands of them turn the empty state into "a quiet hour".
@@ -36,3 +45,12 @@ STAY = {"day": 0.7, "hour": 0.98}  # how often demand is expected to stay in its
 BINOMIAL_EPSILON = 1e-5  # the paper's
 COUNT_EPSILON, HOURLY_COUNT_EPSILON = 0.01, 0.03
 CORRELATION_CONCENTRATION = 4.0  # eta of the LKJ prior
+
+LEARNED = json.loads(files(__package__).joinpath("learned_priors.json").read_bytes())
+_OF_SIGNALS = ("drift_effect", "traffic_effect", "stay_out_by_supply", "run_out_by_supply")
+
+
+def defaults_for(*, hourly: bool, depletion: bool) -> dict[str, Any]:
+    """Depletion changes what the other dynamics mean, so their learned priors apply only with it."""
+    learned = LEARNED["hour" if hourly else "day"]["priors"]
+    return DEFAULTS | (HOURLY if hourly else {}) | {x: learned[x] for x in learned if depletion or x in _OF_SIGNALS}

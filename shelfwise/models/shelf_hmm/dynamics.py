@@ -5,6 +5,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from shelfwise.data.errors import InputError
 from shelfwise.kernels.shelf import kernel
@@ -44,6 +45,27 @@ class Dynamics(NamedTuple):
     def scores(self) -> np.ndarray:
         """(D, 2): demand planning, 1 - sum of pi_s q_s0 over stocked states, and replenishment, 1 - q_00."""
         return np.stack([1 - self.flows[:, 1:, 0].sum(axis=1), 1 - self.matrix[:, 0, 0]], axis=1)
+
+
+def tilted(transition: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+    """Matrices (..., S, S), with `tilt`, (..., S), added to each state's log odds of moving to an empty shelf."""
+    weights = np.array(np.broadcast_arrays(transition, tilt[..., None])[0])
+    weights[..., 0] *= np.exp(tilt.clip(-300, 300))
+    return np.asarray(weights / weights.sum(axis=-1, keepdims=True))
+
+
+def with_usual_signals(found: Dynamics, tilts: np.ndarray, before: np.ndarray, hour: np.ndarray) -> Dynamics:
+    """Dynamics whose hazards are the average of those that a store's signals gave it.
+
+    For each of T periods: `tilts`, (T, S); the chances of the states in the period `before`; and its place in the
+    cycle, or -1.
+    """
+    plain, usual = found.transition.mean(axis=0), np.zeros(found.transition.shape[1:3])
+    for place, matrix in enumerate(plain):
+        if (chosen := hour == place).any():
+            average = np.average(tilted(matrix, tilts[chosen])[..., 0], axis=0, weights=before[chosen] + MIXING)
+            usual[place] = logit(average.clip(MIXING, 1 - MIXING)) - logit(matrix[:, 0].clip(MIXING, 1 - MIXING))
+    return found._replace(transition=tilted(found.transition, usual))
 
 
 def dynamics_at(

@@ -13,8 +13,10 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.statuses import Statuses
 from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED, Panel
+from shelfwise.kernels.shelf.memory import Memory
+from shelfwise.models.shelf_hmm.signals import Counted, Signals, units_by_store
 
-FINDING, OFF_SALE, IS_LISTED = "_finding", "_off_sale", "_is_listed"
+FINDING, OFF_SALE, IS_LISTED, COMING = "_finding", "_off_sale", "_is_listed", "_coming"
 PRICE_STEP = 0.1  # price enters in steps of 10% of the store's mean price
 CALENDAR_TERMS = {
     "weekday": ("day_of_week", dict(enumerate(["Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"]))),
@@ -58,6 +60,7 @@ class Coded(NamedTuple):
     stores: list[str]
     dates: np.ndarray  # (T,)
     cells: tuple[np.ndarray, np.ndarray]  # where each row of the table lies in the (J, T) arrays
+    memory: Memory  # after the last period
 
 
 @dataclass(frozen=True)
@@ -73,11 +76,13 @@ class Encoding:
     mean_price: Mapping[str, float]  # by store
     demand_terms: tuple[Term, ...]
     transition_terms: tuple[Term, ...]
+    signals: Signals = dataclasses.field(default_factory=Signals)
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
         terms = {key: tuple(Term(**term) for term in saved[key]) for key in saved if key.endswith("_terms")}
-        return cls(**{**saved, **terms, "calendar": Calendar(**saved["calendar"])})
+        parts = {"calendar": Calendar(**saved["calendar"]), "signals": Signals(**saved.get("signals", {}))}
+        return cls(**{**saved, **terms, **parts})
 
     @property
     def columns(self) -> list[str]:
@@ -106,7 +111,12 @@ class Encoding:
             name: tuple(dataclasses.replace(term, centre=0.0, scale=1.0) for term in getattr(self, name))
             for name in ("demand_terms", "transition_terms")
         }
-        return dataclasses.replace(self, mean_price={}, mean_exposure=self.mean_exposure and 1.0, **terms)  # type: ignore[arg-type]
+        shared: dict[str, Any] = {
+            "mean_price": {},
+            "mean_exposure": self.mean_exposure and 1.0,
+            "signals": Signals(self.signals.used),
+        }
+        return dataclasses.replace(self, **shared, **terms)  # type: ignore[arg-type]
 
     def scaling(self, stores: Sequence[str]) -> Scaling:
         terms = self.demand_terms + self.transition_terms
@@ -114,23 +124,43 @@ class Encoding:
         centre, scale = unit * [term.centre for term in terms], unit * [term.scale for term in terms]
         return Scaling(centre, scale, np.full(len(stores), self.mean_exposure or 1.0))
 
-    def encode(self, rows: pd.DataFrame, inspections: pd.DataFrame | None = None) -> Coded:
-        """One product's rows, and the inspections that `joining.matched` gives for them."""
+    def encode(
+        self,
+        rows: pd.DataFrame,
+        inspections: pd.DataFrame | None = None,
+        activity: pd.DataFrame | None = None,
+        memory: Memory | None = None,
+    ) -> Coded:
+        """One product's rows, the inspections that `joining.matched` gives for them, and their stores' activity."""
         numbers = self.calendar.number(rows["date"])
         store_of_row, names = pd.factorize(rows["store"].astype(str), sort=True)
         stores, cells = list(names), (store_of_row, numbers - numbers.min())
         dates = self.calendar.dates(np.arange(numbers.min(), numbers.max() + 1))
         grid = Grid(with_findings(rows, inspections), len(stores), dates, cells)
-        return Coded(self.panel(grid, self.scaling(stores)), stores, dates, cells)
+        panel = self.panel(grid, self.scaling(stores))
+        seen = self.counted(grid, panel, activity, stores, np.zeros(len(stores), int))
+        memory = memory or self.signals.starting(stores, self.calendar)
+        of_demand, of_shelf, memory = self.signals.follow(memory, self.calendar, seen)
+        return Coded(panel._replace(demand_signals=of_demand, shelf_signals=of_shelf), stores, dates, cells, memory)
+
+    def counted(
+        self, grid: "Grid", panel: Panel, activity: pd.DataFrame | None, stores: Sequence[str], products: np.ndarray
+    ) -> Counted:
+        """What the signals are made from. It includes a count that an inspection has taken out of the likelihood."""
+        has_count = np.isfinite(grid.numbers(self.count_column)) & ~grid.flags(OFF_SALE) & ~grid.flags(COMING)
+        exposure = panel.exposure * (has_count & ((panel.observed > 0) | (panel.inspected == FOUND_EMPTY)))
+        units = units_by_store(activity if "traffic" in self.signals.used else None, stores, grid.dates)
+        return Counted(self.calendar.number(grid.dates), panel.counts, exposure, units, products)
 
     def panel(self, grid: "Grid", scaling: Scaling) -> Panel:
-        """The arrays for any series that are coded alike but for `scaling`."""
+        """The arrays for any series that are coded alike but for `scaling`, as yet without signals."""
         counts = grid.numbers(self.count_column)
         exposure = grid.numbers(self.exposure_column) if self.exposure_column else np.ones_like(counts)
-        known = np.isfinite(counts) & (exposure > 0)
+        is_coming = grid.flags(COMING)  # to be predicted
+        known = (np.isfinite(counts) | is_coming) & (exposure > 0)
         # Zeros before a store's first sale say that the product was not listed yet, not that it ran out.
         begun = np.logical_or.accumulate(
-            known & ((counts > 0) | grid.flags(IS_LISTED) | (not self.from_first_sale)), axis=1
+            known & ((counts > 0) | is_coming | grid.flags(IS_LISTED) | (not self.from_first_sale)), axis=1
         )
         known &= begun
         inspected = np.where(begun, np.nan_to_num(grid.numbers(FINDING), nan=NOT_INSPECTED), NOT_INSPECTED)
@@ -153,6 +183,8 @@ class Encoding:
             transition_covariates=coded[:, len(self.demand_terms) :].copy(),
             clock=np.tile(clock if self.has_clock else clock[:0], (grid.series, 1, 1)),
             start=(~begun).sum(axis=1).astype(np.int64),
+            demand_signals=coded[:, :0].copy(),
+            shelf_signals=coded[:, :0].copy(),
         )
 
 

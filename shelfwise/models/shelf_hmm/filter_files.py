@@ -16,6 +16,8 @@ from shelfwise.data.activity import NO_ACTIVITY
 from shelfwise.data.schedule import Schedule
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import Structure
+from shelfwise.kernels.shelf.memory import Memory
+from shelfwise.models.shelf_hmm.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.encoding import Encoding, Scaling
 from shelfwise.models.shelf_hmm.filters import Filters
 from shelfwise.models.shelf_hmm.results import ShelfFit
@@ -43,7 +45,11 @@ class ShelfFolder(FitsFolder[ShelfFit]):
     def _flush(self, kind: str) -> None:
         filters, name = Filters.joined(self._waiting.pop(kind)), uuid.uuid4().hex
         coding = json.dumps(
-            {"encoding": dataclasses.asdict(filters.encoding), "structure": filters.structure._asdict()}
+            {
+                "encoding": dataclasses.asdict(filters.encoding),
+                "structure": filters.structure._asdict(),
+                "curve": filters.adjustment.curve,
+            }
         )
         self.write_arrays(name, "draws", {"coding": coding, "draws": filters.draws, **filters.scaling._asdict()})
         self.write_state(name, filters)
@@ -54,7 +60,17 @@ class ShelfFolder(FitsFolder[ShelfFit]):
             key: np.frombuffer(getattr(filters, key).to_parquet(), np.uint8) for key in ("series", "recent", "activity")
         }
         schedule = {"schedule": filters.schedule.mode, **filters.schedule.arrays}
-        self.write_arrays(name, "state", {"anchor": filters.anchor, **filters.state._asdict(), **frames, **schedule})
+        memory = {f"memory_{key}": x for key, x in filters.memory._asdict().items() if filters.encoding.signals.used}
+        state = {"anchor": filters.anchor, **filters.state._asdict()}
+        self.write_arrays(name, "state", {**state, **frames, **schedule, **memory})
+
+    @property
+    def calibration_path(self) -> Path:
+        return self.path / "calibration.nc"
+
+    def read_activity(self, name: str) -> pd.DataFrame:
+        saved = self.read_arrays(name, only="activity")
+        return pd.read_parquet(io.BytesIO(saved["activity"])) if saved else NO_ACTIVITY
 
     def read_filters(self, name: str) -> Filters:
         saved = self.read_arrays(name)
@@ -66,6 +82,10 @@ class ShelfFolder(FitsFolder[ShelfFit]):
             schedule, activity = schedule.with_arrays(saved), pd.read_parquet(io.BytesIO(saved["activity"]))
         else:
             schedule, activity = _schedule_in_format_1(series, encoding), NO_ACTIVITY
+        if encoding.signals.used:
+            memory = Memory(*(saved[f"memory_{key}"] for key in Memory._fields))
+        else:
+            memory = encoding.signals.starting(series["store"], encoding.calendar)
         return Filters(
             encoding,
             Structure(**coding["structure"]),
@@ -77,6 +97,8 @@ class ShelfFolder(FitsFolder[ShelfFit]):
             recent,
             schedule,
             activity,
+            memory,
+            Adjustment(curve=coding.get("curve", ())),
         )
 
 

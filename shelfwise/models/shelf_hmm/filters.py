@@ -21,10 +21,13 @@ from shelfwise.data.schedule import FLAGS, Schedule
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.sampling import require_whole
 from shelfwise.kernels.shelf import kernel
-from shelfwise.kernels.shelf.arrays import Structure
+from shelfwise.kernels.shelf.arrays import Panel, Structure
+from shelfwise.kernels.shelf.memory import Memory
+from shelfwise.models.shelf_hmm.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.decisions import check_threshold, detections, not_begun
 from shelfwise.models.shelf_hmm.encoding import FINDING, Encoding, Grid, Scaling, carried_forward, with_statuses
 from shelfwise.models.shelf_hmm.states import Parameters
+from shelfwise.models.shelf_hmm.thresholds import check_budget
 
 SERIES = "_series"  # a row's position in `Filters.series`
 
@@ -33,13 +36,15 @@ class AlertRule(NamedTuple):
     threshold: float | str = 0.5
     delisted_after: int | None = None
     schedule: str = "infer"  # the reading option of the rows to be scored
+    budget: float | None = None  # shelves to visit in a day, for which the threshold is raised
 
     @classmethod
-    def checked(cls, threshold: float | str, delisted_after: int | None) -> Self:
+    def checked(cls, threshold: float | str, delisted_after: int | None, budget: float | None = None) -> Self:
         check_threshold(threshold)
+        check_budget(budget, threshold)
         if delisted_after is not None:
             require_whole("delisted_after", delisted_after, 1)
-        return cls(threshold, delisted_after)
+        return cls(threshold, delisted_after, budget=budget)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +59,8 @@ class Filters:
     recent: pd.DataFrame  # SERIES, date, FINDING, the FLAGS and the encoding's columns, after the anchor
     schedule: Schedule  # at the anchor
     activity: pd.DataFrame  # of the series' stores, from the anchor's day on
+    memory: Memory  # at the anchor
+    adjustment: Adjustment  # only its curve, since the draws have its shifts
 
     @classmethod
     def starting(
@@ -67,13 +74,33 @@ class Filters:
             recent = pd.DataFrame({SERIES: np.empty(0, int), "date": np.empty(0, "datetime64[ns]"), FINDING: np.nan})
             arrays = draws, encoding.scaling(chosen["store"]), anchor, not_begun(draws, structure, is_new=kind)
             own = schedule.take(np.flatnonzero(is_new == kind))
-            yield cls(encoding.unscaled(), structure, *arrays, chosen, recent, own, NO_ACTIVITY)
+            memory = encoding.signals.starting(chosen["store"], encoding.calendar)
+            yield cls(
+                encoding.unscaled(),
+                structure,
+                *arrays,
+                chosen,
+                recent,
+                own,
+                NO_ACTIVITY,
+                memory,
+                Adjustment(curve=parameters.adjustment.curve),
+            )
 
     @property
     def kind(self) -> str:
         """Filters of one kind can be joined."""
         shapes = (self.draws.shape[1:], self.state.log_weight.shape[1:])
-        return json.dumps([dataclasses.asdict(self.encoding), self.structure, self.anchor, shapes, self.schedule.mode])
+        return json.dumps(
+            [
+                dataclasses.asdict(self.encoding),
+                self.structure,
+                self.anchor,
+                shapes,
+                self.schedule.mode,
+                self.adjustment,
+            ]
+        )
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
@@ -84,6 +111,7 @@ class Filters:
             draws=np.concatenate([filters.draws for filters in parts]),
             scaling=Scaling(*map(np.concatenate, zip(*(filters.scaling for filters in parts), strict=True))),
             state=kernel.FilterState(*map(np.concatenate, zip(*(filters.state for filters in parts), strict=True))),
+            memory=Memory(*map(np.concatenate, zip(*(filters.memory for filters in parts), strict=True))),
             series=pd.concat([filters.series for filters in parts], ignore_index=True),
             recent=stacked(recent),
             schedule=Schedule.joined([filters.schedule for filters in parts]),
@@ -120,8 +148,7 @@ class Filters:
         statuses = self.schedule.follow(named, window[SERIES].to_numpy(), activity, rule.schedule)[0]
         passed = named[numbers <= anchor]
         grid = self._grid(with_statuses(window, statuses), dates)
-        panel = self.encoding.panel(grid, self.scaling)
-        panel.observed[:, 0] = 0.0
+        panel, memory = self._panel(grid, activity, keep)
         state = kernel.FilterState(*(array.copy() for array in self.state))
         states, lost = kernel.filter_on(self.draws, self.structure, panel, state, keep)
 
@@ -129,7 +156,7 @@ class Filters:
         position = np.zeros(panel.counts.shape, int)
         position[window[SERIES].to_numpy(), numbers - self.anchor] = np.arange(len(window))
         status, in_run = (x[position[series, periods]] for x in statuses.in_hindsight(rule.delisted_after))
-        found = detections(panel, states, lost, (series, periods), rule.threshold, status, in_run)
+        found = detections(panel, states, lost, (series, periods), rule.threshold, status, in_run, self.adjustment)
         converged = self.series["converged"].to_numpy()[series]
         table = rows[KEYS].assign(**found, inspected=rows[FINDING].notna(), converged=converged, status=status)
         runs = statuses.long_runs(rule.delisted_after).join(self.series[["store", "product"]], on="series")
@@ -138,6 +165,7 @@ class Filters:
         moved = dataclasses.replace(
             self,
             anchor=anchor,
+            memory=memory,
             state=state if keep else self.state,
             series=self.series.assign(price=price),
             recent=window[numbers > anchor].reset_index(drop=True),
@@ -145,6 +173,20 @@ class Filters:
             activity=activity[activity["date"] >= pd.Timestamp(dates[keep]).normalize()].reset_index(drop=True),
         )
         return moved, table, runs[runs["next_sale"].isna() | (runs["next_sale"] >= rows["date"].min())]
+
+    def _panel(self, grid: Grid, activity: pd.DataFrame, keep: int) -> tuple[Panel, Memory]:
+        """With the memory after period `keep`."""
+        encoding, panel = self.encoding, self.encoding.panel(grid, self.scaling)
+        panel.observed[:, 0] = 0.0
+        if not encoding.signals.used:
+            return panel, self.memory
+        seen = encoding.counted(grid, panel, activity, self.series["store"], pd.factorize(self.series["product"])[0])
+        *passed, memory = encoding.signals.follow(self.memory, encoding.calendar, seen.within(slice(1, keep + 1)))
+        *rest, _ = encoding.signals.follow(memory, encoding.calendar, seen.within(slice(keep + 1, None)))
+        of_demand, of_shelf = (
+            np.concatenate([np.zeros((*x.shape[:2], 1)), x, y], axis=2) for x, y in zip(passed, rest, strict=True)
+        )
+        return panel._replace(demand_signals=of_demand, shelf_signals=of_shelf), memory
 
     def _grid(self, window: pd.DataFrame, dates: np.ndarray) -> Grid:
         """Period 0 stands for all the past: it shows a sale if the series has begun, and the last price."""

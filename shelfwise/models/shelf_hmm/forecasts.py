@@ -12,26 +12,14 @@ from shelfwise.batch.workers import seed_for
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.summaries import require_share
 from shelfwise.kernels.shelf import kernel
-from shelfwise.kernels.shelf.arrays import Structure
-from shelfwise.models.shelf_hmm.decisions import rate
-from shelfwise.models.shelf_hmm.dynamics import Dynamics
+from shelfwise.models.shelf_hmm.feedback import Course, Paths, draw_paths
 from shelfwise.models.shelf_hmm.filters import SERIES, Filters
+from shelfwise.models.shelf_hmm.layout import Layout
 from shelfwise.models.shelf_hmm.scenarios import Outlook, Scenarios
-from shelfwise.models.shelf_hmm.simulate import draw_counts
+from shelfwise.models.shelf_hmm.signals import copied
 
 PATHS = 1000
 _FIGURES = ["p_oos", "mean", "lower", "upper", "sales_mean", "sales_lower", "sales_upper"]
-
-
-class Paths(NamedTuple):
-    """For one series, each shaped (path, period). The last three are expectations, given a path's parameters."""
-
-    out_of_stock: np.ndarray
-    demand: np.ndarray
-    sales: np.ndarray
-    p_oos: np.ndarray
-    mean: np.ndarray
-    sales_mean: np.ndarray
 
 
 class SeriesForecast(NamedTuple):
@@ -51,6 +39,7 @@ def forecast(
     if rows.empty:
         return
     outlook, dates = Outlook(filters, filters.locate(past), rows), rows["date"].to_numpy()
+    layout = Layout.of(filters.structure, filters.encoding)
     for j, own in rows.groupby(SERIES).indices.items():
         (store, product), periods = filters.series[["store", "product"]].iloc[j], outlook.cells[1][own]
         rng = np.random.default_rng(seed_for(seed_for(seed, product), store))
@@ -65,7 +54,10 @@ def forecast(
         scenarios = scenarios._replace(
             exposure=scenarios.exposure * ~np.isin(status, ["closed", "not_offered", "not_listed"])
         )
-        paths = _paths(filters.structure, theta, belief, scenarios, rng)
+        settled = _by_scenario(layout, theta, scenarios, rng)
+        course = Course(theta, belief, *settled, outlook.periods, copied(filters.memory, np.full(count, j)), {})
+        paths = draw_paths(rng, layout, filters.encoding.calendar, course)
+        paths = paths._replace(state=np.where(belief.any(axis=1, keepdims=True), paths.state, -1))
         paths = Paths(*(x[:, periods] for x in paths))
         yield SeriesForecast(store, product, dates[own], status[periods], filters.encoding.count_column, paths)
 
@@ -74,43 +66,18 @@ def _in_proportion(weights: np.ndarray, count: int) -> np.ndarray:
     return np.asarray(np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + 0.5) / count))
 
 
-def _paths(
-    structure: Structure, theta: np.ndarray, belief: np.ndarray, scenarios: Scenarios, rng: np.random.Generator
-) -> Paths:
-    (count, states), steps, tidy = belief.shape, scenarios.exposure.shape[1], np.ascontiguousarray
+def _by_scenario(
+    layout: Layout, theta: np.ndarray, scenarios: Scenarios, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each path's transitions, predictors and exposure."""
+    count, states, steps, tidy = len(theta), layout.structure.states, scenarios.exposure.shape[1], np.ascontiguousarray
     which = rng.permutation(_in_proportion(scenarios.chance, count))
     transition, predictor = np.empty((count, states, states, steps)), np.empty((count, states, steps))
     for at in np.unique(which):
         covariates = tidy(scenarios.demand_covariates[at]), tidy(scenarios.transition_covariates[at])
-        found = kernel.dynamics(theta[which == at], structure, *covariates, tidy(scenarios.clock))
+        found = kernel.dynamics(theta[which == at], layout.structure, *covariates, tidy(scenarios.clock))
         transition[which == at], predictor[which == at] = found
-
-    # An empty shelf hides the state of demand, so each stocked state counts by its long-run share, as in `demand`.
-    demand_centre, shift_centre = (np.zeros((x.shape[1], 1)) for x in scenarios[:2])
-    usual = kernel.dynamics(theta, structure, demand_centre, shift_centre, np.empty((0, 1)))
-    mix = Dynamics(usual[0].transpose(0, 3, 1, 2), usual[1][..., 0]).steady[:, 1:]
-    mix /= mix.sum(axis=1, keepdims=True)
-
-    def choose(chances: np.ndarray) -> np.ndarray:
-        return np.asarray((rng.random((count, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1))
-
-    chances, state = np.empty((count, states, steps)), choose(belief)
-    shelf, wanting = np.empty((2, count, 1, steps), int)
-    for t in range(steps):
-        belief = chances[..., t] = np.einsum("ni,nik->nk", belief, transition[..., t])
-        state = shelf[:, 0, t] = choose(transition[np.arange(count), state, :, t])
-        wanting[:, 0, t] = np.where(state == 0, 1 + choose(mix), state)
-
-    exposure, is_empty = scenarios.exposure[which], (shelf[:, 0] == 0) & belief.any(axis=1, keepdims=True)
-    demand, trickle = (
-        draw_counts(rng, structure, theta, np.take_along_axis(predictor, x, axis=1)[:, 0], exposure)
-        for x in (wanting, shelf)
-    )
-    means = rate(structure, predictor) * exposure[:, None]
-    sold = (chances * means).sum(axis=1)
-    lost = chances[:, 0] * (np.einsum("nk,nkt->nt", mix, means[:, 1:]) - means[:, 0])
-    sales = np.where(is_empty, np.minimum(trickle, demand), demand)
-    return Paths(is_empty, demand, sales, chances[:, 0], sold + lost, sold)
+    return transition, predictor, scenarios.exposure[which]
 
 
 def as_table(found: Iterable[SeriesForecast], interval: float) -> pd.DataFrame:
@@ -138,7 +105,11 @@ def as_draws(found: Iterable[SeriesForecast]) -> xr.Dataset:
     """Of one product."""
     parts = [
         xr.Dataset(
-            {name: (("draw", "date"), getattr(x.paths, name)) for name in ("demand", "sales", "out_of_stock")},
+            {
+                "demand": (("draw", "date"), x.paths.demand),
+                "sales": (("draw", "date"), x.paths.sales),
+                "out_of_stock": (("draw", "date"), x.paths.state == 0),
+            },
             {"date": x.dates, "store": x.store},
             {"quantity": x.quantity},
         )

@@ -14,14 +14,25 @@ from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import Panel, Structure
 from shelfwise.models.shelf_hmm.data import ShelfData
 
-_PANEL_DTYPES = ("float64", "float64", "float64", "int8", "float64", "float64", "float64", "int64")
+_PANEL_DTYPES = (
+    "float64",
+    "float64",
+    "float64",
+    "int8",
+    "float64",
+    "float64",
+    "float64",
+    "int64",
+    "float64",
+    "float64",
+)
 
 
 @register_jitable
 def _panel(arrays: tuple[np.ndarray, ...]) -> Panel:
     tidy = np.ascontiguousarray
-    a, b, c, d, e, f, g, h = arrays
-    return Panel(tidy(a), tidy(b), tidy(c), tidy(d), tidy(e), tidy(f), tidy(g), tidy(h))
+    a, b, c, d, e, f, g, h, i, j = arrays
+    return Panel(tidy(a), tidy(b), tidy(c), tidy(d), tidy(e), tidy(f), tidy(g), tidy(h), tidy(i), tidy(j))
 
 
 @register_jitable
@@ -30,10 +41,23 @@ def _structure(numbers: np.ndarray) -> Structure:
 
 
 def _entry(
-    theta: Any, structure: Any, a: Any, b: Any, c: Any, d: Any, e: Any, f: Any, g: Any, h: Any, out: Any, sizes: Any
+    theta: Any,
+    structure: Any,
+    a: Any,
+    b: Any,
+    c: Any,
+    d: Any,
+    e: Any,
+    f: Any,
+    g: Any,
+    h: Any,
+    i: Any,
+    j: Any,
+    out: Any,
+    sizes: Any,
 ) -> None:
-    """`kernel.log_likelihood` as a C function; `a` to `h` point to the panel's arrays."""
-    stores, size, steps, effects, shifts, terms = carray(sizes, 6, np.int64)
+    """`kernel.log_likelihood` as a C function; `a` to `j` point to the panel's arrays."""
+    stores, size, steps, effects, shifts, terms, of_demand, of_shelf = carray(sizes, 8, np.int64)
     panel = Panel(
         carray(a, (stores, steps), np.float64),
         carray(b, (stores, steps), np.float64),
@@ -43,6 +67,8 @@ def _entry(
         carray(f, (stores, shifts, steps), np.float64),
         carray(g, (stores, terms, steps), np.float64),
         carray(h, stores, np.int64),
+        carray(i, (stores, of_demand, steps), np.float64),
+        carray(j, (stores, of_shelf, steps), np.float64),
     )
     value, gradient = kernel.log_likelihood(
         carray(theta, (stores, size), np.float64), _structure(carray(structure, 5, np.float64)), panel
@@ -64,16 +90,16 @@ class ShelfLikelihood(LikelihoodOp):
         return kernel.log_likelihood(np.ascontiguousarray(theta), _structure(structure), _panel(arrays))
 
     def jittable(self) -> Callable[..., Any]:
-        entry = by_symbol(_entry, types.void(*[types.voidptr] * 12))
+        entry = by_symbol(_entry, types.void(*[types.voidptr] * 14))
 
         def log_likelihood(theta: np.ndarray, structure: np.ndarray, *arrays: np.ndarray) -> Any:
-            theta, (a, b, c, d, e, f, g, h) = np.ascontiguousarray(theta), _panel(arrays)
+            theta, (a, b, c, d, e, f, g, h, i, j) = np.ascontiguousarray(theta), _panel(arrays)
             stores, size = theta.shape
             if a.shape != b.shape or a.shape != (stores, e.shape[2]):
                 raise ValueError("The parameters, counts and covariates differ in their stores or periods.")
-            sizes = np.array((stores, size, a.shape[1], e.shape[1], f.shape[1], g.shape[1]))
+            sizes = np.array((stores, size, a.shape[1], e.shape[1], f.shape[1], g.shape[1], i.shape[1], j.shape[1]))
             out = np.empty(stores * (size + 1))
-            data = (a.ctypes, b.ctypes, c.ctypes, d.ctypes, e.ctypes, f.ctypes, g.ctypes, h.ctypes)
+            data = (a.ctypes, b.ctypes, c.ctypes, d.ctypes, e.ctypes, f.ctypes, g.ctypes, h.ctypes, i.ctypes, j.ctypes)
             entry(theta.ctypes, structure.copy().ctypes, *data, out.ctypes, sizes.ctypes)
             return out[:stores], out[stores:].reshape((stores, size))
 

@@ -18,7 +18,7 @@ from shelfwise.models.shelf_hmm.data import ShelfData
 @dataclass(frozen=True, eq=False)
 class History:
     data: ShelfData
-    rows: pd.DataFrame  # of the stores that the later sales have, or without any, of all
+    rows: pd.DataFrame  # of the stores that the later sales have; of all without any, or if the model has supply
     wanted: np.ndarray  # the rows to report on
     activity: pd.DataFrame
     schedule: str  # the reading option
@@ -37,13 +37,14 @@ class History:
                 f"{later.reading.source}: there is no row of product {fitted.products[0]!r}, only of "
                 f"{later.products[0]!r}. Give sales of that product."
             )
+        if "supply" in encoding.signals.used:
+            rows = _with_other_stores(rows.assign(_wanted=wanted), fitted.rows.assign(_wanted=False))
+            wanted = rows.pop("_wanted").to_numpy(bool)
         return cls(data, rows, wanted, updated(fitted.activity, later.activity), later.schedule)
 
     @cached_property
     def of_every_store(self) -> pd.DataFrame:
-        fitted = with_text_keys(self.data.sales.rows)
-        others = fitted[~fitted["store"].isin(self.rows["store"].unique())]
-        return with_text_keys(in_order(pd.concat([others, self.rows]) if len(others) else self.rows))
+        return with_text_keys(_with_other_stores(self.rows, self.data.sales.rows))
 
     @property
     def series(self) -> pd.DataFrame:
@@ -54,3 +55,8 @@ class History:
         """The number of the last that has a count, in these rows or the fitted ones."""
         counted = [x.loc[x[self.data.quantity].notna(), "date"] for x in (self.data.sales.rows, self.rows)]
         return int(self.data.sales.calendar.number(pd.concat(counted)).max())
+
+
+def _with_other_stores(rows: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
+    others = with_text_keys(fitted[~fitted["store"].isin(rows["store"].unique())])
+    return in_order(pd.concat([others, with_text_keys(rows)])) if len(others) else rows

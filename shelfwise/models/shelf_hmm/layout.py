@@ -16,8 +16,8 @@ from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
 from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior, scale_log_density
 from shelfwise.kernels.shelf.arrays import FAMILIES, NEGATIVE_BINOMIAL, Structure
-from shelfwise.kernels.shelf.clock import CLOCK_TERMS
-from shelfwise.models.shelf_hmm.default_priors import DEFAULTS, HOURLY, HOURLY_RUN_OUT_STEP, STAY
+from shelfwise.kernels.shelf.tilts import CLOCK_TERMS
+from shelfwise.models.shelf_hmm.default_priors import HOURLY_RUN_OUT_STEP, STAY, defaults_for
 from shelfwise.models.shelf_hmm.encoding import Encoding
 
 
@@ -27,13 +27,19 @@ class Layout:
     demand_covariates: tuple[str, ...]
     transition_covariates: tuple[str, ...]
     is_hourly: bool  # whether the transitions follow the clock
+    demand_signals: tuple[str, ...] = ()
+    shelf_signals: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, structure: Structure, encoding: Encoding) -> Self:
         demand, moving = encoding.demand_terms, encoding.transition_terms
-        return cls(
-            structure, tuple(term.label for term in demand), tuple(term.label for term in moving), encoding.has_clock
-        )
+        covariates = tuple(term.label for term in demand), tuple(term.label for term in moving)
+        signals = encoding.signals.of_demand, encoding.signals.of_shelf(encoding.calendar)
+        return cls(structure, *covariates, encoding.has_clock, *signals)
+
+    @property
+    def depletion(self) -> list[str]:
+        return [name for name in self.shelf_signals if name != "supply"]
 
     @property
     def emission(self) -> str:
@@ -68,6 +74,10 @@ class Layout:
             "stay_out_by_hour": list(CLOCK_TERMS[1:]),
             "run_out_by_hour": list(CLOCK_TERMS[1:]),
         }
+        by_signal: dict[str, list[str] | None] = {f"{name}_effect": None for name in self.demand_signals}
+        for move in ("stay_out", "run_out"):
+            by_signal[f"{move}_by_depletion"] = self.depletion
+            by_signal[f"{move}_by_supply"] = None if "supply" in self.shelf_signals else []
         blocks: dict[str, list[str] | None] = {
             "level": None,
             "log_gap": steps,
@@ -78,6 +88,7 @@ class Layout:
             "demand_move": moves,
             "transition_effect": [f"{x}: from {old}" for old in self.states for x in self.transition_covariates],
             **(by_clock if self.is_hourly else {}),
+            **by_signal,
             "log_dispersion": None if self.structure.family == NEGATIVE_BINOMIAL else [],
         }
         return {name: labels for name, labels in blocks.items() if labels != []}
@@ -125,6 +136,13 @@ class Layout:
             for name, where in self.slices.items()
         }
 
+    def signal_effects(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of parameters (n, K): those on demand, (n, signal), and on emptying from each state, (n, S, signal)."""
+        end, count = self.size - ("log_dispersion" in self.blocks), len(self.shelf_signals)
+        by_shelf = theta[:, end - 2 * count : end].reshape(len(theta), 2, count)
+        first = end - 2 * count - len(self.demand_signals)
+        return theta[:, first : end - 2 * count], by_shelf[:, np.arange(self.structure.states).clip(max=1)]
+
     def join(self, posterior: Any, suffix: str = "") -> np.ndarray:
         """The inverse of `split`, from a posterior: (chain, draw, K)."""
         return np.concatenate([np.atleast_3d(posterior[block + suffix].values) for block in self.blocks], axis=2)
@@ -133,7 +151,7 @@ class Layout:
         """The prior of each block's population mean, and of its `_scale` across stores."""
         priors, centres = {}, self.centres(level)
         for block, labels in self.blocks.items():
-            _, spread, scale = self._defaults[block]
+            _, spread, scale = (self._for_elements(block, x) for x in self._defaults[block])
             defaults = {
                 block: Prior("Normal", mu=centres[block], sigma=spread),
                 f"{block}_scale": Prior("HalfNormal", sigma=scale),
@@ -169,20 +187,27 @@ class Layout:
             density[:, where] = _scale_log_density(priors[f"{block}_scale"])
         return PopulationPrior(centre, spread, density)
 
-    @property
+    @cached_property
     def _defaults(self) -> dict[str, Any]:
-        return {**DEFAULTS, **(HOURLY if self.is_hourly else {})}
+        return defaults_for(hourly=self.is_hourly, depletion=bool(self.depletion))
+
+    def _for_elements(self, block: str, values: Any) -> Any:
+        """A default for `run_out` may be a pair, for the lowest and the highest demand."""
+        if block != "run_out" or not np.ndim(values):
+            return values
+        ranks = len(self.demand_states)
+        return np.linspace(values[0], values[1], ranks) if ranks > 1 else np.mean(values, keepdims=True)
 
     def centres(self, level: float) -> dict[str, Any]:
         """Where each block's default prior is centred."""
         daily, hourly = self._demand_moves(STAY["day"]), self._demand_moves(STAY["hour"])
         ranks = len(self.demand_states)
         busyness = np.linspace(-1, 1, ranks) * (ranks > 1)
-        night = np.log(daily / hourly)
+        night, step = np.log(daily / hourly), HOURLY_RUN_OUT_STEP * (self.is_hourly and not self.depletion)
         return {
             **{block: default[0] for block, default in self._defaults.items()},
             "level": level,
-            "run_out": self._defaults["run_out"][0] + self.is_hourly * HOURLY_RUN_OUT_STEP * busyness,
+            "run_out": self._for_elements("run_out", self._defaults["run_out"][0]) + step * busyness,
             "demand_move": sticks_of(hourly if self.is_hourly else daily).T.ravel(),
             "night_demand_move": (night[:, :-1] - night[:, -1:]).T.ravel(),
         }

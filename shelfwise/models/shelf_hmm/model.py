@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from shelfwise.distributions import HiddenMarkov, ordered_logit, pooled, steady_state
 from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED
-from shelfwise.models.shelf_hmm.columns import add_columns
+from shelfwise.models.shelf_hmm.columns import Columns, add_columns
 from shelfwise.models.shelf_hmm.data import ShelfData
 from shelfwise.models.shelf_hmm.default_priors import CORRELATION_CONCENTRATION
 
@@ -44,6 +44,10 @@ def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
             beta = pm.Deterministic("beta", beta, dims=("store", "demand_state", "demand_covariate"))
             predictor += columns.demand_covariates @ beta.mT
 
+        # Not in the paper: demand follows the recent selling days (drift), and the store's other products (traffic)
+        for name in layout.demand_signals:
+            predictor += columns.signals[name] * store[f"{name}_effect"][:, None]
+
         # Equation 5: an empty shelf sells with chance epsilon, or for counts, that share of its usual sales
         if structure.oos_states:
             is_share = layout.emission != "binomial"
@@ -73,8 +77,8 @@ def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
                 rho = pm.Deterministic("rho", rho, dims=("store", "state", "transition_covariate"))
                 shift = columns.transition_covariates @ rho.mT
             transition = ordered_logit(tau[:, None], shift)
-            if layout.is_hourly:
-                transition = by_time_of_day(transition, store, columns.clock, states)
+            if layout.is_hourly or layout.shelf_signals:
+                transition = tilted(transition, store, columns, states)
             if structure.stationary:
                 initial = steady_state(usual)
 
@@ -104,14 +108,21 @@ def thresholds(store: dict[str, Any], states: int) -> Any:
     return pt.stack(tau, axis=-1)
 
 
-def by_time_of_day(transition: Any, store: dict[str, Any], clock: Any, states: int) -> Any:
-    """For hourly sales, which the paper does not have: the night and the hour tilt each row."""
-    night, daytime = clock[..., 0, None], clock[..., 1:]
-    stay_out, run_out = (
-        night * store[f"night_{move}"][:, None] + daytime @ store[f"{move}_by_hour"][..., None]
-        for move in ("stay_out", "run_out")
-    )
-    tilts = [pt.concatenate([stay_out, *[run_out] * (states - 1)], axis=-1)]
-    tilts += [night * store["night_demand_move"][:, None, k * states : (k + 1) * states] for k in range(states - 2)]
-    tilted = transition * pt.exp(pt.stack([*tilts, pt.zeros_like(tilts[0])], axis=-1))
-    return tilted / tilted.sum(axis=-1, keepdims=True)
+def tilted(transition: Any, store: dict[str, Any], columns: Columns, states: int) -> Any:
+    """Not in the paper: the log odds that a shelf stays empty, or runs out, change with the period.
+
+    A shelf empties by selling (depletion), fails with the other stores' (supply), and by the hour follows the clock.
+    """
+    causes = {f"by_{name}": columns.signals[name] for name in ("depletion", "supply") if name in columns.signals}
+    terms = {move: [(x, f"{move}_{name}") for name, x in causes.items()] for move in ("stay_out", "run_out")}
+    if columns.clock is not None:
+        night, daytime = columns.clock[..., :1], columns.clock[..., 1:]
+        terms = {move: [*x, (night, f"night_{move}"), (daytime, f"{move}_by_hour")] for move, x in terms.items()}
+    stay_out, run_out = (sum(x @ store[name][..., None] for x, name in pairs) for pairs in terms.values())
+
+    to_empty = pt.concatenate([stay_out, *[run_out] * (states - 1)], axis=-1)
+    tilts = [to_empty, *[pt.zeros_like(to_empty)] * (states - 1)]
+    for k in range(states - 2 if "night_demand_move" in store else 0):  # demand changes mostly overnight
+        tilts[k + 1] += night * store["night_demand_move"][:, None, k * states : (k + 1) * states]
+    weights = transition * pt.exp(pt.stack(tilts, axis=-1))
+    return weights / weights.sum(axis=-1, keepdims=True)

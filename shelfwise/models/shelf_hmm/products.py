@@ -3,7 +3,7 @@
 import dataclasses
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,18 +16,23 @@ from shelfwise.batch.workers import run_products
 from shelfwise.core import fit_file
 from shelfwise.core.fit import one_of_many
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import matched
+from shelfwise.data.joining import last_in_period, matched
 from shelfwise.data.output import write_bytes
 from shelfwise.data.partitions import ByProduct
 from shelfwise.data.schedule import with_flags
-from shelfwise.data.tables import KEYS, Inspections, Sales, with_text_keys
+from shelfwise.data.tables import KEYS, Inspections, Sales, in_order, with_text_keys
 from shelfwise.inference.sampling import Sampling
+from shelfwise.models.shelf_hmm.adjustment import Adjustment
+from shelfwise.models.shelf_hmm.calibration import CalibrationFit, calibrate, to_learn_from
 from shelfwise.models.shelf_hmm.collection import ShelfFits
 from shelfwise.models.shelf_hmm.data import fitting_rows
 from shelfwise.models.shelf_hmm.encoding import with_findings
 from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 from shelfwise.models.shelf_hmm.filters import AlertRule, Filters, rewindable_periods, stacked
 from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.sensitivity import Inspected, inspected
+from shelfwise.models.shelf_hmm.terms import choose_emission, choose_signals
+from shelfwise.models.shelf_hmm.thresholds import daily_peaks, for_budget
 from shelfwise.version import __version__
 
 
@@ -40,11 +45,12 @@ class Job:
     seed: int
     train_until: str | None = None
     rule: AlertRule = dataclasses.field(default_factory=AlertRule)
+    adjustment: Adjustment = dataclasses.field(default_factory=Adjustment)
 
 
 class ProductResult(NamedTuple):
     summary: dict[str, Any]
-    detections: pd.DataFrame  # with the count in `sold`
+    detections: pd.DataFrame  # with the count in `sold`, and any `price` and `margin`
     long_runs: pd.DataFrame
     filters: list[Filters]
     file: bytes | None  # None if the saved fit still stands
@@ -68,7 +74,13 @@ def fit_in_memory(
     failures = {outcome.name: outcome.error for outcome in outcomes if outcome.error}
     if len(failures) == len(outcomes):
         raise InputError(next(iter(failures.values())))
-    return ShelfFits({outcome.name: outcome.value for outcome in outcomes if not outcome.error}, failures)
+    fits, calibration = {outcome.name: outcome.value for outcome in outcomes if not outcome.error}, None
+    if (chosen := to_learn_from(job.model, inspections, job.seed)) is not None:
+        parts = [inspected(fits[name], rows) for name, rows in chosen.groupby("product") if name in fits]
+        calibration = calibrate(parts, job.seed, cores, progress)
+    if calibration is not None:
+        fits = {name: fit.adjusted(calibration.adjustment) for name, fit in fits.items()}
+    return ShelfFits(fits, failures, calibration=calibration)
 
 
 def _fingerprint(job: Job, training: Sales, inspections: Inspections | None) -> str:
@@ -78,16 +90,19 @@ def _fingerprint(job: Job, training: Sales, inspections: Inspections | None) -> 
             [*settings, vars(training.calendar), training.from_first_sale, training.schedule, training.absent]
         ).encode()
     )
-    # Other products matter to the fit only through the periods that they show to be closed.
-    for rows in (fitting_rows(training), *([inspections.rows] if inspections else [])):
+    # Other products matter to the fit only through the periods that they show to be closed, and through traffic.
+    tables = [fitting_rows(training), *([inspections.rows] if inspections else [])]
+    if "traffic" in choose_signals(job.model, training, choose_emission(job.model, training)):
+        tables.append(training.activity[["store", "date", "units"]])
+    for rows in tables:
         digest.update(pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes())
     return digest.hexdigest()
 
 
-def _fit_and_detect(
-    job: Job, name: str, sales: Sales, inspections: Inspections | None, saved: bytes | None, anchor: int, cores: int
-) -> ProductResult:
-    """Runs in a worker, which may share no disk with the caller: files travel as bytes."""
+def _fit_or_reuse(
+    job: Job, name: str, sales: Sales, inspections: Inspections | None, saved: bytes | None, cores: int
+) -> tuple[ShelfFit, bool, bytes | None]:
+    """The fit, whether it is the saved one, and its file if that has changed."""
     training = sales if job.train_until is None else sales.until(job.train_until)
     if not len(training):
         raise InputError(f"It has no row up to {job.train_until}. Fit it when it has a history.")
@@ -98,11 +113,42 @@ def _fit_and_detect(
             header, groups = fit_file.decode(saved, name)
             fit = job.model.restore(header, groups) if header.get("fingerprint") == fingerprint else None
     is_reused = fit is not None
-    if fit is None or not fit.sales.activity.equals(training.activity):
-        fit = fit or _fit(job, training, known, cores)
+    if fit is None or not fit.sales.activity.equals(training.activity) or _differ(fit.adjustment, job.adjustment):
+        fit = (fit or _fit(job, training, known, cores)).adjusted(job.adjustment)
         fit.data.sales = training
         header, groups = fit.file_contents()
         file = fit_file.encode({**header, "fingerprint": fingerprint}, groups)
+    return fit, is_reused, file
+
+
+def _differ(one: Adjustment, other: Adjustment) -> bool:
+    return json.dumps(one) != json.dumps(other)
+
+
+class _Lesson(NamedTuple):
+    inspected: Inspected
+    is_reused: bool
+    file: bytes | None
+
+
+def _fit_and_inspect(
+    job: Job,
+    name: str,
+    sales: Sales,
+    inspections: Inspections | None,
+    saved: bytes | None,
+    chosen: pd.DataFrame,
+    cores: int,
+) -> _Lesson:
+    fit, is_reused, file = _fit_or_reuse(job, name, sales, inspections, saved, cores)
+    return _Lesson(inspected(fit, chosen), is_reused, None if is_reused else file)
+
+
+def _fit_and_detect(
+    job: Job, name: str, sales: Sales, inspections: Inspections | None, saved: bytes | None, anchor: int, cores: int
+) -> ProductResult:
+    """Runs in a worker, which may share no disk with the caller: files travel as bytes."""
+    fit, is_reused, file = _fit_or_reuse(job, name, sales, inspections, saved, cores)
     rows = with_findings(with_flags(with_text_keys(sales.rows)), fit.inspections)
     before = min(anchor, sales.calendar.number(rows["date"]).min() - 1)
     moved, runs = [], []
@@ -111,12 +157,18 @@ def _fit_and_detect(
         moved.append(advanced)
         runs.append(ended)
     table = fit.detect(sales, threshold=job.rule.threshold, delisted_after=job.rule.delisted_after)
-    table = table.assign(converged=fit.converged).merge(rows[KEYS].assign(sold=rows[fit.observed_quantity]), on=KEYS)
+    money = [x for x in ("price", "margin") if x in rows and pd.api.types.is_numeric_dtype(rows[x])]
+    table = table.assign(converged=fit.converged).merge(
+        rows[KEYS + money].assign(sold=rows[fit.observed_quantity]), on=KEYS
+    )
     return ProductResult({**fit.summary_row(), "reused": is_reused}, table, stacked(runs), moved, file)
 
 
 class DetectionRun:
-    """Iterate to run it. A fit that is already in the folder, of the same data and settings, is reused."""
+    """Iterate to run it. A fit that is already in the folder, of the same data and settings, is reused.
+
+    A `calibration` by inspections, and a threshold for a budget, each need all the fits. So each takes its own pass.
+    """
 
     def __init__(
         self,
@@ -133,25 +185,30 @@ class DetectionRun:
         self.folder = ShelfFolder.new(path, sales.calendar, sales.lasting_options)
         self.failures: dict[str, str] = self.folder.index["failures"]
         self.failures.update(sales.unreadable)
+        self.calibration: CalibrationFit | None = None
+        self._fitted_now: set[str] = set()
 
     def __iter__(self) -> Iterator[ProductResult]:
         folder = self.folder
         folder.path.mkdir(parents=True, exist_ok=True)
         with sole_use(folder.path):
-            for outcome in run_products(_fit_and_detect, self._tasks(), len(self.sales.products), *self._running):
-                if outcome.error:
-                    self.failures[outcome.name] = outcome.error
-                    continue
-                result: ProductResult = outcome.value
-                if result.file is not None:
-                    write_bytes(folder.fit_path(outcome.name), result.file)
-                folder.index["products"][outcome.name] = {k: v for k, v in result.summary.items() if k != "reused"}
+            self._calibrate()
+            if (rule := self.job.rule).budget is not None:
+                peaks = [daily_peaks(result.detections) for result in self._detect()]
+                threshold = for_budget(stacked(peaks), rule.budget, float(rule.threshold)) if peaks else 0.5
+                self.job = dataclasses.replace(self.job, rule=rule._replace(threshold=min(threshold, 1 - 1e-15)))
+            for result in self._detect():
+                summary = {key: x for key, x in result.summary.items() if key != "reused"}
+                folder.index["products"][summary["product"]] = summary
                 for filters in result.filters:
                     folder.add_filters(filters)
                 yield result
             if not len(folder):
                 name, error = next(iter(self.failures.items()))
                 raise InputError(f"No product could be fitted. Product {name!r}: {error}")
+            if self.calibration is not None:
+                self.calibration.save(folder.calibration_path)
+            folder.index["calibrated"] = self.calibration is not None
             folder.commit()
 
     def batches(self, rows: int) -> Iterator[tuple[list[dict[str, Any]], pd.DataFrame, pd.DataFrame]]:
@@ -168,10 +225,44 @@ class DetectionRun:
                 stacked([x.long_runs for x in batch]),
             )
 
-    def _tasks(self) -> Iterator[tuple[str, tuple[Any, ...]]]:
+    def _calibrate(self) -> None:
+        job, found = self.job, self.inspections
+        if found is not None:
+            found = found if job.train_until is None else found.until(job.train_until)
+            rows = last_in_period(found.rows, self.sales.calendar)
+            found = Inspections(in_order(rows[rows["product"].isin(self.sales.products)]))
+        if (chosen := to_learn_from(job.model, found, job.seed)) is None:
+            return
+        parts = []
+        for name, lesson in self._each(_fit_and_inspect, lambda name: chosen[chosen["product"] == name]):
+            parts.append(lesson.inspected)
+            self._fitted_now |= set() if lesson.is_reused else {name}
+        cores, _, progress = self._running
+        self.calibration = calibrate(parts, job.seed, cores, progress)
+        if self.calibration is not None:
+            self.job = dataclasses.replace(job, adjustment=self.calibration.adjustment)
+
+    def _detect(self) -> Iterator[ProductResult]:
         calendar = self.sales.calendar
         anchor = int(calendar.number([self.sales.last_date])[0]) - rewindable_periods(calendar)
-        for name in self.sales.products:
-            path, found = self.folder.fit_path(name), self.inspections and self.inspections.for_product(name)
-            saved = path.read_bytes() if path.is_file() else None
-            yield name, (self.job, name, self.sales.read(name), found or None, saved, anchor)
+        for name, result in self._each(_fit_and_detect, lambda _: anchor):
+            self._fitted_now |= set() if result.summary["reused"] else {name}
+            yield result._replace(summary=result.summary | {"reused": name not in self._fitted_now})
+
+    def _each(self, function: Callable[..., Any], last_argument: Callable[[str], Any]) -> Iterator[tuple[str, Any]]:
+        """A pass over the products that have not failed, which keeps each new fit file."""
+        names = [name for name in self.sales.products if name not in self.failures]
+
+        def tasks() -> Iterator[tuple[str, tuple[Any, ...]]]:
+            for name in names:
+                path, found = self.folder.fit_path(name), self.inspections and self.inspections.for_product(name)
+                saved = path.read_bytes() if path.is_file() else None
+                yield name, (self.job, name, self.sales.read(name), found or None, saved, last_argument(name))
+
+        for outcome in run_products(function, tasks(), len(names), *self._running) if names else ():
+            if outcome.error:
+                self.failures[outcome.name] = outcome.error
+                continue
+            if outcome.value.file is not None:
+                write_bytes(self.folder.fit_path(outcome.name), outcome.value.file)
+            yield outcome.name, outcome.value

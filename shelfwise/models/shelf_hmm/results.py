@@ -1,9 +1,10 @@
 """One product's fitted shelf model."""
 
+import copy
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -20,10 +21,12 @@ from shelfwise.inference.summaries import summary_table
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import NOT_INSPECTED
 from shelfwise.models.shelf_hmm import forecasts
+from shelfwise.models.shelf_hmm.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.data import ShelfData, informative, observations
-from shelfwise.models.shelf_hmm.decisions import Periods, rate
-from shelfwise.models.shelf_hmm.dynamics import Dynamics, dynamics_at
+from shelfwise.models.shelf_hmm.decisions import Periods
+from shelfwise.models.shelf_hmm.dynamics import Dynamics, dynamics_at, with_usual_signals
 from shelfwise.models.shelf_hmm.encoding import with_findings, with_statuses
+from shelfwise.models.shelf_hmm.feedback import rate
 from shelfwise.models.shelf_hmm.filters import AlertRule, Filters
 from shelfwise.models.shelf_hmm.history import History
 from shelfwise.models.shelf_hmm.states import Parameters
@@ -37,6 +40,18 @@ class ShelfFit(Fit[ShelfData]):
     Methods that take `sales` report on the fitting periods without it. With it they report on its rows,
     carrying on from the fitting periods that come before them.
     """
+
+    adjustment = Adjustment()  # from the inspections of a whole chain
+
+    def adjusted(self, adjustment: Adjustment) -> Self:
+        other = copy.copy(self)
+        other.adjustment = adjustment
+        vars(other).pop("parameters", None)
+        return other
+
+    def file_contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        header, groups = super().file_contents()
+        return {**header, "adjustment": self.adjustment._asdict()}, groups
 
     @property
     def sales(self) -> Sales:
@@ -78,7 +93,9 @@ class ShelfFit(Fit[ShelfData]):
             "states": ", ".join(self.states),
             "covariates": ", ".join(dict.fromkeys(term.source for term in encoding.demand_terms)) or "none",
             "transition covariates": ", ".join(dict.fromkeys(t.source for t in encoding.transition_terms)) or "none",
-            "inspections": str(int((self.data.coded.panel.inspected != NOT_INSPECTED).sum())),
+            "beyond the paper": ", ".join(encoding.signals.used) or "nothing",
+            "inspections": str(int((self.data.coded.panel.inspected != NOT_INSPECTED).sum()))
+            + ", and calibrated by the chain's" * bool(self.adjustment.curve),
         }
 
     def summary_row(self) -> dict[str, Any]:
@@ -288,7 +305,7 @@ class ShelfFit(Fit[ShelfData]):
         own = with_flags(rows).drop(columns=list({*COUNTS} - {encoding.count_column}), errors="ignore")
         schedule = self.schedule_of(sorted(rows["store"].unique()))
         statuses = schedule.follow(own, series_numbers(rows), history.activity, history.schedule)[0]
-        coded = encoding.encode(with_statuses(rows, statuses), self.inspections)
+        coded = encoding.encode(with_statuses(rows, statuses), self.inspections, history.activity)
         return Periods(
             self.parameters, with_findings(rows, self.inspections), history.wanted, coded, encoding, statuses
         )
@@ -297,7 +314,7 @@ class ShelfFit(Fit[ShelfData]):
     def parameters(self) -> Parameters:
         sold = self.data.coded.panel.start < len(self.data.coded.dates)
         fitted = {self.stores[position]: int(position) for position in np.flatnonzero(sold)}
-        return Parameters(self.posterior, self.data.layout, fitted, self.run.seed)
+        return Parameters(self.posterior, self.data.layout, fitted, self.run.seed, self.adjustment)
 
     def _by_store(
         self,
@@ -311,8 +328,20 @@ class ShelfFit(Fit[ShelfData]):
         for store in self.stores:
             draws = self.parameters.of_store(store, most=10_000)
             found = dynamics_at(self.data.encoding, self.data.layout.structure, store, draws, settings)
+            if self.data.layout.shelf_signals:
+                found = self._with_usual_signals(found, self.stores.index(store), draws, settings.get("hour"))
             tables.append(summary_table(pick(found), {"store": [store], "product": [self.product], **axes}, interval))
         return pd.concat(tables, ignore_index=True)
+
+    def _with_usual_signals(self, found: Dynamics, store: int, draws: np.ndarray, hour: Any) -> Dynamics:
+        layout, coded, calendar = self.data.layout, self.data.coded, self.sales.calendar
+        theta = draws.mean(axis=0, keepdims=True)
+        before = kernel.store_states(theta, layout.structure, coded.panel, store).smoothed[0, :, :-1].T
+        tilts = layout.signal_effects(theta)[1][0] @ coded.panel.shelf_signals[store, :, 1:]
+        place = calendar.slots(calendar.number(coded.dates[1:]))[1]
+        if hour is not None:
+            place = np.where(place == int(hour) - calendar.first_hour, 0, -1)
+        return with_usual_signals(found, tilts.T, before, place)
 
     def require_oos_state(self) -> None:
         if len(self.states) == 1:

@@ -1,5 +1,6 @@
 """Score new periods from the saved filters, without fitting."""
 
+import dataclasses
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,15 +10,17 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.batch.folder import sole_use
+from shelfwise.data.activity import CELL, FIGURES, activity_of
 from shelfwise.data.errors import InputError
 from shelfwise.data.joining import check_continues, of_products, silent_zeros, with_labels
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.schedule import FLAGS, with_flags
-from shelfwise.data.tables import KEYS, Sales, with_text_keys
+from shelfwise.data.tables import KEYS, Sales, sold_in, with_text_keys
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import resolve_cores
 from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 from shelfwise.models.shelf_hmm.filters import SERIES, AlertRule, Filters, rewindable_periods, stacked
+from shelfwise.models.shelf_hmm.thresholds import daily_peaks, for_budget
 
 EVENTS = {
     "gap": "series had periods with no row; the filter ran on through them unobserved",
@@ -96,12 +99,37 @@ class _Night:
         return [_events(both[differs], "corrected"), _events(both[~differs], "repeated"), _events(gaps, "gap")]
 
 
+def _with_whole_stores(folder: ShelfFolder, later: Sales) -> Sales:
+    """Rows of some products, in periods already scored, change their stores' totals rather than replace them."""
+    cells, rows, earlier, held = later.activity[CELL], with_text_keys(later.rows), [], []
+    for name in folder.index["blocks"]:
+        if len(known := folder.read_activity(name).merge(cells)):
+            filters = folder.read_filters(name)
+            earlier.append(known)
+            held.append(filters.recent_rows.merge(cells).assign(count=lambda rows: sold_in(rows))[[*KEYS, "count"]])
+    if not earlier:
+        return later
+    before, scored = stacked(earlier).drop_duplicates(CELL).set_index(CELL), stacked(held)
+    is_replaced = pd.MultiIndex.from_frame(scored[KEYS]).isin(pd.MultiIndex.from_frame(rows[KEYS]))
+    replaced, kept = (
+        activity_of(part, part["count"].to_numpy(float)).set_index(CELL).reindex(before.index, fill_value=0.0)
+        for part in (scored[is_replaced], scored[~is_replaced])
+    )
+    # No rows are kept of products without a fit, so any that come again are taken to replace them all.
+    unfitted = pd.MultiIndex.from_frame(rows.loc[~rows["product"].isin(list(folder)), CELL])
+    rest = (before - replaced).clip(lower=0)
+    rest.loc[before.index.isin(unfitted)] = kept
+    totals = later.activity.set_index(CELL).add(rest[FIGURES[:-1]].assign(traffic=0.0), fill_value=0.0)
+    return dataclasses.replace(later, whole_activity=totals[FIGURES].reset_index())
+
+
 def score(path: Path, later: Sales, rule: AlertRule, *, cores: int | None = None, progress: bool = True) -> Scored:
     """Detections for the rows of `later`. The folder's filters move on, so that the next call continues."""
     later = of_products(later, list(ShelfFolder.open(path)))  # before locking, which needs the folder to be there
     rule = rule._replace(schedule=later.schedule)
     with sole_use(path):
-        folder, night = ShelfFolder.open(path), _Night(later, with_text_keys(later.rows), rule)
+        folder = ShelfFolder.open(path)
+        night = _Night(_with_whole_stores(folder, later), with_text_keys(later.rows), rule)
 
         def through(name: str) -> tuple[pd.DataFrame, Scored]:
             filters = folder.read_filters(name)
@@ -130,8 +158,11 @@ def score(path: Path, later: Sales, rule: AlertRule, *, cores: int | None = None
                 parts.append(scored)
         if is_fitted.any():
             folder.commit()
+    found = stacked([part.detections for part in parts]).sort_values(["product", "store", "date"], ignore_index=True)
+    if rule.budget is not None and len(found):
+        found["alert"] &= found["p_oos"] > for_budget(daily_peaks(found), rule.budget, float(rule.threshold))
     return Scored(
-        stacked([part.detections for part in parts]).sort_values(["product", "store", "date"], ignore_index=True),
+        found,
         stacked([part.long_runs for part in parts]).sort_values(["product", "store"], ignore_index=True),
         stacked(events + [part.events for part in parts]).sort_values(["event", "product", "store"], ignore_index=True),
     )

@@ -1,23 +1,28 @@
 """Simulated sales from the shelf model, with the truth behind them."""
 
+import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+from scipy.special import logit
 
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.tables import KEYS, Inspections, Reading, Sales, in_order, with_text_keys
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.kernels.shelf import kernel
-from shelfwise.kernels.shelf.arrays import BINOMIAL, POISSON, Panel, Structure
-from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS
+from shelfwise.kernels.shelf.arrays import BINOMIAL, NOT_INSPECTED, Panel, Structure
+from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, Coded, Encoding
+from shelfwise.models.shelf_hmm.feedback import Course, draw_counts, draw_paths, rate, usual_states
 from shelfwise.models.shelf_hmm.layout import Layout
-from shelfwise.models.shelf_hmm.terms import layout_for, learn_encoding
+from shelfwise.models.shelf_hmm.signals import Signals, copied
+from shelfwise.models.shelf_hmm.terms import layout_for, learn_encoding, with_signals
 
 _TICKETS_PER_DAY = 3000
+_MOST_CELLS = 10**6  # simulated at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,25 +45,71 @@ class ShelfSimulation:
         return Inspections(in_order(chosen[[*KEYS, "out_of_stock"]]), reading=Reading("simulated inspections"))
 
 
-def draw_counts(
-    rng: np.random.Generator, structure: Structure, theta: np.ndarray, predictor: np.ndarray, exposure: np.ndarray
-) -> np.ndarray:
-    """Counts for predictors of shape (n, T), under parameters of shape (n, K)."""
-    if structure.family == BINOMIAL:
-        return rng.binomial(exposure.astype(np.int64), expit(predictor))
-    mean = np.exp(predictor) * exposure
-    if structure.family != POISSON:
-        dispersion = np.exp(theta[:, -1:])
-        mean = rng.gamma(dispersion, mean / dispersion)
-    return rng.poisson(np.minimum(mean, 1e15))  # NumPy refuses the larger means that a wide prior can give
-
-
 def draw_panel(
     rng: np.random.Generator, structure: Structure, theta: np.ndarray, panel: Panel
 ) -> tuple[np.ndarray, np.ndarray]:
     """States and counts, both (J, T)."""
     path, predictor = kernel.draw_states(theta, structure, panel, rng.random(panel.counts.shape))
     return path, draw_counts(rng, structure, theta, predictor, panel.exposure)
+
+
+def draw_in_turn(
+    rng: np.random.Generator, layout: Layout, encoding: Encoding, coded: Coded, theta: np.ndarray, fixed: Sequence[str]
+) -> tuple[np.ndarray, np.ndarray]:
+    """States and counts, (draw, J, T), for parameters (draw, J, K). The `fixed` signals keep the panel's values."""
+    panel, structure, (draws, stores, size) = coded.panel, layout.structure, theta.shape
+    flat, store = theta.swapaxes(0, 1).reshape(-1, size).copy(), np.repeat(np.arange(stores), draws)
+    parts = [
+        kernel.dynamics(x, structure, panel.demand_covariates[j], panel.transition_covariates[j], panel.clock[j])
+        for j, x in enumerate(np.split(flat, stores))
+    ]
+    transition, predictor = map(np.concatenate, zip(*parts, strict=True))
+    equal = np.full((len(flat), structure.states), 1 / structure.states)
+    initial = usual_states(layout, flat) if structure.stationary else equal
+    is_first = np.arange(len(coded.dates)) <= panel.start[store, None]
+    transition = np.where(is_first[:, None, None], initial[:, None, :, None], transition)
+    rows = np.hstack([panel.demand_signals, panel.shelf_signals]).swapaxes(0, 1)
+    given = {
+        x: row[store] for x, row in zip(layout.demand_signals + layout.shelf_signals, rows, strict=True) if x in fixed
+    }
+    exposure = (panel.exposure * ((panel.observed > 0) | (panel.inspected != NOT_INSPECTED)))[store]
+    memory = copied(encoding.signals.starting(coded.stores, encoding.calendar), store)
+    course = Course(
+        flat, initial, transition, predictor, exposure, encoding.calendar.number(coded.dates), memory, given
+    )
+    paths = draw_paths(rng, layout, encoding.calendar, course)
+    states, counts = (x.reshape(stores, draws, -1).swapaxes(0, 1) for x in (paths.state, paths.sales))
+    return states, counts
+
+
+def draw_again(
+    rng: np.random.Generator, layout: Layout, encoding: Encoding, coded: Coded, theta: np.ndarray
+) -> np.ndarray:
+    """Counts for a predictive check, (draw, J, T). Depletion follows them, and the other signals stay as they were."""
+    if not layout.depletion:
+        return np.stack([draw_panel(rng, layout.structure, np.ascontiguousarray(x), coded.panel)[1] for x in theta])
+    batches = np.array_split(theta, min(len(theta), 1 + len(theta) * coded.panel.counts.size // _MOST_CELLS))
+    return np.concatenate(
+        [draw_in_turn(rng, layout, encoding, coded, x, ("drift", "traffic", "supply"))[1] for x in batches]
+    )
+
+
+def _draw_with_signals(
+    rng: np.random.Generator, layout: Layout, encoding: Encoding, rows: pd.DataFrame, theta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """States and counts, (J, T). The levels in `theta` are then restated as a fit would measure them."""
+    coded = encoding.encode(rows)
+    exposure = coded.panel.exposure.mean(axis=1)
+    sales = exposure * rate(layout.structure, theta[:, 0])
+    selling = sales / -np.expm1(-sales)
+    usual = dict(zip(coded.stores, np.transpose([selling, exposure, sales]).tolist(), strict=True))
+    encoding = dataclasses.replace(encoding, signals=Signals(encoding.signals.used, usual))
+    states, counts = (x[0] for x in draw_in_turn(rng, layout, encoding, coded, theta[None], ()))
+    if "drift_effect" in layout.slices:
+        sold = Sales(rows.assign(**{encoding.count_column: counts[coded.cells].astype(float)}))
+        seen = with_signals(encoding, ["drift"], sold).signals.starting(coded.stores, encoding.calendar).fitted_rate
+        theta[:, 0] += theta[:, layout.slices["drift_effect"].start] * np.log(seen * exposure / selling)
+    return states, counts
 
 
 def simulate(
@@ -82,7 +133,12 @@ def simulate(
         layout, coded = layout_for(model, emission, encoding), encoding.encode(rows)
         mean, scale = _population(rng, layout, mean_sales)
         theta = rng.normal(mean, scale, (stores, layout.size))
-        path, counts = draw_panel(rng, layout.structure, theta, coded.panel)
+        if encoding.signals.used:
+            levels = theta[:, 0].mean()
+            path, counts = _draw_with_signals(rng, layout, encoding, rows, theta)
+            mean[0] += theta[:, 0].mean() - levels
+        else:
+            path, counts = draw_panel(rng, layout.structure, theta, coded.panel)
         rows[count_column] = counts[coded.cells].astype(float)
         states = np.array(layout.states)[path[coded.cells]]
         tables.append(rows.assign(state=states, out_of_stock=states == "out_of_stock"))
@@ -137,6 +193,13 @@ def _population(rng: np.random.Generator, layout: Layout, mean_sales: float) -> 
         "transition_effect": (0.0, 0.3, 0.1),
         "log_dispersion": (3.2, 0.3, 0.2),
     }
+    centres = layout.centres(level)
+    typical |= {block: (centres[block], 0.05, 0.02) for block in layout.blocks if block not in typical}
+    # Stores and products are simulated apart, so that they say nothing of one another.
+    typical |= dict.fromkeys(("traffic_effect", "stay_out_by_supply", "run_out_by_supply"), (0.0, 0.0, 0.0))
+    typical["drift_effect"] = (0.7, 0.03, 0.02)  # at 1, a long series would wander far from `mean_sales`
+    if layout.depletion:
+        typical |= {block: (centres[block], 0.3, 0.4) for block in ("stay_out", "run_out")}
     mean, scale = np.empty(layout.size), np.empty(layout.size)
     for block, where in layout.slices.items():
         centre, spread, scale[where] = typical[block]

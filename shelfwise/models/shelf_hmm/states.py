@@ -13,6 +13,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.inference.correlation import correlation_factor
 from shelfwise.inference.draws import thinned
 from shelfwise.kernels.shelf import kernel
+from shelfwise.models.shelf_hmm.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.encoding import Coded
 from shelfwise.models.shelf_hmm.layout import Layout
 
@@ -27,10 +28,12 @@ class Parameters:
     layout: Layout
     fitted: Mapping[str, int]  # the position of each store that had sales in fitting
     seed: int
+    adjustment: Adjustment
 
     def of_store(self, store: str, most: int = _DRAWS) -> np.ndarray:
         """(D, K), rounded as the nightly scorer keeps them, so that the two agree."""
-        return self._draws(store, most).astype(np.float32).astype(float)
+        draws = self._draws(store, most) + self.adjustment.shift_of(self.layout.labels)
+        return np.asarray(draws.astype(np.float32), float)
 
     def _draws(self, store: str, most: int) -> np.ndarray:
         if store in self.fitted:

@@ -9,11 +9,13 @@ import pandas as pd
 
 from shelfwise.data.errors import InputError
 from shelfwise.data.headers import snake_case
-from shelfwise.data.tables import COUNTS, KEYS, Sales
+from shelfwise.data.schedule import statuses_of
+from shelfwise.data.tables import COUNTS, KEYS, Sales, sold_in
 from shelfwise.kernels.shelf.arrays import BINOMIAL, FAMILIES, Structure
-from shelfwise.models.shelf_hmm.default_priors import BINOMIAL_EPSILON, COUNT_EPSILON, HOURLY_COUNT_EPSILON
+from shelfwise.models.shelf_hmm.default_priors import BINOMIAL_EPSILON, COUNT_EPSILON, HOURLY_COUNT_EPSILON, LEARNED
 from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, PRICE_STEP, Encoding, Term, calendar_labels, labels_of
 from shelfwise.models.shelf_hmm.layout import Layout
+from shelfwise.models.shelf_hmm.signals import SETTINGS, Signals
 
 _MOST_CATEGORIES = 30
 _CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": ("hour", "day", "week", "month")}
@@ -44,7 +46,7 @@ def learn_encoding(model: Any, sales: Sales, emission: str) -> Encoding:
     prices = rows.groupby("store", observed=True)["price"].mean() if "price" in rows else pd.Series(dtype=float)
     if "price" in (*covariates, *moving) and has_values(sales, "price") and not (prices > 0).any():
         raise InputError(f"{sales.reading.source}: every price is zero. Mend or remove the 'price' column.")
-    return Encoding(
+    encoding = Encoding(
         calendar=sales.calendar,
         count_column="tickets" if binomial or not has_values(sales, "units") else "units",
         exposure_column="store_tickets" if exposed else None,
@@ -55,11 +57,47 @@ def learn_encoding(model: Any, sales: Sales, emission: str) -> Encoding:
         demand_terms=terms_for(covariates, sales, centre_flags=True),
         transition_terms=terms_for(moving, sales, centre_flags=False),
     )
+    return with_signals(encoding, choose_signals(model, sales, emission), sales)
+
+
+def choose_signals(model: Any, sales: Sales, emission: str) -> list[str]:
+    """Left open, each is on for the kind of sales that its priors were learned from, if they have what it needs."""
+    if model.traffic and emission == "binomial":
+        raise InputError("The binomial has the store's tickets already. Leave out traffic=True.")
+    if model.paper or emission == "binomial" or sales.calendar.period not in ("hour", "day"):
+        return [name for name in SETTINGS if getattr(model, name)]
+    has_tickets = in_every_store(sales, "store_tickets") and model.exposure is not False
+    suits = {
+        "drift": True,
+        "traffic": not has_tickets and sales.activity["units"].sum() > np.nansum(sold_in(sales.rows)),
+        "depletion": model.has_oos_state,
+        "supply": model.has_oos_state and len(sales.stores) > 1,
+    }
+    return [name for name in SETTINGS if (suits[name] if getattr(model, name) is None else getattr(model, name))]
+
+
+def with_signals(encoding: Encoding, used: Sequence[str], sales: Sales) -> Encoding:
+    if not used:
+        return encoding
+    rows, calendar = sales.rows[~statuses_of(sales).off_sale], sales.calendar
+    exposure = rows[encoding.exposure_column] / (encoding.mean_exposure or 1) if encoding.exposure_column else 1.0
+    periods = pd.DataFrame(
+        {
+            "store": rows["store"].astype(str),
+            "day": calendar.number(rows["date"]) // calendar.periods_per_day,
+            "sales": rows[encoding.count_column],
+            "exposure": exposure,
+        }
+    )
+    days = periods[periods["sales"].notna() & (periods["exposure"] > 0)].groupby(["store", "day"]).sum()
+    return dataclasses.replace(encoding, signals=Signals.learn(used, days))
 
 
 def layout_for(model: Any, emission: str, encoding: Encoding) -> Layout:
     family = FAMILIES[emission]
     for_counts = HOURLY_COUNT_EPSILON if encoding.has_clock else COUNT_EPSILON
+    if "depletion" in encoding.signals.used:
+        for_counts = LEARNED["hour" if encoding.has_clock else "day"]["epsilon"]
     structure = Structure(
         states=model.states,
         oos_states=int(model.has_oos_state),

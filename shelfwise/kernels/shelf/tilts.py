@@ -1,9 +1,9 @@
-"""How the time of day changes the transitions of hourly sales. Not in the paper, whose periods are days.
+"""How the time of day, depletion and supply change the transitions. None of this is in the paper.
 
-Each entry of the ordered-logit matrix is multiplied by exp(tilt), and the row is scaled back to one. The
-tilt of the move to an empty shelf is linear in the clock's terms, with one set of coefficients for a shelf
-already empty and one for a stocked shelf. The first term marks the move across the night, which also tilts
-the moves between demand states, so that the night has a matrix of its own.
+Each entry of the ordered-logit matrix is multiplied by exp(tilt), and the row is scaled back to one. The tilt of the
+move to an empty shelf is linear in the clock's terms and the signals, with one set of coefficients for a shelf already
+empty and one for a stocked shelf. The clock's first term marks the move across the night, which also tilts the moves
+between demand states, so that the night has a matrix of its own.
 """
 
 import numpy as np
@@ -26,18 +26,20 @@ def _position(at: Offsets, states: int, terms: int, old: int, new: int, term: in
 
 @inner_kernel
 def tilt_transitions(
-    theta: np.ndarray, at: Offsets, clock: np.ndarray, rows: np.ndarray, transition: np.ndarray
+    theta: np.ndarray, at: Offsets, clock: np.ndarray, signals: np.ndarray, rows: np.ndarray, transition: np.ndarray
 ) -> None:
     """Change `transition`, (S, S, T), in place. `rows` is scratch, (2, T)."""
     states, terms, tilt, mass = transition.shape[0], clock.shape[0], rows[0], rows[1]
-    for old in range(states if terms else 0):
+    for old in range(states if terms + len(signals) else 0):
         vm.fill(mass, 0.0)
         for new in range(states):
             chance = transition[old, new]
-            if new < states - 1:
+            if new == 0 or (terms and new < states - 1):
                 vm.fill(tilt, 0.0)
                 for term in range(1 if new else terms):
                     vm.add_scaled(tilt, theta[_position(at, states, terms, old, new, term)], clock[term])
+                for h in range(0 if new else len(signals)):
+                    vm.add_scaled(tilt, theta[at.shelf_signal + min(old, 1) * len(signals) + h], signals[h])
                 for t in range(tilt.size):
                     chance[t] *= vm.exp(min(max(tilt[t], -_TILT_LIMIT), _TILT_LIMIT))
             vm.add_scaled(mass, 1.0, chance)
@@ -46,11 +48,17 @@ def tilt_transitions(
 
 @inner_kernel
 def add_tilt_gradient(
-    at: Offsets, clock: np.ndarray, rows: np.ndarray, transition: np.ndarray, moves: np.ndarray, gradient: np.ndarray
+    at: Offsets,
+    clock: np.ndarray,
+    signals: np.ndarray,
+    rows: np.ndarray,
+    transition: np.ndarray,
+    moves: np.ndarray,
+    gradient: np.ndarray,
 ) -> None:
     """Also turns `moves` into the derivative with respect to the log transitions before the tilt."""
     states, terms, leaving = transition.shape[0], clock.shape[0], rows[0]
-    for old in range(states if terms else 0):
+    for old in range(states if terms + len(signals) else 0):
         vm.fill(leaving, 0.0)
         for new in range(states):
             vm.add_scaled(leaving, 1.0, moves[old, new])
@@ -58,5 +66,7 @@ def add_tilt_gradient(
             by_log, chance = moves[old, new], transition[old, new]
             for t in range(by_log.size):
                 by_log[t] -= leaving[t] * chance[t]
-            for term in range(terms if new == 0 else int(new < states - 1)):
+            for term in range(terms if new == 0 else int(terms > 0 and new < states - 1)):
                 gradient[_position(at, states, terms, old, new, term)] += vm.dot(by_log, clock[term])
+        for h in range(len(signals)):
+            gradient[at.shelf_signal + min(old, 1) * len(signals) + h] += vm.dot(moves[old, 0], signals[h])

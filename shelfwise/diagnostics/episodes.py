@@ -1,0 +1,86 @@
+"""Alerts joined into episodes, and the episodes that many stores share joined into supply outages."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.calendar import Calendar
+
+EPISODE = ["store", "product", "start", "end", "periods", "expected_lost", "money_lost", "ongoing", "supply_outage"]
+OUTAGE = ["product", "start", "end", "stores_out", "stores", "expected_lost", "money_lost", "ongoing"]
+_FEWEST_STORES, _LEAST_SHARE = 3, 0.5
+_SERIES = ["product", "store"]
+
+
+class Trouble(NamedTuple):
+    episodes: pd.DataFrame  # EPISODE; and of the last period `p_oos`, `lost_now` and `money_now`; and `converged`
+    outages: pd.DataFrame  # OUTAGE, and the `names` of the stores
+
+
+def find_trouble(detections: pd.DataFrame, calendar: Calendar) -> Trouble:
+    """From whole products' detections, in order, with `sold`, `money_lost`, and `is_now` in a series' current period.
+
+    An episode runs from an alert to the last one before the next sale. The probability may dip in between, as it does
+    each morning, but nothing has shown that the shelf was filled.
+    """
+    rows = detections[detections["sold"].notna() & ((detections["status"] == "on_sale") | detections["alert"])]
+    rows = rows.assign(day=calendar.number(rows["date"]) // calendar.periods_per_day)
+    is_first = (rows[_SERIES] != rows[_SERIES].shift()).any(axis=1)
+    run = (is_first | ((rows["sold"] > 0) & ~rows["alert"])).cumsum()
+    alerts = rows["alert"].groupby(run)
+    is_inside = (alerts.cumsum() > 0) & (alerts.cumsum() - rows["alert"] < alerts.transform("sum"))
+    inside = rows[is_inside].assign(run=run[is_inside]).merge(_outage_days(rows), how="left")
+
+    found = inside.groupby("run").agg(
+        store=("store", "first"),
+        product=("product", "first"),
+        start=("date", "first"),
+        end=("date", "last"),
+        periods=("date", "size"),
+        expected_lost=("expected_lost", "sum"),
+        ongoing=("is_now", "max"),
+        outage=("outage", "last"),
+        p_oos=("p_oos", "last"),
+        lost_now=("expected_lost", "last"),
+        money_now=("money_lost", "last"),
+        converged=("converged", "first"),
+    )
+    found["money_lost"] = inside.groupby("run")["money_lost"].sum(min_count=1)
+    return Trouble(found.assign(supply_outage=found.pop("outage").notna()), _outages(inside))
+
+
+def _outage_days(rows: pd.DataFrame) -> pd.DataFrame:
+    """The shelves and days in an `outage`: when half of a product's stores or more, and at least three, sold none.
+
+    Shelves that all sell out by the evening are no failure of supply, so a day with a sale does not count.
+    """
+    days = rows.groupby([*_SERIES, "day"], as_index=False).agg(alert=("alert", "max"), sold=("sold", "max"))
+    days["is_out"] = days["alert"] & (days["sold"] == 0)
+    counts = days.groupby(["product", "day"], as_index=False).agg(
+        stores_out=("is_out", "sum"), stores=("store", "size")
+    )
+    is_wide = counts["stores_out"] >= np.maximum(_FEWEST_STORES, _LEAST_SHARE * counts["stores"])
+    begins = is_wide & ~(is_wide.shift(fill_value=False) & (counts["product"] == counts["product"].shift()))
+    return days.loc[days["is_out"], [*_SERIES, "day"]].merge(counts.assign(outage=begins.cumsum())[is_wide])
+
+
+def _outages(inside: pd.DataFrame) -> pd.DataFrame:
+    groups = inside.groupby("outage")
+    found = groups.agg(
+        product=("product", "first"),
+        start=("date", "min"),
+        end=("date", "max"),
+        stores_out=("store", "nunique"),
+        stores=("stores", "max"),
+        expected_lost=("expected_lost", "sum"),
+        ongoing=("is_now", "max"),
+        names=("store", lambda stores: sorted(set(stores))),
+    )
+    stores = found[["stores", "stores_out"]].max(axis=1).astype(int)
+    return found.assign(stores=stores, money_lost=groups["money_lost"].sum(min_count=1))
+
+
+def costliest(rows: pd.DataFrame, most: int, by: tuple[str, str] = ("money_lost", "expected_lost")) -> pd.DataFrame:
+    """By money, and those without a price after them, by units."""
+    return rows.sort_values(list(by), ascending=False, kind="stable").head(most)
