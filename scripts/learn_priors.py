@@ -5,8 +5,8 @@ are read. For days and for hours:
 
 1. Regress each label on the one before, the clock and the model's own signals, in the first 60 days.
 2. Regress the sales of stocked shelves on drift and traffic, in the last 30. Inside the fitting days, drift is
-   measured from a mean that includes the future, which understates its effect. An effect above 1 would make a
-   forecast feed on itself, so 1 is the most.
+   measured from a mean that includes the future, which understates its effect. At 1 or more a forecast would
+   feed on its own errors, so 0.9 is the most.
 3. By the hour, shift the dynamics as a chain's inspections would, twice. That makes up for what the model lacks.
 4. Choose epsilon, and how far one product may stray, by the Brier score of fits without labels in the last 30 days.
 """
@@ -28,7 +28,7 @@ CUT = "2024-05-26"
 CREDIT = "Estimated from FreshRetailNet-50K (Dingdong-Inc, who recorded the labels; CC BY 4.0), city_learn only."
 EPSILONS = {"day": (0.003, 0.01, 0.03), "hour": (0.02, 0.05)}
 SPREADS = {"day": (0.1, 0.3, 0.6), "hour": (0.03, 0.1)}  # sd of a product's mean, and of its stores around that
-DEMAND_SPREADS = {"drift_effect": 0.05, "traffic_effect": 0.15}
+DEMAND_SPREADS = {"drift_effect": 0.02, "traffic_effect": 0.15}
 
 
 def regressions(sales, labels):
@@ -66,7 +66,7 @@ def regressions(sales, labels):
     stocked = rows[is_later & (rows["empty"] == 0)]
     design = np.c_[stocked[["drift", "traffic"]], pd.get_dummies(stocked["date"].dt.hour, drop_first=True)]
     found = PoissonRegressor(alpha=0, solver="newton-cholesky").fit(design, stocked["relative"], stocked["usual"])
-    return centres | dict(zip(DEMAND_SPREADS, np.minimum(found.coef_, 1.0), strict=False))
+    return centres | dict(zip(DEMAND_SPREADS, np.minimum(found.coef_, 0.9), strict=False))
 
 
 def table(centres, spread):

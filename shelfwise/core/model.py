@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -58,6 +59,7 @@ class Model(Generic[Data, Result]):
 
     def standalone(self, data: Data, *options: Any) -> "pm.Model":
         """`define`, which inside a user's `with model:` would add its variables to that model."""
+        import_module("shelfwise.inference.compat")  # first, for what it keeps ArviZ from saying when PyMC loads it
         import pymc as pm
 
         with nullcontext() if pm.Model.get_context(error_if_none=False) is None else pm.Model(model=None):

@@ -40,7 +40,8 @@ def test_the_report_ranks_shelves_and_holds_no_inspection_out_twice(shelfwise, c
         in shelfwise(f"detect sales.csv --out out --inspections seen.csv --train-until 2024-02-29 {FAST}").out
     )
     page = Path("out/report.html").read_text()
-    now = pd.read_csv("out/alerts.csv").query("date == '2024-03-20'").sort_values("expected_lost", ascending=False)
+    now = pd.read_csv("out/alerts.csv").query("date == '2024-03-20'").merge(pd.read_csv("sales.csv"))
+    now = now.assign(money=now["expected_lost"] * now["price"]).sort_values("money", ascending=False)
     assert len(now) >= 3 and re.findall(r"<td>(store_\d)</td><td>(product_\d)", page) == list(
         zip(now["store"], now["product"], strict=True)
     )

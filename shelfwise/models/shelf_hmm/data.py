@@ -24,7 +24,7 @@ from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import BINOMIAL, NOT_INSPECTED, Panel, Structure
 from shelfwise.models.shelf_hmm.encoding import COMING, Coded, Encoding, with_statuses
 from shelfwise.models.shelf_hmm.layout import Layout
-from shelfwise.models.shelf_hmm.terms import choose_emission, has_values, layout_for, learn_encoding
+from shelfwise.models.shelf_hmm.terms import choose_emission, has_values, layout_for, learn_encoding, weekdays_of_stores
 
 # Where to look for the mode: (change in the log gap, quantile of a store's selling periods taken as its level)
 _STARTS = ((0.0, 0.5), (-0.7, 0.5), (0.5, 0.25), (0.5, 0.75))
@@ -93,7 +93,7 @@ class ShelfData(Dataset):
     def priors(self) -> dict[str, Prior]:
         panel, seen = self.coded.panel, np.nonzero(self.coded.panel.observed)
         level = _average_level(panel.counts[seen], panel.exposure[seen], self.layout.structure.family)
-        return self.layout.priors(level, dict(self.model.priors))
+        return self.layout.priors(level, dict(self.model.priors), weekdays_of_stores(self.encoding, self.sales))
 
     @property
     def coords(self) -> dict[str, Any]:

@@ -41,6 +41,9 @@ HOURLY = {
 }
 HOURLY_RUN_OUT_STEP = 1.0  # high demand empties a shelf sooner: this far above the centre, and low as far below
 
+# With traffic, a product's weekday effects are centred on its stores'. city_learn's forecasts set this sd and scale.
+WEEKDAY_SPREADS = (0.1, 0.04)
+
 STAY = {"day": 0.7, "hour": 0.98}  # how often demand is expected to stay in its state
 BINOMIAL_EPSILON = 1e-5  # the paper's
 COUNT_EPSILON, HOURLY_COUNT_EPSILON = 0.01, 0.03

@@ -17,7 +17,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior, scale_log_density
 from shelfwise.kernels.shelf.arrays import FAMILIES, NEGATIVE_BINOMIAL, Structure
 from shelfwise.kernels.shelf.tilts import CLOCK_TERMS
-from shelfwise.models.shelf_hmm.default_priors import HOURLY_RUN_OUT_STEP, STAY, defaults_for
+from shelfwise.models.shelf_hmm.default_priors import HOURLY_RUN_OUT_STEP, STAY, WEEKDAY_SPREADS, defaults_for
 from shelfwise.models.shelf_hmm.encoding import Encoding
 
 
@@ -147,11 +147,20 @@ class Layout:
         """The inverse of `split`, from a posterior: (chain, draw, K)."""
         return np.concatenate([np.atleast_3d(posterior[block + suffix].values) for block in self.blocks], axis=2)
 
-    def priors(self, level: float, replaced: Mapping[str, Prior]) -> dict[str, Prior]:
-        """The prior of each block's population mean, and of its `_scale` across stores."""
+    def priors(
+        self, level: float, replaced: Mapping[str, Prior], weekdays: Mapping[str, float] | None = None
+    ) -> dict[str, Prior]:
+        """The prior of each block's population mean, and of its `_scale` across stores.
+
+        `weekdays` has the effects, by label, that the stores' whole range shows.
+        """
         priors, centres = {}, self.centres(level)
         for block, labels in self.blocks.items():
             _, spread, scale = (self._for_elements(block, x) for x in self._defaults[block])
+            if block == "effect" and weekdays:
+                centres[block] = [weekdays.get(label, 0.0) for label in self.demand_covariates]
+                is_weekday = np.isin(self.demand_covariates, list(weekdays))
+                spread, scale = (np.where(is_weekday, *x) for x in zip(WEEKDAY_SPREADS, (spread, scale), strict=True))
             defaults = {
                 block: Prior("Normal", mu=centres[block], sigma=spread),
                 f"{block}_scale": Prior("HalfNormal", sigma=scale),

@@ -197,7 +197,7 @@ def _population(rng: np.random.Generator, layout: Layout, mean_sales: float) -> 
     typical |= {block: (centres[block], 0.05, 0.02) for block in layout.blocks if block not in typical}
     # Stores and products are simulated apart, so that they say nothing of one another.
     typical |= dict.fromkeys(("traffic_effect", "stay_out_by_supply", "run_out_by_supply"), (0.0, 0.0, 0.0))
-    typical["drift_effect"] = (0.7, 0.03, 0.02)  # at 1, a long series would wander far from `mean_sales`
+    typical["drift_effect"] = (0.8, 0.02, 0.02)  # at 1, a long series would wander far from `mean_sales`
     if layout.depletion:
         typical |= {block: (centres[block], 0.3, 0.4) for block in ("stay_out", "run_out")}
     mean, scale = np.empty(layout.size), np.empty(layout.size)

@@ -93,6 +93,18 @@ def with_signals(encoding: Encoding, used: Sequence[str], sales: Sales) -> Encod
     return dataclasses.replace(encoding, signals=Signals.learn(used, days))
 
 
+def weekdays_of_stores(encoding: Encoding, sales: Sales) -> dict[str, float]:
+    """With traffic: the weekday effects, by label, in the units of all that the product's stores sell."""
+    terms = [term for term in encoding.demand_terms if term.source == "weekday"]
+    if "traffic" not in encoding.signals.used or not terms:
+        return {}
+    trading, days = sales.activity[sales.activity["units"] > 0], np.array(terms[0].categories)
+    relative = trading["units"] / trading.groupby("store")["units"].transform("mean")
+    by_day = np.log(relative.groupby(calendar_labels("weekday", trading["date"])).mean()).reindex(days).fillna(0.0)
+    design = np.transpose([*(term.contrast(days) for term in terms), np.ones(len(days))])
+    return dict(zip((term.label for term in terms), np.linalg.solve(design, by_day).tolist(), strict=False))
+
+
 def layout_for(model: Any, emission: str, encoding: Encoding) -> Layout:
     family = FAMILIES[emission]
     for_counts = HOURLY_COUNT_EPSILON if encoding.has_clock else COUNT_EPSILON

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit
 
+from shelfwise.core.priors import Prior
 from shelfwise.data.calendar import Calendar
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Panel, Structure
@@ -15,11 +16,13 @@ from shelfwise.models.shelf_hmm.data import ShelfData
 from shelfwise.models.shelf_hmm.encoding import Coded, Encoding, Term, clock_terms
 from shelfwise.models.shelf_hmm.layout import Layout, sticks_of
 from shelfwise.models.shelf_hmm.model import shelf_model
+from shelfwise.models.shelf_hmm.signals import SETTINGS, Signals
 from tests import oracles
 
 THRESHOLDS = np.array([[1.0, 2.3], [-3.8, 0.2], [-4.3, -0.3]])
 RHO, ALPHA, BETA = np.array([0.2, -0.6, 1.1]), np.array([-5.2, -4.4]), np.array([-0.4, -0.2])
 PRICE = np.array([0, 0, -1, -1, 0.5, 0.5, 0])
+WIDE = {"": Prior("Normal", mu=0, sigma=1), "_scale": Prior("HalfNormal", sigma=1)}
 HOURS = Calendar("hour", 8, 11)
 COUNTS, TICKETS = [9, 4, 0, 1, 0, 0, 12], [900, 700, 300, 800, 150, 1000, 1100]
 
@@ -31,7 +34,9 @@ def one_store(counts, exposure, price, inspected=None):
         (np.array([x], dtype=float) for x in (counts, exposure, np.ones(steps))),
         price.reshape(1, 1, -1) * 1.0,
     )
-    return Panel(*rows, found, price, price, np.empty((1, 0, steps)), np.zeros(1, dtype=np.int64))
+    return Panel(
+        *rows, found, price, price, np.empty((1, 0, steps)), np.zeros(1, dtype=np.int64), *np.empty((2, 1, 0, steps))
+    )
 
 
 def paper_parameters(alpha=ALPHA, extra=()):
@@ -50,10 +55,14 @@ def by_scan(theta, layout, panel):
     stores, steps = panel.counts.shape
     names, data = [f"store_{at}" for at in range(stores)], object.__new__(ShelfData)
     terms = [tuple(Term(x, x) for x in labels) for labels in (layout.demand_covariates, layout.transition_covariates)]
+    used = [*layout.demand_signals, *["depletion"] * bool(layout.depletion), *{"supply"} & {*layout.shelf_signals}]
     usual = None if layout.structure.family == BINOMIAL else 1.0
-    data.encoding = Encoding(HOURS, "tickets", "store_tickets", usual, True, layout.is_hourly, {"any": 1.0}, *terms)
-    data.layout, data.priors, data.correlated = layout, layout.priors(0.0, {}), False
-    data.coded = Coded(panel, names, HOURS.dates(np.arange(steps)), None)
+    data.encoding = Encoding(
+        HOURS, "tickets", "store_tickets", usual, True, layout.is_hourly, {"any": 1.0}, *terms, Signals(used)
+    )
+    wide = {name + suffix: prior for name in layout.blocks for suffix, prior in WIDE.items()}
+    data.layout, data.priors, data.correlated = layout, wide, False
+    data.coded = Coded(panel, names, HOURS.dates(np.arange(steps)), None, None)
     model, variable = shelf_model(data, "scan"), pt.dmatrix()
     value = pm.logp(model["sales"], model["tickets"])
     value = pytensor.graph.graph_replace(value, {model["store_parameters"]: variable})
@@ -120,10 +129,14 @@ def test_count_emissions_and_a_stationary_start_match_scipy(family):
     assert value == pytest.approx(oracles.total(steady, transition, distribution.logpmf(counts)), abs=1e-8)
 
 
-def random_case(seed, states, oos, family, stationary, effects, shifts, hourly):
+def random_case(seed, states, oos, family, stationary, effects, shifts, hourly, used=()):
     rng, shape, oos = np.random.default_rng(seed), (3, 9), oos and states > 1
     structure = Structure(states, int(oos), family, stationary, 0.001)
-    layout = Layout(structure, tuple("abc"[:effects]), tuple("xy"[: shifts * (states > 1)]), hourly and oos)
+    signals = Signals([name for name in used if oos or name in ("drift", "traffic")])
+    of_demand, of_shelf = signals.of_demand, signals.of_shelf(HOURS)
+    layout = Layout(
+        structure, tuple("abc"[:effects]), tuple("xy"[: shifts * (states > 1)]), hourly and oos, of_demand, of_shelf
+    )
     start = np.array([0, 2, 9])
     begun = np.arange(9) >= start[:, None]
     observed = (rng.random(shape) < 0.8) & begun
@@ -137,6 +150,8 @@ def random_case(seed, states, oos, family, stationary, effects, shifts, hourly):
         rng.normal(size=(3, len(layout.transition_covariates), 9)),
         np.tile(clock, (3, 1, 1)),
         start,
+        rng.normal(size=(3, len(of_demand), 9)),
+        rng.normal(size=(3, len(of_shelf), 9)),
     )
     return rng.normal(0, 0.7, (3, layout.size)) - 2.5 * np.eye(layout.size)[0], layout, panel
 
@@ -150,9 +165,10 @@ def random_case(seed, states, oos, family, stationary, effects, shifts, hourly):
     st.integers(0, 3),
     st.integers(0, 2),
     st.booleans(),
+    st.sets(st.sampled_from(SETTINGS)),
 )
-def test_the_gradient_matches_finite_differences(seed, states, oos, family, stationary, effects, shifts, hourly):
-    theta, layout, panel = random_case(seed, states, oos, family, stationary, effects, shifts, hourly)
+def test_the_gradient_matches_finite_differences(seed, states, oos, family, stationary, effects, shifts, hourly, used):
+    theta, layout, panel = random_case(seed, states, oos, family, stationary, effects, shifts, hourly, used)
     expected = oracles.central_differences(lambda x: kernel.log_likelihood(x, layout.structure, panel)[0], theta)
     np.testing.assert_allclose(kernel.log_likelihood(theta, layout.structure, panel)[1], expected, rtol=1e-5, atol=1e-5)
 
@@ -172,6 +188,9 @@ def assert_passes_agree(theta, layout, panel):
         (2, True, NEGATIVE_BINOMIAL, True, 0, 1, True),
         (3, False, BINOMIAL, False, 2, 0, False),
         (4, True, NEGATIVE_BINOMIAL, True, 2, 2, True),
+        (3, True, NEGATIVE_BINOMIAL, False, 1, 1, True, SETTINGS),
+        (3, True, POISSON, True, 0, 1, False, ("traffic", "supply")),
+        (2, True, BINOMIAL, False, 1, 0, False, ("drift", "depletion")),
     ],
 )
 def test_the_kernel_equals_the_scan_in_value_and_gradient(settings):

@@ -99,8 +99,9 @@ def test_damaged_foreign_and_newer_files_get_a_clear_message(fast_fit, tmp_path)
         sw.load(tmp_path / "absent.nc")
 
 
-def test_format_2_still_opens_and_scores_as_it_did(tmp_path):
-    shutil.copytree(FORMATS / "2/zeros", tmp_path, dirs_exist_ok=True)
+@pytest.mark.parametrize("saved", ["2/zeros", "3/calibrated"])
+def test_later_formats_still_open_and_score_as_they_did(saved, tmp_path):
+    shutil.copytree(FORMATS / saved, tmp_path, dirs_exist_ok=True)
     expected, later = pd.read_csv(tmp_path / "expected.csv"), tmp_path / "later.csv"
     opened = sw.load(tmp_path / "fits").detect(later)
     assert run(["score", str(tmp_path / "fits"), str(later), "--out", str(tmp_path / "out")]) == 0
@@ -119,7 +120,7 @@ def test_format_1_still_opens_and_scores_as_it_did(tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out/probabilities.csv")["p_oos"], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("saved", ["1/shelf/fits", "1/shelf/several.nc", "1/zeros/fits", "2/zeros/fits"])
+@pytest.mark.parametrize("saved", ["1/shelf/fits", "1/shelf/several.nc", "1/zeros/fits", "2/zeros/fits", "3/calibrated/fits"])
 def test_every_format_can_forecast(saved):
     found = sw.load(FORMATS / saved).forecast(7, seed=0)
     assert found["p_oos"].between(0, 1).all() and (found["mean"] >= found["sales_mean"]).all() and found["mean"].any()

@@ -1,0 +1,163 @@
+"""Depletion, supply, traffic and drift."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import average_precision_score
+
+import shelfwise as sw
+from shelfwise.models.shelf_hmm.signals import SETTINGS
+from tests.shops import grocer, sales_of
+
+FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}
+KEYS, CUT = ["product", "store", "date"], "2024-02-09"
+
+
+def signals_of(rows, **settings):
+    data = sw.ShelfHMM(**settings).read(sw.read_sales(sales_of(rows)).for_product("product_0"))
+    values = np.hstack([data.coded.panel.demand_signals, data.coded.panel.shelf_signals]).swapaxes(0, 1)
+    return dict(zip(data.layout.demand_signals + data.layout.shelf_signals, values, strict=True))
+
+
+def test_the_signals_are_what_the_manual_says():
+    rows = grocer(days=30, outages=0.2, seed=3)
+    rows.loc[rows["date"] == "2024-01-01", "units"] += 1
+    found, sold = (
+        signals_of(rows),
+        rows.query("product == 'product_0'").pivot(index="date", columns="store", values="units"),
+    )
+    selling = sold.where(sold > 0)
+    usual = pd.concat([selling.mean().to_frame().T, selling]).ewm(halflife=5, adjust=False, ignore_na=True).mean()[:-1]
+    last, weight = sold.shift(fill_value=0).to_numpy(), np.expm1(-sold.mean()) ** 2
+    np.testing.assert_allclose(found["drift"].T, np.log(usual / selling.mean()), atol=1e-12)
+    np.testing.assert_allclose(found["last_sale"].T, last > 0)
+    np.testing.assert_allclose(found["day_so_far"].T, np.log((last + 1) / (usual + 1)))
+    for at, store in enumerate(sold):
+        others = sold.drop(columns=store)
+        expected = (((others == 0) - 0.1) * weight.drop(store)).sum(axis=1) / (weight.drop(store).sum() + 1)
+        np.testing.assert_allclose(found["supply"][at], expected, atol=1e-12)
+    rows = grocer(products=20, cover=9, outages=0)
+    rest = rows.query("product != 'product_0'").pivot_table("units", "store", "date", "sum")
+    busy = np.log(rest.div(rest.mean(axis=1), axis=0)).to_numpy()
+    assert np.corrcoef(signals_of(rows)["traffic"][:, 14:].ravel(), busy[:, 14:].ravel())[0, 1] > 0.85
+
+
+def test_each_is_a_setting_and_the_paper_is_one_away():
+    rows = grocer(days=20)
+    sales = sw.read_sales(sales_of(rows)).for_product("product_0")
+
+    def used(sales=sales, **settings):
+        return set(sw.ShelfHMM(**settings).read(sales).encoding.signals.used)
+
+    assert used() == set(SETTINGS) and not used(paper=True) and used(paper=True, drift=True) == {"drift"}
+    assert all(used(**{name: False}) == set(SETTINGS) - {name} for name in SETTINGS)
+    assert used(sales_of(rows).query("product == 'product_0' and store == 'store_0'")) == {"drift", "depletion"}
+    assert not used(sw.ShelfHMM().simulate(periods=20, seed=0).sales)
+    with pytest.raises(sw.InputError, match="out-of-stock state"):
+        sw.ShelfHMM(oos_state=False, supply=True)
+
+
+@pytest.fixture(scope="module", params=[1, 12], ids=["daily", "hourly"])
+def shop(request, tmp_path_factory):
+    rows = grocer(products=4, hours=request.param, mean=3 if request.param == 1 else 6, cover=1.2, outages=0.06)
+    sales, folder = sw.read_sales(sales_of(rows)), tmp_path_factory.mktemp("shop")
+    return rows, sales, sw.ShelfHMM().fit_each(sales.until(CUT), folder=folder, **FAST), folder
+
+
+def test_they_find_more_of_a_shop_that_keeps_real_stock(shop):
+    rows, sales, fits, _ = shop
+    plain = sw.ShelfHMM(paper=True).fit(sales.until(CUT), **FAST)
+    ours, paper = (x.detect(sales.after(CUT)).merge(rows) for x in (fits, plain))
+    ours, paper = (average_precision_score(x["out_of_stock"], x["p_oos"]) for x in (ours, paper))
+    assert 1 - ours < 0.8 * (1 - paper)
+
+
+def test_no_later_sale_of_any_series_changes_a_probability(shop):
+    _, sales, fits, _ = shop
+    early, whole = (fits.detect(x) for x in (sales.until("2024-02-20 11:00"), sales))
+    np.testing.assert_allclose(early["p_oos"], early[KEYS].merge(whole)["p_oos"], atol=1e-12)
+
+
+def test_scoring_by_night_equals_filtering_the_whole_history(shop, tmp_path):
+    rows, _, fits, folder = shop
+    rows, nightly = sales_of(rows), sw.load(shutil.copytree(folder, tmp_path / "fits"))
+
+    rows = rows[(rows["store"] != "store_3") | (rows["date"].dt.normalize() != "2024-02-14")]
+    day = rows["date"].dt.normalize()
+    for date in pd.date_range("2024-02-10", "2024-02-29"):
+        today = rows[day == date]
+        if date.day == 20:  # one product comes wrong, another late, and each is mended by a file of its own
+            first = today[today["product"] != "product_1"]
+            nightly.score(
+                sw.read_sales(
+                    first.assign(units=first["units"] + 9 * (first["product"] == "product_0")), absent="missing"
+                ),
+                progress=False,
+            )
+            for product in ("product_1", "product_0"):
+                nightly.score(sw.read_sales(today[today["product"] == product], absent="missing"), progress=False)
+            continue
+        found = nightly.score(today, progress=False).detections
+        if date.day in (10, 15, 21, 29):
+            expected = found[KEYS].merge(fits.detect(rows[day <= date]))
+            np.testing.assert_allclose(
+                found[["p_oos", "expected_lost"]], expected[["p_oos", "expected_lost"]], atol=1e-8
+            )
+    ahead, again = nightly.forecast(3, seed=0), fits.forecast(3, sales=rows, seed=0)
+    np.testing.assert_allclose(ahead["mean"], again["mean"], rtol=1e-6)
+
+
+def test_a_store_or_a_product_alone_in_a_file_is_scored(shop):
+    rows, sales, fits, _ = shop
+    whole, later = fits.detect(sales.after(CUT)), sales_of(rows)[rows["date"] >= "2024-02-10"]
+    for part in (later.query("store == 'store_1'"), later.query("product == 'product_1'")):
+        found = fits.detect(sw.read_sales(part, absent="missing"))
+        assert len(found) == len(part) and np.corrcoef(found["p_oos"], found[KEYS].merge(whole)["p_oos"])[0, 1] > 0.8
+    new = fits.detect(sw.read_sales(later.query("store == 'store_1'").assign(store="new"), absent="missing"))
+    assert new["p_oos"].between(0, 1).all() and new["alert"].any()
+
+
+def test_a_zero_is_likelier_a_stockout_when_other_stores_are_silent_and_less_so_in_a_quiet_store():
+    rows = sales_of(grocer(products=6, mean=5, cover=9, outages=0, days=41))
+    fit = sw.ShelfHMM().fit(sw.read_sales(rows).until(CUT).for_product("product_0"), **FAST)
+    today, mine, here = rows["date"] == "2024-02-10", rows["product"] == "product_0", rows["store"] == "store_0"
+    usual = rows["units"].mask(today, 5).mask(today & mine & here, 0)
+
+    def chance(units):
+        return fit.detect(rows.assign(units=units))["p_oos"][(today & mine & here)[mine]].item()
+
+    assert chance(usual.mask(today & mine, 0)) > chance(usual) + 0.2
+    assert chance(usual.mask(today & here & ~mine, 1)) < 0.7 * chance(usual)
+
+
+def test_the_level_keeps_moving_without_a_refit():
+    rows = sales_of(grocer(products=1, mean=20, cover=9, outages=0, days=100))
+    rows.loc[rows["date"] > CUT, "units"] //= 4
+    truth = rows.loc[rows["date"] > CUT, "units"].mean()
+    fits = [sw.ShelfHMM(drift=drift).fit(rows[rows["date"] <= CUT], **FAST) for drift in (True, False)]
+    moving, fixed = (fit.forecast(7, sales=rows, seed=0)["mean"].mean() for fit in fits)
+    assert moving == pytest.approx(truth, rel=0.25) and fixed > 2 * truth
+
+
+def test_the_model_recovers_the_depletion_and_drift_of_its_simulator():
+    learned = ["drift_effect", "run_out_by_depletion", "stay_out_by_depletion", "run_out", "stay_out"]
+    model = sw.ShelfHMM(emission="negative_binomial", priors={x: sw.Prior("Normal", mu=0, sigma=4) for x in learned})
+    truth = model.simulate(stores=20, periods=400, seed=0)
+    fit = model.fit(truth.sales, **FAST)
+    draws = pd.DataFrame(fit.data.layout.join(fit.posterior)[0], columns=fit.data.layout.labels)
+    names = ["level", "effect(price)", *(x for x in draws if x.startswith(tuple(learned)) and "supply" not in x)]
+    # A store's level is measured from its own mean, which biases the drift down as in any short autoregression.
+    assert draws["drift_effect"].mean() == pytest.approx(
+        truth.population.loc["product_1", "mean"]["drift_effect"], abs=0.12
+    )
+    names.remove("drift_effect")
+    errors = (draws.mean() - truth.population.loc["product_1", "mean"])[names] / draws.std()[names]
+    assert errors.abs().max() < 3.5 and draws["drift_effect"].std() < 0.06
+
+
+def test_the_long_run_share_of_empty_shelves_counts_the_signals_in(shop):
+    _, _, fits, _ = shop
+    steady = fits.steady_state().query("state == 'out_of_stock'")["mean"].mean()
+    assert steady == pytest.approx(fits.oos_probability(kind="smoothed")["p_oos"].mean(), rel=0.3)
