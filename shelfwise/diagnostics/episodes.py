@@ -31,6 +31,8 @@ def find_trouble(detections: pd.DataFrame, calendar: Calendar) -> Trouble:
     alerts = rows["alert"].groupby(run)
     is_inside = (alerts.cumsum() > 0) & (alerts.cumsum() - rows["alert"] < alerts.transform("sum"))
     inside = rows[is_inside].assign(run=run[is_inside]).merge(_outage_days(rows), how="left")
+    # A shelf that is still empty after the other stores have been supplied is its own store's trouble.
+    is_left_behind = (inside["is_now"] & inside["outage"].isna()).groupby(inside["run"]).max()
 
     found = inside.groupby("run").agg(
         store=("store", "first"),
@@ -47,7 +49,7 @@ def find_trouble(detections: pd.DataFrame, calendar: Calendar) -> Trouble:
         converged=("converged", "first"),
     )
     found["money_lost"] = inside.groupby("run")["money_lost"].sum(min_count=1)
-    return Trouble(found.assign(supply_outage=found.pop("outage").notna()), _outages(inside))
+    return Trouble(found.assign(supply_outage=found.pop("outage").notna() & ~is_left_behind), _outages(inside))
 
 
 def _outage_days(rows: pd.DataFrame) -> pd.DataFrame:
