@@ -13,7 +13,7 @@ endif
 # named after them all.
 export NUMBA_CACHE_DIR := $(CURDIR)/$(VENV)/numba-$(shell cat $$(grep -rl --include='*.py' kernels.jit shelfwise | sort) shelfwise/kernels/jit.py | cksum | cut -d' ' -f1)
 
-.PHONY: demo test install-check notebooks api priors
+.PHONY: demo test install-check notebooks api priors bounds
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -46,6 +46,10 @@ notebooks: $(VENV)/ready
 
 api: $(VENV)/ready
 	$(BIN)/python docs/build_api.py
+
+# The tests that feed kernels directly, with every array index checked. Such kernels need a cache of their own.
+bounds: $(VENV)/ready
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(NUMBA_CACHE_DIR)-bounds $(BIN)/pytest -q -m hypothesis tests
 
 priors: $(VENV)/ready
 	$(BIN)/python scripts/learn_priors.py

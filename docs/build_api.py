@@ -14,12 +14,14 @@ RETURNED = [
     "core.simulation:Simulation",
     "models.shelf_hmm.results:ShelfFit",
     "models.shelf_hmm.collection:ShelfFits",
+    "models.shelf_hmm.calibration:CalibrationFit",
     "core.grouped:GroupedFit",
     "models.audit.results:AuditFit",
     "models.audit.maximum_likelihood:MaximumLikelihood",
     "models.substitution.results:SubstitutionFit",
     "models.substitution.outcomes:Outcomes",
     "models.fill_rate.methods:FillRate",
+    "models.fill_rate.decisions:Policy",
     "models.fill_rate.results:DemandFit",
     "models.fill_rate.correction:CorrectionFit",
     "models.newsvendor.strategic:Equilibrium",
@@ -34,6 +36,7 @@ FOR_AUTHORS = {
     *("observed_quantity", "prior_predictive", "predictive", "restore", "saved_parts", "share_draws", "unconstrained"),
     *("density", "fit_data", "group_draws", "labels", "refine", "sample", "sampling"),
     *("define_as_sampled", "kept", "read", "scored_draws", "standalone", "with_element"),
+    *("adjusted", "adjustment"),
 }
 
 

@@ -23,6 +23,7 @@ _HOMES = {
     "audit_cost_rate": "models.audit",
     "SubstitutionLogit": "models.substitution",
     "SwapChoices": "models.substitution.swap_step",
+    "gibbs_steps": "models.substitution.paper_steps",
     "fill_rate": "models.fill_rate",
     "replay_policy": "models.fill_rate",
     "reorder_point": "models.fill_rate",
@@ -90,6 +91,7 @@ if TYPE_CHECKING:
     from shelfwise.models.shelf_hmm import ShelfHMM as ShelfHMM
     from shelfwise.models.shelf_hmm import rivals as rivals
     from shelfwise.models.substitution import SubstitutionLogit as SubstitutionLogit
+    from shelfwise.models.substitution.paper_steps import gibbs_steps as gibbs_steps
     from shelfwise.models.substitution.swap_step import SwapChoices as SwapChoices
 
 

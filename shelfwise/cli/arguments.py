@@ -23,6 +23,7 @@ _READING: dict[str, dict[str, Any]] = {
     "returns": {"choices": ["ignore", "net", "error"], "help": "negative quantities (default: ignore)"},
     "duplicates": {"choices": ["error", "sum", "drop", "last"], "help": "repeated rows (default: error)"},
     "unit_size": {"type": float, "metavar": "SIZE", "help": "count weighed goods in steps of this size"},
+    "stock_at": {"choices": ["opening", "closing"], "help": "when the stock was counted (default: told from it)"},
     "max_gap": {"type": int, "metavar": "DAYS", "help": "the longest gap between dates to accept (default: 1096)"},
 }
 BEYOND_THE_PAPER = {
@@ -219,6 +220,15 @@ def _add_reorder(command: argparse.ArgumentParser) -> None:
     _add_planning(command)
     _add_amount(command, "target", "the fill rate to meet, such as 0.95", required=True)
     _add_amount(command, "lead-time", "periods from an order to its arrival", required=True)
+    _add_amount(command, "lead-time-sd", "how much the lead time varies (default: 0)")
+    command.add_argument("--lead-time-unit", choices=["periods", "hours", "days", "weeks"], help="default: periods")
+    _add_amount(command, "review", "periods from one chance to order to the next (default: 1)", default=1)
+    _add_amount(command, "pack", "orders are rounded up to a multiple of this (default: 1)", default=1)
+    _add_amount(command, "open-orders", "the most that may be outstanding, or any (default: 1)", default=1)
+    command.add_argument("--weekdays", action="store_true", help="let demand differ by weekday, and by hour")
+    command.add_argument("--forecast", type=Path, metavar="FILE", help="forecast.csv of whole weeks, as the demand")
+    _add_amount(command, "stock", "on hand today, to say how much to order now")
+    _add_amount(command, "on-order", "units not yet delivered (default: as in the --stock file, or 0)")
     _add_amount(command, "order-up-to", "S (default: that of least cost)")
     _add_amount(command, "holding", "cost of a unit for a period (default: 1)", default=1.0)
     _add_amount(command, "order-cost", "cost of an order (default: 0)", default=0.0)

@@ -88,20 +88,25 @@ def audit(arguments: Namespace) -> int:
 
 def reorder(arguments: Namespace) -> int:
     from shelfwise.models.fill_rate import Demand
-    from shelfwise.models.fill_rate.results import checked_settings
+    from shelfwise.models.fill_rate.profiles import forecast_means
+    from shelfwise.models.fill_rate.settings import checked_settings
 
     sales, out, inspections = _sales(arguments), arguments.out, None
-    settings = {
-        name: getattr(arguments, name) for name in ("target", "lead_time", "order_up_to", "holding", "order_cost")
-    }
-    checked_settings(sales.series, **settings)
+    names = ("target", "order_up_to", "holding", "order_cost", "lead_time", "lead_time_sd", "review", "pack")
+    settings = {name: getattr(arguments, name) for name in (*names, "open_orders", "stock", "on_order")}
+    if str(settings["open_orders"]).lower() in ("any", "none"):
+        settings["open_orders"] = None
+    checked_settings(sales.series, sales.calendar, arguments.lead_time_unit, **settings)
+    if arguments.forecast is not None:
+        forecast_means(arguments.forecast, sales.series)
     if arguments.probability is not None:
         require_share("--probability", arguments.probability)
     if arguments.inspections is not None:
         inspections = read_beside_sales(read_inspections, arguments.inspections, reading_options(arguments))
     model = Demand(arguments.distribution, stockouts=arguments.stockouts)
     fit = model.fit(sales, inspections=inspections, probabilities=arguments.probabilities, **_running(arguments))
-    policies = fit.reorder(**settings, probability=arguments.probability, progress=not arguments.quiet)
+    settings |= {name: getattr(arguments, name) for name in ("lead_time_unit", "weekdays", "forecast", "probability")}
+    policies = fit.reorder(**settings, seed=arguments.seed, cores=arguments.cores, progress=not arguments.quiet)
     policies.insert(policies.columns.get_loc("note") + 1, "converged", fit.converged)
     write_csv(out / "policies.csv", policies)
     fit.save(out / "demand.nc")
@@ -109,5 +114,11 @@ def reorder(arguments: Namespace) -> int:
     print(f"Set {policies['reorder_point'].count():,} of {len(policies):,} policies.")
     if delisted := policies["possibly_delisted"].sum():
         print(f"{delisted:,} series are possibly delisted, and marked so: check them before ordering.")
-    print(f"Lead times and stocks are by the {sales.calendar.period}. Written to {out / 'policies.csv'}")
+    if len(costly := policies[policies["advice"] != ""]):
+        first = "For {product!r} in {store!r}: {advice}".format_map(costly.iloc[0])
+        print(f"{len(costly):,} series would do better with several orders open. {first}")
+    if "order_now" in policies:
+        print(f"Order now: {policies['order_now'].sum():,} units of {(policies['order_now'] > 0).sum():,} series.")
+    unit = (arguments.lead_time_unit or "periods").replace("periods", sales.calendar.period).removesuffix("s")
+    print(f"Lead times are by the {unit}, and demand by the {sales.calendar.period}. Written to {out / 'policies.csv'}")
     return INCOMPLETE if policies["reorder_point"].isna().any() else 0

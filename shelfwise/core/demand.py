@@ -25,6 +25,15 @@ class UncertainDemand:
         new = ", of a new store" * self.is_new_store
         return f"UncertainDemand(mean {self.mean.mean():.3g} ± {self.mean.std():.2g}, {len(self.mean)} draws{new})"
 
+    def pmf(self, counts: np.ndarray) -> np.ndarray:
+        """(draw, count). Freezing a SciPy distribution takes longer than this does."""
+        from scipy import stats
+
+        mean, shape = self.mean[:, None], self.shape[:, None]
+        if np.isinf(shape).all():
+            return np.asarray(stats.poisson.pmf(counts, mean))
+        return np.asarray(stats.nbinom.pmf(counts, shape, shape / (shape + mean)))
+
     def distributions(self) -> Any:
         """A frozen SciPy distribution, with a row per draw."""
         from scipy import stats

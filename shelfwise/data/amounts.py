@@ -38,8 +38,11 @@ def amount(name: str, given: Any, **limits: Any) -> float:
     return float(amounts(name, given, **limits))
 
 
-def per_series(series: pd.DataFrame, name: str, given: PerSeries, **limits: Any) -> np.ndarray:
-    """A value for each row of `series`, from a number, a mapping by product, or a table with a `name` column."""
+def per_series(series: pd.DataFrame, name: str, given: PerSeries, default: float = np.nan, **limits: Any) -> np.ndarray:
+    """A value for each row of `series`, from a number, a mapping by product, or a table with a `name` column.
+
+    Without a `default`, the table must have every series.
+    """
     if isinstance(given, Mapping | pd.Series):
         given = pd.DataFrame(list(given.items()), columns=["product", name])
     if not isinstance(given, pd.DataFrame | str | os.PathLike):
@@ -53,7 +56,7 @@ def per_series(series: pd.DataFrame, name: str, given: PerSeries, **limits: Any)
         parsed.log.fail(f"{name} is given by {' and '.join(keys)}, but the answer is not. Give one number.")
     parsed.refuse(frame.duplicated(keys), keys[-1], f"{{{keys[-1]}}} is listed twice. Keep one row.")
     parsed.refuse(~(frame[name] >= 0), name, "this is blank or negative. Give a number of at least 0.")
-    values = with_text_keys(series[keys]).merge(with_text_keys(frame[[*keys, name]]), how="left")[name]
+    values = with_text_keys(series[keys]).merge(with_text_keys(frame[[*keys, name]]), how="left")[name].fillna(default)
     if values.isna().any():
         absent = ", ".join(f"{key} {series[key].iloc[values.isna().argmax()]!r}" for key in keys)
         parsed.log.fail(f"there is no {name} for {absent}. Add a row for it.")

@@ -12,6 +12,7 @@ from shelfwise.data.quantities import in_whole_units
 from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.repeats import resolve_repeats
 from shelfwise.data.sources import Source
+from shelfwise.data.stock import to_opening_stock
 from shelfwise.data.tables import KEYS, Table
 
 AT_OPEN, AT_CLOSE = "in_stock_at_open", "in_stock_at_close"
@@ -43,13 +44,18 @@ def read_category(source: CategorySource, **options: Any) -> Category:
         parsed.log.fail(f"this needs the opening stock in a column 'stock', or the flags {AT_OPEN} and {AT_CLOSE}.")
     in_whole_units(parsed)
     resolve_repeats(parsed)
+    to_opening_stock(parsed)
+    if parsed.log.stock_doubt:
+        parsed.log.fail(parsed.log.stock_doubt)
     for name in parsed.frame.columns.intersection(["units", "stock", "customers"]):
         count = parsed.frame[name]
         parsed.refuse(
             count.isna(), name, f"{_WHICH} has no {name}. Fill it in, or leave out that store's whole period."
         )
         parsed.refuse(
-            (count < 0) | (count % 1 > 0), name, f"{_WHICH} has {{{name}:g}} {name}. Give a count: 0, 1, 2, ..."
+            (count < 0) | (count % 1 > 0) | (count > (1e15 if name == "stock" else 1e9)),
+            name,
+            f"{_WHICH} has {{{name}:g}} {name}. Give a count: 0, 1, 2, ...",
         )
     (_check_stock if "stock" in parsed.frame else _check_flags)(parsed)
     if "customers" in parsed.frame:

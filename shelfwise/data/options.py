@@ -20,6 +20,7 @@ _CHOICES = {
     "returns": ("ignore", "net", "error"),
     "duplicates": ("error", "sum", "drop", "last"),
     "carry_price": (True, False),
+    "stock_at": (None, "opening", "closing"),
 }
 
 
@@ -40,6 +41,7 @@ class ReadOptions:
     carry_price: bool = True
     unit_size: float | None = None
     max_gap: int = 1096
+    stock_at: str | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:

@@ -71,6 +71,7 @@ class Log:
     counts: Counter[str] = field(default_factory=Counter)
     assumptions: list[str] = field(default_factory=list)
     row_word: str = "row"
+    stock_doubt: str = ""
 
     def count(self, what: str, number: Any) -> None:
         if number:
@@ -87,7 +88,7 @@ class Log:
 
     def reading(self) -> Reading:
         columns, counts = tuple(self.columns.items()), tuple(self.counts.items())
-        return Reading(self.source, "; ".join(self.form), columns, counts, tuple(self.assumptions))
+        return Reading(self.source, "; ".join(self.form), columns, counts, tuple(self.assumptions), self.stock_doubt)
 
 
 @dataclass

@@ -16,6 +16,7 @@ from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.receipts import sum_receipts
 from shelfwise.data.repeats import add_up, resolve_repeats
 from shelfwise.data.sources import Source
+from shelfwise.data.stock import to_opening_stock
 from shelfwise.data.tables import COUNTS, KEYS, Sales
 
 SalesSource: TypeAlias = Sales | Source
@@ -30,7 +31,7 @@ def read_sales(source: SalesSource, **options: Any) -> Sales:
 
     - the file: `columns` (as in `{"units": "Qty sold"}`), `encoding`, `sheet`, `date_order`, `decimal`,
       `values`, `period`, `max_gap`
-    - its meaning: `absent`, `start`, `schedule`, `returns`, `duplicates`, `carry_price`, `unit_size`
+    - its meaning: `absent`, `start`, `schedule`, `returns`, `duplicates`, `carry_price`, `unit_size`, `stock_at`
 
     >>> frame = pd.DataFrame({"Day": ["1 Mar 2024", "2 Mar 2024"], "Shop": "007", "SKU": "milk", "Qty": [4, 0]})
     >>> read_sales(frame).to_frame()
@@ -65,6 +66,7 @@ def sales_from(parsed: Parsed) -> Sales:
     resolve_repeats(parsed)
     take_returns_off(parsed, returned)
     check_counts(parsed)
+    to_opening_stock(parsed)
     for name in parsed.frame.columns.intersection([*COUNTS, "store_tickets"]):
         parsed.log.count(f"blank {name}, treated as unknown", parsed.frame[name].isna().sum())
     if "store_tickets" in parsed.frame and 0 < (blank := parsed.frame["store_tickets"].isna().mean()) < 1:

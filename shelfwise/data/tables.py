@@ -26,6 +26,7 @@ class Reading:
     columns: tuple[tuple[str, str], ...] = ()  # our name, the file's name
     counts: tuple[tuple[str, int], ...] = ()  # what was dropped, merged or filled in, and how often
     assumptions: tuple[str, ...] = ()
+    stock_doubt: str = ""  # what to ask of the user, if a model needs the column of stock
 
 
 @dataclass(frozen=True, eq=False, repr=False)

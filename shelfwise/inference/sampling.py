@@ -16,6 +16,7 @@ from shelfwise.inference.convergence import Convergence
 _MUCH_DATA = 3000
 _METHOD_DEFAULTS = {
     "fast": {"draws": 100},  # independent and balanced, and few enough to keep for a whole chain
+    "paper": {"thin": 4},  # tastes and their spread move only in small steps together
     "metropolis": {"tune": 2000, "thin": 10},  # a random walk moves little in a step
 }
 

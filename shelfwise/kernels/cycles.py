@@ -100,34 +100,3 @@ def exact(pmfs: np.ndarray, means: np.ndarray, s: int, full: int, lead_time: int
         measures[at, 0], measures[at, 1] = min(ordered / (means[at] * length), 1.0), length
         measures[at, 2], measures[at, 3] = safe, held / length
     return measures, undershoot
-
-
-@kernel
-def replay(demand: np.ndarray, s: int, full: int, lead_time: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """The MEASURES, the undershoot's distribution and equation 2, from a full shelf through given demands.
-
-    Orders go by the stock on hand and on order, so several may be outstanding.
-    """
-    arriving, undershoot, slot = np.zeros(lead_time + 1, np.int64), np.zeros(s + 1), 0
-    stock, position, held, wanted, lost, cycle_wanted, cycle_lost = full, full, 0, 0, 0, 0, 0
-    deliveries, orders, safe, busy, ratios, last_delivery = 0, 0, 0, 0, 0.0, 0
-    for period in range(demand.size):
-        sold = min(stock, demand[period])
-        held, stock, position = held + stock, stock - sold, position - sold
-        cycle_wanted, cycle_lost = cycle_wanted + demand[period], cycle_lost + demand[period] - sold
-        if position <= s:
-            undershoot[s - position] += 1
-            arriving[slot], position, orders = full - position, full, orders + 1
-        slot = slot + 1 if slot < lead_time else 0
-        if arriving[slot]:
-            stock, arriving[slot] = stock + arriving[slot], 0
-            deliveries, safe, last_delivery = deliveries + 1, safe + (cycle_lost == 0), period + 1
-            if cycle_wanted:
-                busy, ratios = busy + 1, ratios + 1 - cycle_lost / cycle_wanted
-            wanted, lost, cycle_wanted, cycle_lost = wanted + cycle_wanted, lost + cycle_lost, 0, 0
-    served = 1 - (lost + cycle_lost) / (wanted + cycle_wanted)
-    return (
-        np.array([served, last_delivery / deliveries, safe / deliveries, held / demand.size]),
-        undershoot / orders,
-        ratios / busy,
-    )

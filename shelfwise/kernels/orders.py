@@ -45,6 +45,16 @@ def _order_log_probability(
 
 
 @kernel
+def _check_choices(choices: np.ndarray, periods: Periods) -> None:
+    if choices.size != periods.queue[-1]:
+        raise ValueError("There must be one choice for each customer of the periods with a sell-out.")
+    for period in range(periods.customers.size):
+        for row in choices[periods.queue[period] : periods.queue[period + 1]]:
+            if row != -1 and not periods.first[period] <= row < periods.first[period + 1]:
+                raise ValueError("A choice must be -1, or a row of the customer's own period.")
+
+
+@kernel
 def order_likelihood(
     utility: np.ndarray, loading: np.ndarray, choices: np.ndarray, sales: np.ndarray, periods: Periods
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -52,12 +62,7 @@ def order_likelihood(
 
     Averaged over all orders alike, that is the probability of the sales.
     """
-    if choices.size != periods.queue[-1]:
-        raise ValueError("There must be one choice for each customer of the periods with a sell-out.")
-    for period in range(periods.customers.size):
-        for row in choices[periods.queue[period] : periods.queue[period + 1]]:
-            if row != -1 and not periods.first[period] <= row < periods.first[period + 1]:
-                raise ValueError("A choice must be -1, or a row of the customer's own period.")
+    _check_choices(choices, periods)
     work, segment_of, values = workspace(periods), np.empty(choices.size, np.int64), np.empty(periods.customers.size)
     by_utility, by_loading = np.empty(sales.size), np.empty(loading.shape)
     for period in range(values.size):
@@ -82,6 +87,7 @@ def swap_pairs(
     rng: np.random.Generator,
 ) -> int:
     """Pair each period's customers at random, and swap each pair's choices by equation 11, in place. Counts swaps."""
+    _check_choices(choices, periods)
     work, segment_of, shuffled, swaps = (
         workspace(periods),
         np.empty(choices.size, np.int64),

@@ -80,3 +80,19 @@ def test_audits_that_name_no_shelf_inform_the_population(shelfwise, audit_files)
     pd.read_csv("audits.csv")[["zeros", "out_of_stock"]].to_csv("audits.csv", index=False)
     printed = shelfwise("audit sales.csv --out out --cost 1 --margin 2 --audits audits.csv --method fast")
     assert "inform only the population" in printed.err and len(pd.read_csv("out/visits.csv"))
+
+
+def test_reorder_follows_a_real_shops_rules_and_says_what_to_order(shelfwise):
+    sw.Demand().simulate(stores=1, cover=9, seed=0).data.to_frame().to_csv("sales.csv", index=False)
+    pd.DataFrame({"product": ["product_1", "product_2"], "on_hand": [2, 2], "on_order": [0, 900]}).to_csv(
+        "now.csv", index=False
+    )
+    command = "reorder sales.csv --out out --target 0.95 --method fast --quiet --lead-time"
+    assert "--open-orders any" in shelfwise(f"{command} 7").out
+    rules = (
+        "--lead-time-unit weeks --lead-time-sd 0.2 --open-orders any --review 7 --pack 12 --weekdays --stock now.csv"
+    )
+    assert "Lead times are by the week" in shelfwise(f"{command} 1.5 {rules}").out
+    found = pd.read_csv("out/policies.csv")
+    assert found["order_now"].tolist() == [-(-(found["order_up_to"][0] - 2) // 12) * 12, 0]
+    assert (found["fill_rate"] >= 0.95).all() and found["fill_rate_error"].between(1e-5, 0.003).all()

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from shelfwise.diagnostics.plots.style import INK, draw_lines, plain, styled_axes
-from shelfwise.models.fill_rate.methods import Evaluator, whole
+from shelfwise.models.fill_rate.methods import Evaluator
+from shelfwise.models.fill_rate.ordering import whole
 
 
 def switching(outcomes: Any, *, ax: Any = None) -> Any:
@@ -57,7 +58,7 @@ def fill_rates(
     """The fill rate against s, by each of `sw.fill_rate`'s `methods`. Under a fit, the exact one has a 95% band."""
     full, named = whole("S", S, 1), methods if isinstance(methods, Mapping) else {name: name for name in methods}
     points, ax = np.unique(np.linspace(0, (full - 1) // 2, 40).astype(int)).tolist(), styled_axes(ax, 5.5, 3.4)
-    evaluators = {name: Evaluator(demand, lead_time, method, seed=seed) for name, method in named.items()}
+    evaluators = {name: Evaluator.of(demand, lead_time, method, seed=seed) for name, method in named.items()}
     lines: dict[str, Any] = {
         name.replace("_", " "): [rate(s, full) for s in points] for name, rate in evaluators.items()
     }

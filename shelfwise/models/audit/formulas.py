@@ -31,6 +31,11 @@ def _chain(p: ArrayLike, w: ArrayLike, r: ArrayLike, prior_oos: ArrayLike | None
     return [amounts(name, value, most=1) for name, value in given.items()]
 
 
+def _runs(z: ArrayLike) -> np.ndarray:
+    """The kernels take a step for each zero, and cannot be interrupted."""
+    return amounts("z", amounts("z", z, least=1, whole=True), least=1, most=10**9)
+
+
 def _shaped(values: np.ndarray, shape: tuple[int, ...]) -> Any:
     return values.reshape(shape) if shape else float(values[0])
 
@@ -52,7 +57,7 @@ def oos_given_zeros(
     >>> round(oos_given_zeros(5, p=0.6, w=0.05, r=0.9, prior_oos=0.05), 3)
     0.058
     """
-    shape, flat = _flat(amounts("z", z, least=1, whole=True), *_chain(p, w, r, prior_oos))
+    shape, flat = _flat(_runs(z), *_chain(p, w, r, prior_oos))
     return _shaped(recursion.run_filter(*flat)[0], shape)
 
 
@@ -62,7 +67,7 @@ def periods_out(z: ArrayLike, *, p: ArrayLike, w: ArrayLike, r: ArrayLike = 1) -
     >>> round(periods_out(5, p=0.4, w=0.05), 3)
     4.427
     """
-    shape, flat = _flat(amounts("z", z, least=1, whole=True), *_chain(p, w, r))
+    shape, flat = _flat(_runs(z), *_chain(p, w, r))
     return _shaped(recursion.run_filter(*flat)[1], shape)
 
 
@@ -117,7 +122,7 @@ def audit_cost_rate(
     array([0.291, 0.6  ])
     """
     never = np.asarray(z) == np.inf
-    runs = np.where(never, np.inf, amounts("z", np.where(never, 1, z), least=1, whole=True))
+    runs = np.where(never, np.inf, _runs(np.where(never, 1, z)))
     shape, (runs, cost, margin, mean_nonzero, *chain) = _flat(
         runs, *_money(cost, margin, mean_nonzero), *_chain(p, w, r)[:3]
     )

@@ -1,5 +1,7 @@
 """Section 6's maximum likelihood, and its test of whether shelves get fixed at random."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +12,8 @@ from shelfwise.data.amounts import amount
 from shelfwise.data.errors import InputError
 from shelfwise.data.inspections import AuditSource, read_audits
 from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.models.audit.runs import zero_counts
+from shelfwise.data.tables import Audits, Sales
+from shelfwise.models.audit.runs import zero_counts, zero_runs
 
 _EDGE = 25.0  # of the log odds
 
@@ -19,21 +22,81 @@ _EDGE = 25.0  # of the log odds
 class MaximumLikelihood:
     """Estimates, and the likelihood ratio test of r = 1.
 
-    r = 1 lies on the boundary, so `p_value` is from half a point mass and half a chi-square(1). The
-    paper's `p_value_chi_square` is twice as large.
+    The paper plugs in a biased p, so that its test rejects a true r = 1 almost always. `p_value` is from the likelihood
+    of the audits and the sales together, with p free. r = 1 lies on the boundary, so the null distribution is half a
+    point mass and half a chi-square(1). With a given p, the two tests are one.
+
+    Attributes:
+        table: The paper's estimates: a row each for no fixes and random fixes.
+        statistic: The paper's likelihood ratio.
+        p_value: The test to use.
+        p_value_chi_square: The paper's test as it is printed, by the whole chi-square(1).
+        p_value_paper: The paper's test, allowing for the boundary.
+        joint_table: The estimates behind `p_value`.
+        joint_statistic: Their likelihood ratio.
     """
 
-    table: pd.DataFrame  # a row each for no fixes and random fixes
+    table: pd.DataFrame
     statistic: float
     p_value: float
     p_value_chi_square: float
+    p_value_paper: float
+    joint_table: pd.DataFrame
+    joint_statistic: float
 
     def __repr__(self) -> str:
-        return f"{self.table.round(4)}\nr = 1: likelihood ratio {self.statistic:.2f}, p = {self.p_value:.3g}"
+        test = f"r = 1: likelihood ratio {self.joint_statistic:.2f}, p = {self.p_value:.3g}"
+        return f"{self.joint_table.round(4)}\n{test} (the paper's plug-in test: p = {self.p_value_paper:.3g})"
+
+
+def _run_terms(sales: Sales, audits: Audits) -> Callable[[float, float, float], float]:
+    """The log likelihood of the runs of zeros in w, p and r. Audits without dates cut runs at unknown places, so
+    only each run's first period then counts.
+    """
+    runs = zero_runs(sales, audits.to_frame())
+    if "date" not in audits.rows:
+        runs = runs.assign(ended=runs["zeros"] == 0, zeros=runs["zeros"].clip(upper=1))
+    counts = np.zeros((runs["zeros"].max() + 1, 2))
+    np.add.at(counts, (runs["zeros"], runs["ended"].astype(int)), 1)
+
+    def terms(w: float, p: float, r: float) -> float:
+        empty, stocked, log_chance, total = 0.0, 1.0, 0.0, 0.0
+        for cut_short, ended in counts.tolist():
+            empty, stocked = r * empty + w * stocked, (1 - r) * empty + (1 - w) * stocked
+            total += (cut_short + ended) * log_chance + ended * math.log(max(stocked * (1 - p), 1e-300))
+            zero = empty + p * stocked
+            empty, stocked, log_chance = empty / zero, p * stocked / zero, log_chance + math.log(zero)
+        return total
+
+    return terms
+
+
+def _test(
+    loss: Callable[[np.ndarray, float | None], float], starts: list[list[float]]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Parameters with r last, and the log likelihood: a row for r = 1 and one for r free. `loss` takes log odds."""
+    from scipy import optimize
+
+    def best(function: Callable[[np.ndarray], float], starts: list[list[float]]) -> optimize.OptimizeResult:
+        bounds = [(-_EDGE, _EDGE)] * len(starts[0])
+        found = (optimize.minimize(function, x, jac="3-point", bounds=bounds, tol=1e-12) for x in starts)
+        return min(found, key=lambda x: x.fun)
+
+    null = best(lambda x: loss(x, None), starts)
+    free = best(lambda x: loss(x[:-1], expit(x[-1])), [[*null.x, stays] for stays in (-1.0, 2.0, 5.0, _EDGE)])
+    return expit([[*null.x, np.inf], free.x]), -np.array([null.fun, free.fun])
+
+
+def _p_value(log_likelihoods: np.ndarray) -> tuple[float, float]:
+    """The likelihood ratio, and its p-value on the boundary."""
+    from scipy import stats
+
+    statistic = max(2 * float(log_likelihoods[1] - log_likelihoods[0]), 0.0)
+    return statistic, float(stats.chi2(1).sf(statistic)) / 2 if statistic > 1e-6 else 1.0
 
 
 def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, with_prior: bool) -> MaximumLikelihood:
-    from scipy import optimize, stats
+    from scipy import stats
 
     from shelfwise.distributions import empty_log_odds
 
@@ -46,37 +109,31 @@ def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, wi
     if (sales is None) == (p is None):
         raise InputError("The paper takes p from the sales. Give sales= or p=, and not both.")
     if sales is not None:
-        periods = zero_counts(read_sales(sales)).dropna(subset=["before", "sold"])
+        sales = read_sales(sales)
+        periods = zero_counts(sales).dropna(subset=["before", "sold"])
         p = (periods["sold"] == 0).mean() * (1 - hit_rate)
-    p = amount("p", p, most=1)
+    plugged = amount("p", p, most=1)
+    start = float(np.clip(logit(plugged), -_EDGE, _EDGE))
 
-    def loss(free: np.ndarray) -> float:
-        chain = {
-            "w": expit(free[0]),
-            "p": expit(np.clip(logit(p), -_EDGE, _EDGE)),
-            "r": expit(free[1]) if len(free) > 1 else None,
-        }
-        log_odds = empty_log_odds(zeros, **chain, xp=np) + logit(hit_rate) * with_prior
-        return -float(counts.to_numpy() @ log_expit((2 * found - 1) * log_odds))
+    def of_audits(w: float, p: float, r: float | None, prior: float = 0.0) -> float:
+        log_odds = empty_log_odds(zeros, w=w, p=p, r=r, xp=np) + prior
+        return float(counts.to_numpy() @ log_expit((2 * found - 1) * log_odds))
 
-    def best(starts: list[list[float]]) -> optimize.OptimizeResult:
-        bounds = [(-_EDGE, _EDGE)] * len(starts[0])
-        return min(
-            (optimize.minimize(loss, x, jac="3-point", bounds=bounds, tol=1e-12) for x in starts), key=lambda x: x.fun
-        )
+    prior, index = logit(hit_rate) * with_prior, ["no fixes", "random fixes"]
+    values, heights = _test(lambda x, r: -of_audits(expit(x[0]), expit(start), r, prior), [[-4.0], [0.0]])
+    columns = {"w": values[:, 0], "p": plugged, "r": values[:, 1], **({"prior_oos": hit_rate} if with_prior else {})}
+    table = joint = pd.DataFrame({**columns, "log_likelihood": heights}, index)
+    statistic, papers = joint_statistic, p_value = _p_value(heights)
+    if isinstance(sales, Sales):
+        of_runs = _run_terms(sales, audits)
 
-    null = best([[-4.0], [0.0]])
-    free = best([[null.x[0], stays] for stays in (-1.0, 2.0, 5.0, _EDGE)])
-    table = pd.DataFrame(
-        {
-            "w": expit([null.x[0], free.x[0]]),
-            "p": p,
-            "r": [1.0, expit(free.x[1])],
-            **({"prior_oos": hit_rate} if with_prior else {}),
-            "log_likelihood": [-null.fun, -free.fun],
-        },
-        index=["no fixes", "random fixes"],
+        def loss(x: np.ndarray, r: float | None) -> float:
+            w, p = expit(x).tolist()
+            return -of_audits(w, p, r) - of_runs(w, p, 1.0 if r is None else float(r))
+
+        values, heights = _test(loss, [[-4.0, start], [-2.0, start]])
+        joint = pd.DataFrame(values, index, ["w", "p", "r"]).assign(log_likelihood=heights)
+        joint_statistic, p_value = _p_value(heights)
+    return MaximumLikelihood(
+        table, statistic, p_value, float(stats.chi2(1).sf(statistic)), papers, joint, joint_statistic
     )
-    statistic = max(2 * float(null.fun - free.fun), 0.0)
-    tail = float(stats.chi2(1).sf(statistic))
-    return MaximumLikelihood(table, statistic, tail / 2 if statistic > 1e-6 else 1.0, tail)

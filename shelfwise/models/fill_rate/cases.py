@@ -9,6 +9,7 @@ import pandas as pd
 
 from shelfwise.inference.sampling import resolve_seed
 from shelfwise.kernels import cycles
+from shelfwise.kernels.ordering import run_policy
 from shelfwise.models.fill_rate.correction import FillRateCorrection
 from shelfwise.models.fill_rate.curves import CorrectionData
 
@@ -49,8 +50,9 @@ def fill_rate_cases(*, simulated: bool = False, seed: int | None = None) -> pd.D
                 "exact": exact,
                 "achieved": exact,
             }
-            if runs := [cycles.replay(history, s, full, lead_time) for history in histories]:
-                row["achieved"], row["mean_of_cycles"] = np.mean([(run[0][0], run[2]) for run in runs], axis=0)
+            if simulated:
+                runs = run_policy(histories, s, full, (1, 1, 1), np.array([float(lead_time)]), np.zeros(1), 0)[0]
+                row["achieved"], row["mean_of_cycles"] = runs[:, [0, 4]].mean(axis=0)
             rows.append(row)
     return pd.DataFrame(rows)
 

@@ -36,6 +36,8 @@ def _chance_out(
     if inspections is not None:
         found = matched(read_inspections(inspections), sales).to_frame()
         kinds["inspections"] = rows[KEYS].merge(found, how="left")["out_of_stock"].astype(float)
+    if sales.reading.stock_doubt:
+        raise InputError(f"{sales.reading.source}: {sales.reading.stock_doubt}")
     if "stock" in rows:
         kinds["stock levels"] = (rows["units"] >= rows["stock"]).astype(float).where(rows["stock"].notna())
     if "in_stock" in rows or "out_of_stock" in rows:

@@ -1,21 +1,29 @@
 """The fill rate of one policy, by any method."""
 
+import dataclasses
+import warnings
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shelfwise.core.demand import UncertainDemand, checked_demand, checked_mean, is_on_counts, quantile
-from shelfwise.data.amounts import amount, amounts
-from shelfwise.data.errors import InputError
+from shelfwise.data.amounts import amounts
+from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.options import require_choice
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.kernels import cycles
+from shelfwise.kernels.ordering import run_policy
+from shelfwise.models.fill_rate import chain
 from shelfwise.models.fill_rate.cases import papers_correction
+from shelfwise.models.fill_rate.demands import LARGEST_DEMAND, Demands
+from shelfwise.models.fill_rate.ordering import Ordering, whole
 
 CORRECTIONS = ("quadratic", "cubic", "state_dependent")
 METHODS = ("exact", "no_undershoot", "simulation", *CORRECTIONS)
-LARGEST_LEVEL = 20_000  # the exact method then needs 2 GB and half a minute
+LARGEST_LEVEL = 20_000  # the renewal sums then need 2 GB and half a minute
+_LUCK = 2**14
+_OFF, _FAR_OFF = 0.03, 0.1  # a correction's usual error in the cases that it was fitted to, and over three times that
 
 
 class FillRate(float):
@@ -28,6 +36,8 @@ class FillRate(float):
         undershoot: P(the stock is k below s when an order is placed), for k = 0 to s.
         mean_of_cycles: Equation 2, from a simulation or a replay.
         draws: Under a fit, the fill rate's posterior. The other figures are then posterior means.
+        error: The standard error of a simulated fill rate, and 0 for an exact one.
+        note: From `reorder_policy`, what the limit of one open order costs, if much.
     """
 
     cycle_length: float | None = None
@@ -36,18 +46,17 @@ class FillRate(float):
     undershoot: np.ndarray | None = None
     mean_of_cycles: float | None = None
     draws: np.ndarray | None = None
+    error: float | None = None
+    note: str = ""
+    ordering: Ordering
 
     @classmethod
     def of(cls, measures: np.ndarray, **details: Any) -> Self:
         """From a row of `cycles.MEASURES`, or of just the first, for each draw."""
-        found, means = cls(measures[:, 0].mean()), map(float, measures.mean(axis=0)[1:])
+        found, means = cls(measures[:, 0].mean()), map(float, measures.sum(axis=0)[1:] / len(measures))
         vars(found).update(zip(cycles.MEASURES[1:], means, strict=False), **details)
         found.draws = measures[:, 0] if len(measures) > 1 else None
         return found
-
-
-def whole(name: str, value: Any, least: int = 0) -> int:
-    return int(amount(name, value, least=least, whole=True))
 
 
 def _levels(s: Any, full: Any) -> tuple[int, int]:
@@ -57,118 +66,198 @@ def _levels(s: Any, full: Any) -> tuple[int, int]:
     return s, full
 
 
+@dataclasses.dataclass(eq=False)
 class Evaluator:
-    """One demand, lead time and method, for many policies."""
+    """One demand, way of ordering and method, for many policies. All that are simulated face the same customers."""
 
-    def __init__(self, demand: Any, lead_time: Any, method: Any, periods: int = 10**6, seed: int | None = None) -> None:
-        if not hasattr(method, "corrected"):
-            require_choice("method", method, METHODS)
-        require_whole("periods", periods, 1)
-        self.demand, self.lead_time, self.method = checked_demand(demand), whole("lead_time", lead_time), method
-        self.periods, self.seed = periods, seed
-        if isinstance(self.demand, np.ndarray):
-            self.means = np.array([self.demand @ np.arange(len(self.demand))])
-        elif isinstance(self.demand, UncertainDemand):
-            self.means = np.array(self.demand.mean)
-        else:
-            self.means = np.array([checked_mean(self.demand)])
-            if not is_on_counts(self.demand):
-                raise InputError("demand must be on 0, 1, 2, ... Give a discrete distribution, such as SciPy's nbinom.")
-        if not self.means.any():
-            raise InputError("Nothing is ever demanded, so there is no share of demand to serve, and no need of stock.")
-        self._pmfs, self._histories = np.empty((0, 0)), np.empty((0, 0), np.int64)
+    demands: Demands
+    ordering: Ordering
+    method: Any = "exact"
+    periods: int = 10**6
+    seed: int | None = None
+    is_open_unsaid: bool = False  # so that s >= S - s needs the user's word on open orders
+    largest_renewal: int = LARGEST_LEVEL  # the greatest S, and the most moves of a chain, to solve exactly
+    largest_chain: int = 300_000
+
+    @classmethod
+    def of(
+        cls,
+        demand: Any,
+        lead_time: Any,
+        method: Any,
+        periods: int = 10**6,
+        seed: int | None = None,
+        review: Any = 1,
+        pack: Any = 1,
+        open_orders: Any = "auto",
+    ) -> Self:
+        is_unsaid = isinstance(open_orders, str) and open_orders == "auto"
+        limit = (None if method == "simulation" else 1) if is_unsaid else open_orders
+        return cls(Demands.of(demand), Ordering.of(lead_time, review, pack, limit), method, periods, seed, is_unsaid)
+
+    def __post_init__(self) -> None:
+        if not hasattr(self.method, "corrected"):
+            require_choice("method", self.method, METHODS)
+        require_whole("periods", self.periods, 1)
+        if self.is_formula and not self.is_plain:
+            raise InputError(
+                "Equation 1 and its corrections know no review, pack, changing demand, or lead time that is random or "
+                "fractional. Use method='exact'."
+            )
+        self._pmfs = np.empty((0, 0))
+
+    @property
+    def is_formula(self) -> bool:
+        return self.method not in ("exact", "simulation")
+
+    @property
+    def is_plain(self) -> bool:
+        return self.ordering.is_plain and self.demands.cycle == 1
 
     def pmfs(self, full: int) -> np.ndarray:
         if self._pmfs.shape[1] <= full:
-            counts = np.arange(max(full + 1, 2 * self._pmfs.shape[1], 16))
-            if isinstance(self.demand, np.ndarray):
-                self._pmfs = np.pad(self.demand, (0, len(counts)))[None, : len(counts)].copy()
-            else:
-                distribution = self.demand.distributions() if isinstance(self.demand, UncertainDemand) else self.demand
-                self._pmfs = np.atleast_2d(distribution.pmf(counts))
+            self._pmfs = self.demands.pmfs(max(full + full // 4 + 1, 2 * self._pmfs.shape[1], 16))[0]
         return self._pmfs
 
-    def histories(self) -> np.ndarray:
-        """The same for every policy."""
-        if not self._histories.size:
-            rng, demand = np.random.default_rng(resolve_seed(self.seed)), self.demand
-            size = (len(self.means), -(-self.periods // len(self.means)))
-            if isinstance(demand, np.ndarray):
-                drawn = rng.choice(len(demand), size, p=demand)
-            else:
-                distribution = demand.distributions() if isinstance(demand, UncertainDemand) else demand
-                drawn = (
-                    distribution.rvs(size=size, random_state=rng)
-                    if hasattr(distribution, "rvs")
-                    else quantile(distribution, rng.random(size))
-                )
-            self._histories = drawn.astype(np.int64)
-        return self._histories
+    @cached_property
+    def _run(self) -> "_Run":
+        # A caller who asked for no simulation gets the same answer every time.
+        rng = np.random.default_rng(0 if self.seed is None and self.method != "simulation" else resolve_seed(self.seed))
+        ordering, rows = self.ordering, len(self.demands.means)
+        settling = 0 if self.method == "simulation" else int(5 * (ordering.leads.max() + ordering.review))
+        periods = self.periods if self.method == "simulation" else max(self.periods, 4 * rows * settling)
+        return _Run(self.demands.draw(periods + rows * settling, rng), ordering, rng, settling)
 
     def __call__(self, s: int, full: int) -> FillRate:
         """NaN where a correction was not fitted."""
         if self.method == "simulation":
-            return _replayed(self.histories(), s, full, self.lead_time)
-        if s >= full - s:
+            return self._run(s, full)
+        if s >= full - s and self.is_plain and (self.is_open_unsaid or self.is_formula):
             raise InputError(
-                f"With s = {s} and S = {full} several orders can be outstanding, which only method='simulation' "
-                f"allows for. Use that, or keep s at most {(full - 1) // 2}."
+                f"With s = {s} and S = {full} several orders can be outstanding. Allow that with open_orders=None and "
+                "method='exact' or method='simulation', forbid it with open_orders=1, or keep s at most "
+                f"{(full - 1) // 2}."
             )
-        if self.method == "exact" and full > LARGEST_LEVEL:
-            raise InputError(
-                f"S = {full:,} is beyond the exact method's {LARGEST_LEVEL:,}. Count in cases, or simulate."
-            )
-        policy = self.pmfs(full), self.means, s, full, self.lead_time
-        if self.method == "exact":
-            measures, undershoot = cycles.exact(*policy)
-            return FillRate.of(measures, undershoot=undershoot.mean(axis=0))
-        rates = cycles.no_undershoot(*policy)
+        if self.is_formula:
+            return self._by_formula(s, full)
+        found = None
+        if self.is_plain and s < full - s and full <= self.largest_renewal:
+            found = cycles.exact(self.pmfs(full), self.demands.means, s, full, self.ordering.lead_time or 0)
+        elif most := self.largest_chain // len(self.demands.means):
+            found = chain.exact(self.demands, s, full, self.ordering, most)
+            self.largest_chain *= found is not None  # the next policy's would be as large
+        if found is None:
+            return self._run(s, full)
+        return FillRate.of(found[0], undershoot=found[1].mean(axis=0), error=0.0, ordering=self.ordering)
+
+    def _by_formula(self, s: int, full: int) -> FillRate:
+        rates = cycles.no_undershoot(self.pmfs(full), self.demands.means, s, full, self.ordering.lead_time or 0)
         if self.method in CORRECTIONS:
             rates = papers_correction(self.method)(rates)
         elif self.method != "no_undershoot":
             rates = self.method.corrected(rates)
-        return FillRate.of(rates[:, None])
+        return FillRate.of(rates[:, None], ordering=self.ordering)
+
+    def warn_if_misleading(self, s: int, full: int, corrected: float) -> None:
+        """A correction sees only equation 1's value, which cannot show that a case is unlike those fitted."""
+        if not self.is_formula or self.method == "no_undershoot":
+            return
+        truth = dataclasses.replace(self, method="exact", largest_renewal=1500)(s, full)
+        is_like_fitted = 1 <= (self.ordering.lead_time or 0) <= 4 and 2 <= s <= 6 and 5 <= full <= 15 and truth > 0.5
+        if abs(corrected - truth) > (_OFF if self.method in CORRECTIONS and not is_like_fitted else _FAR_OFF):
+            warnings.warn(
+                f"This is outside the cases that the correction was fitted to: it gives {corrected:.3f} for "
+                f"({s}, {full}), whose fill rate is {truth:.3f}. Use method='exact'.",
+                DataWarning,
+                stacklevel=3,
+            )
 
 
-def _replayed(histories: np.ndarray, s: int, full: int, lead_time: int) -> FillRate:
-    runs = [cycles.replay(history, s, full, lead_time) for history in histories if history.any()]
-    if not runs:
-        raise InputError("Nothing was demanded in these periods, so there is no share of demand to serve. Give more.")
-    measures, undershoot, ratios = map(np.array, zip(*runs, strict=True))
-    return FillRate.of(measures, undershoot=undershoot.mean(axis=0), mean_of_cycles=float(ratios.mean()))
+class _Run:
+    """Policies run through the same `histories`, (row, period)."""
+
+    def __init__(self, histories: np.ndarray, ordering: Ordering, rng: np.random.Generator, warm_up: int = 0) -> None:
+        self.histories, self.ordering, self.warm_up = histories[histories[:, warm_up:].any(axis=1)], ordering, warm_up
+        if not len(self.histories):
+            raise InputError(
+                "Nothing was demanded in these periods, so there is no share of demand to serve. Give more."
+            )
+        size = 1 if ordering.lead_time is not None else _LUCK
+        self.leads, self.luck = (
+            rng.permutation(np.tile(ordering.leads, -(-size // len(ordering.leads)))),
+            rng.random(size),
+        )
+
+    def __call__(self, s: int, full: int) -> FillRate:
+        found, undershoot = run_policy(
+            self.histories, s, full, self.ordering.rules, self.leads, self.luck, self.warm_up
+        )
+        details = {"mean_of_cycles": float(found[:, 4].mean()), "error": float(found[:, 5].sum() ** 0.5 / len(found))}
+        return FillRate.of(found[:, :4], undershoot=undershoot, ordering=self.ordering, **details)
 
 
 def fill_rate(
-    s: int, S: int, *, lead_time: int, demand: Any, method: Any = "exact", periods: int = 10**6, seed: int | None = None
+    s: int,
+    S: int,
+    *,
+    lead_time: Any,
+    demand: Any,
+    method: Any = "exact",
+    periods: int = 10**6,
+    seed: int | None = None,
+    review: int = 1,
+    pack: int = 1,
+    open_orders: int | str | None = "auto",
 ) -> FillRate:
     """The long-run share of demand served when the stock is ordered up to `S` on falling to `s` or below.
 
     Args:
-        lead_time: L, the periods of demand between an order and its arrival.
+        lead_time: L, the periods of demand between an order and its arrival. With 1.5 it arrives halfway through a
+            period. A random one is a SciPy distribution, a mapping to chances, or a list of those seen.
         demand: Per period: a frozen discrete SciPy distribution, a pmf on 0, 1, 2, ..., a `Demand` fit, or an
-            array of draws, which are taken as independent between periods.
-        method: "exact"; "no_undershoot" (equation 1); that corrected by a "quadratic", "cubic" or
-            "state_dependent" curve fitted to the paper's cases, or by a `FillRateCorrection` fit; or
-            "simulation", which takes `periods` and `seed`, and alone allows s >= S - s.
+            array of draws. Or a list of distributions that repeats, as for Monday to Sunday; or one series of the
+            shelf model's `forecast` or `forecast_draws`, which also repeats.
+        method: "exact", which simulates where the chain is too large and then gives the `error`; "no_undershoot"
+            (equation 1); that corrected by a "quadratic", "cubic" or "state_dependent" curve fitted to the paper's
+            cases, or by a `FillRateCorrection` fit; or "simulation". Simulations take `periods` and `seed`.
+        review: Orders are placed only at the end of every so many periods.
+        pack: An order is rounded up to a multiple of this.
+        open_orders: The most that may be outstanding, or None for any number. The stock then includes what is on
+            order. "auto" is None under method="simulation" and otherwise 1.
 
     >>> from scipy import stats
     >>> found = fill_rate(3, 12, lead_time=2, demand=stats.nbinom(1.5, 0.3))
     >>> round(found, 4), round(fill_rate(3, 12, lead_time=2, demand=stats.nbinom(1.5, 0.3), method="no_undershoot"), 4)
     (0.6055, 0.678)
     """
-    found = Evaluator(demand, lead_time, method, periods, seed)(*_levels(s, S))
+    evaluator, levels = Evaluator.of(demand, lead_time, method, periods, seed, review, pack, open_orders), _levels(s, S)
+    found = evaluator(*levels)
     if np.isnan(found):
         raise InputError("Equation 1 is here below any value that the correction was fitted to. Use method='exact'.")
+    evaluator.warn_if_misleading(*levels, found)
     return found
 
 
-def replay_policy(s: int, S: int, *, lead_time: int, history: ArrayLike) -> FillRate:
+def replay_policy(
+    s: int,
+    S: int,
+    *,
+    lead_time: Any,
+    history: ArrayLike,
+    review: int = 1,
+    pack: int = 1,
+    open_orders: int | None = None,
+    seed: int | None = 0,
+) -> FillRate:
     """What the policy would have achieved, from a full shelf, on a `history` of demand per period.
+
+    The other arguments are those of `fill_rate`. The `seed` matters only to a random or fractional lead time.
 
     >>> replay_policy(1, 4, lead_time=1, history=[3, 2, 0, 3])
     0.875
     """
-    demands = amounts("Each demand in the history", history, whole=True).astype(np.int64)
+    demands = amounts("Each demand in the history", history, whole=True, most=LARGEST_DEMAND).astype(np.int64)
     if demands.ndim != 1:
         raise InputError("history must be one series: a list with a demand for each period.")
-    return _replayed(demands[None], *_levels(s, S), whole("lead_time", lead_time))
+    ordering, rng = Ordering.of(lead_time, review, pack, open_orders), np.random.default_rng(resolve_seed(seed))
+    return _Run(demands[None], ordering, rng)(*_levels(s, S))

@@ -1,6 +1,8 @@
 """Fitted demand, and the policies drawn from it."""
 
+import dataclasses
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -8,14 +10,22 @@ import pandas as pd
 
 from shelfwise.core.demand import UncertainDemand
 from shelfwise.core.grouped import GroupedFit
-from shelfwise.data.amounts import PerSeries, per_series
+from shelfwise.data.amounts import PerSeries
+from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.options import option
+from shelfwise.data.periods import calendar_of
+from shelfwise.data.sources import Source
 from shelfwise.inference.progress import tracked
-from shelfwise.inference.sampling import require_whole
+from shelfwise.inference.sampling import require_whole, resolve_cores
 from shelfwise.inference.summaries import bounds
 from shelfwise.models.fill_rate.data import DemandData
-from shelfwise.models.fill_rate.decisions import Search, Unreachable
+from shelfwise.models.fill_rate.decisions import Search
+from shelfwise.models.fill_rate.demands import Demands
 from shelfwise.models.fill_rate.methods import Evaluator
+from shelfwise.models.fill_rate.profiles import forecast_means, weekday_factors, with_profile
+from shelfwise.models.fill_rate.search import Unreachable
+from shelfwise.models.fill_rate.settings import checked_settings
 
 _FIGURES = [
     "mean_demand",
@@ -28,6 +38,7 @@ _FIGURES = [
     "mean_stock",
     "cycle_length",
 ]
+_ERROR = 0.0015  # of a simulated fill rate, with many series to set
 
 
 class DemandFit(GroupedFit[DemandData]):
@@ -94,7 +105,7 @@ class DemandFit(GroupedFit[DemandData]):
         self,
         *,
         target: PerSeries,
-        lead_time: PerSeries,
+        lead_time: Any,
         order_up_to: PerSeries | None = None,
         holding: PerSeries = 1.0,
         order_cost: PerSeries = 0.0,
@@ -103,66 +114,109 @@ class DemandFit(GroupedFit[DemandData]):
         draws: int = 100,
         interval: float = 0.95,
         progress: bool = True,
+        review: PerSeries = 1,
+        pack: PerSeries = 1,
+        open_orders: PerSeries | None = 1,
+        lead_time_sd: PerSeries | None = None,
+        lead_time_unit: str | None = None,
+        weekdays: bool = False,
+        forecast: Source | None = None,
+        stock: PerSeries | None = None,
+        on_order: PerSeries | None = None,
+        seed: int | None = 0,
+        cores: int | None = None,
     ) -> pd.DataFrame:
         """For every series, `sw.reorder_policy`, or with `order_up_to` (S), `sw.reorder_point`.
 
         Each setting is a number, a mapping by product, or a table with that column. The figures beside
-        `reorder_point` and `order_up_to` are exact, whatever `method` chose them. `p_target` is the chance of
-        meeting the target. A series without a policy has a `note` that says why. One that ends in a long run of zeros
-        is `possibly_delisted`.
+        `reorder_point` and `order_up_to` are exact whatever `method` chose them, or simulated with the
+        `fill_rate_error` given. `p_target` is the chance of meeting the target. A series without a policy has a `note`
+        that says why, and one that pays much for its single open order has `advice`. One that ends in a long run of
+        zeros is `possibly_delisted`.
+
+        Args:
+            lead_time: It may be fractional, or one SciPy distribution for all series.
+            lead_time_sd: Makes each lead time a gamma variable with this sd.
+            lead_time_unit: Of those two: "periods", which is the default, "hours", "days" or "weeks". `review`
+                always counts periods.
+            weekdays: Whether demand follows each series' weekdays, and hours. The last period sold is a review.
+            forecast: The shelf model's forecast of whole weeks, whose `mean` replaces the fitted one.
+            stock: On hand now. It adds the column `order_now`.
+            on_order: Units ordered and not yet delivered. By default those in the `stock` table, or none.
         """
         if method == "simulation":
             raise InputError(
                 "Simulation is too slow for every series. Use method='exact', or sw.reorder_point for one."
             )
         series = self.data.tables["series"][["store", "product"]]
+        given = {"target": target, "order_up_to": order_up_to, "holding": holding, "order_cost": order_cost}
+        ordering = {"lead_time": lead_time, "lead_time_sd": lead_time_sd, "review": review, "pack": pack}
         settings = checked_settings(
-            series, target=target, lead_time=lead_time, order_up_to=order_up_to, holding=holding, order_cost=order_cost
+            series,
+            self._calendar,
+            lead_time_unit,
+            **given,
+            **ordering,
+            open_orders=open_orders,
+            stock=stock,
+            on_order=on_order,
         )
-        work = zip(self._demands(series, draws), self.data.locate(series), settings.itertuples(), strict=True)
-        rows: list[dict[str, Any]] = []
-        for demand, group, own in tracked(work, len(series), "Setting policies", progress):
-            search = Search(Evaluator(demand, own.lead_time, method), own.target, probability)
+        if lead_time_unit is None and self._calendar.period == "hour":
+            message = "These sales are by the hour, so the lead time counts opening hours. Say so, or give days, with "
+            warnings.warn(f"{message}{option('lead_time_unit', 'hours')}.", DataWarning, stacklevel=2)
+
+        def one(demands: Demands, group: int, own: Any) -> dict[str, Any]:
+            evaluator = Evaluator(demands, own.ordering, method, 300_000, seed)
+            search = Search(evaluator, own.target, probability, _ERROR)
             try:
                 if group < 0:
                     raise Unreachable("It never sold while in stock, so its demand is unknown.")
-                s, full, _ = (
+                if not demands.means.any():
+                    raise Unreachable("No demand is forecast.")
+                policy = (
                     search.cheapest(own.holding, own.order_cost)
                     if order_up_to is None
                     else search.smallest_s(int(own.order_up_to))
                 )
             except Unreachable as error:
-                rows.append({"note": str(error)})
-                continue
-            rate: Any = Evaluator(demand, own.lead_time, "exact")(s, full)
-            figures = (
-                demand.mean.mean(),
-                s,
-                full,
-                float(rate),
-                *bounds(rate.draws, interval),
-                (rate.draws >= own.target).mean(),
+                return {"note": str(error), "advice": ""}
+            rate: Any = (
+                dataclasses.replace(evaluator, method="exact")(*policy[:2])
+                if evaluator.is_formula
+                else policy.fill_rate
             )
-            rows.append(dict(zip(_FIGURES, (*figures, rate.mean_stock, rate.cycle_length), strict=True), note=""))
-        table = series.join(
-            pd.DataFrame(rows, columns=[*_FIGURES, "note"]).astype(dict.fromkeys(_FIGURES[1:3], "Int64"))
-        )
+            figures = (demands.means.mean(), *policy[:2], float(rate), *bounds(rate.draws, interval))
+            figures += ((rate.draws >= own.target).mean(), rate.mean_stock, rate.cycle_length)
+            now = {} if stock is None else {"order_now": policy.order_now(own.stock, own.on_order)}
+            return dict(
+                zip(_FIGURES, figures, strict=True), note="", fill_rate_error=rate.error, advice=policy.note, **now
+            )
+
+        work = self._coming(series, draws, weekdays, forecast), self.data.locate(series), settings.itertuples()
+        pool = ThreadPoolExecutor(resolve_cores(cores))
+        try:
+            rows = list(tracked(pool.map(one, *work), len(series), "Setting policies", progress))
+        finally:
+            pool.shutdown(cancel_futures=True)
+        counts = [*_FIGURES[1:3], *["order_now"] * (stock is not None)]
+        columns = [*_FIGURES, "note", "possibly_delisted", "fill_rate_error", "advice", *counts[2:]]
+        table = series.join(pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(counts, "Int64")))
         table["possibly_delisted"] = self.data.tables["series"].get("possibly_delisted", False)
         if len(left := table[table["reorder_point"].isna()]):
             first = "For {product!r} in {store!r}: {note}".format_map(left.iloc[0])
             warnings.warn(f"{len(left):,} series have no policy. {first}", DataWarning, stacklevel=2)
         return table
 
+    @property
+    def _calendar(self) -> Calendar:
+        return calendar_of(self.data.facts["period"], pd.DatetimeIndex(self.data.tables["periods"]["date"].unique()))
 
-def checked_settings(series: pd.DataFrame, **given: PerSeries | None) -> pd.DataFrame:
-    """`DemandFit.reorder`'s settings, with a row per series."""
-    limits: dict[str, dict[str, Any]] = {
-        "target": {"least": 1e-6, "most": 0.999999},
-        "lead_time": {"whole": True},
-        "order_up_to": {"least": 1, "whole": True},
-        "holding": {"least": 1e-12},
-        "order_cost": {},
-    }
-    return pd.DataFrame(
-        {name: per_series(series, name, x, **limits[name]) for name, x in given.items() if x is not None}
-    )
+    def _coming(self, series: pd.DataFrame, draws: int, weekdays: bool, forecast: Source | None) -> list[Demands]:
+        demands = self._demands(series, draws)
+        if forecast is not None:
+            means = forecast_means(forecast, series)
+            return [with_profile(x, mean / x.mean.mean()) for x, mean in zip(demands, means, strict=True)]
+        if weekdays:
+            factors = weekday_factors(self.data.tables["periods"], series, self._calendar)
+            return list(map(with_profile, demands, factors))
+        return [Demands([x]) for x in demands]

@@ -137,11 +137,22 @@ class Newsvendor:
         return pd.Series(self._money(q := amount("q", q), *self._units(_three(demand), q, q, "exact")), name="expected")
 
     def fill_rate(self, q: float, demand: Any, *, responses: bool = False) -> float:
-        """The share of demand served from its own shelf; with `responses`, also by waiting or switching."""
+        """The share of demand served from its own shelf; with `responses`, also by waiting or switching.
+
+        Only this shelf's own customers count, wherever they end up. The other brand is taken to sell alike in both
+        stores.
+        """
         curves, q = _three(demand), amount("q", q)
         if not curves[0].mean:
             raise InputError("Nothing is ever demanded, so there is no share of demand to serve.")
-        return sum(self._units(curves, q, q, "exact")[: 3 if responses else 1]) / curves[0].mean
+        (own, brand, store), (served, waiting, *_) = curves, self._units(curves, q, q, "exact")
+        shares = self.brand_switch, self.store_switch
+        for shelf, share, rivals in ((brand, *shares), (store, *shares[::-1])) if responses else ():
+            # Switchers from the fourth shelf want the same stock, and either group is as likely to come first.
+            ours, theirs = [(share, own, q)], [(rivals, brand, q)]
+            first, both, others = (spillover.served(shelf, q, x) for x in (ours, ours + theirs, theirs))
+            served += (first + both - others) / 2
+        return min((served + waiting * responses) / own.mean, 1.0)
 
     def supplier_profit(self, q: float, demand: Any, *, production_cost: float) -> float:
         """Equation 5, from the orders and backlogs of all four shelves."""

@@ -73,8 +73,10 @@ def draw_paths(rng: np.random.Generator, layout: Layout, calendar: Calendar, cou
     mix = usual_states(layout, theta)[:, 1:]
     mix /= mix.sum(axis=1, keepdims=True)
 
+    for_states = rng.spawn(1)[0]  # so that a path's luck does not depend on what was sold
+
     def choose(chances: np.ndarray) -> np.ndarray:
-        return np.asarray((rng.random((count, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1))
+        return np.asarray((for_states.random((count, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1))
 
     def signals(names: tuple[str, ...], t: int) -> np.ndarray:
         known = dict(zip(OWN_SIGNALS, own.T, strict=True)) | {name: x[:, t] for name, x in course.given.items()}

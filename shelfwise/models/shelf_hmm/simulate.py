@@ -22,6 +22,7 @@ from shelfwise.models.shelf_hmm.signals import Signals, copied
 from shelfwise.models.shelf_hmm.terms import layout_for, learn_encoding, with_signals
 
 _TICKETS_PER_DAY = 3000
+_SWEEPS = 4
 _MOST_CELLS = 10**6  # simulated at a time
 
 
@@ -99,15 +100,32 @@ def _draw_with_signals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """States and counts, (J, T). The levels in `theta` are then restated as a fit would measure them."""
     coded = encoding.encode(rows)
-    exposure = coded.panel.exposure.mean(axis=1)
-    sales = exposure * rate(layout.structure, theta[:, 0])
+    panel, structure, exposure = coded.panel, layout.structure, coded.panel.exposure.mean(axis=1)
+    stocked = kernel.draw_states(
+        theta,
+        structure,
+        panel._replace(shelf_signals=0 * panel.shelf_signals, demand_signals=0 * panel.demand_signals),
+        rng.random(panel.counts.shape),
+    )
+    sales = np.average(
+        rate(structure, stocked[1]) * panel.exposure, axis=1, weights=(stocked[0] >= structure.oos_states) + 1e-9
+    )
     selling = sales / -np.expm1(-sales)
     usual = dict(zip(coded.stores, np.transpose([selling, exposure, sales]).tolist(), strict=True))
     encoding = dataclasses.replace(encoding, signals=Signals(encoding.signals.used, usual))
-    states, counts = (x[0] for x in draw_in_turn(rng, layout, encoding, coded, theta[None], ()))
+    # Each store's chances depend on the others' sales in the same period. So all are drawn again, with the same luck,
+    # given what the others last sold.
+    seed = rng.integers(2**63)
+    for _ in range(_SWEEPS if "supply" in layout.shelf_signals else 1):
+        states, counts = (
+            x[0] for x in draw_in_turn(np.random.default_rng(seed), layout, encoding, coded, theta[None], ["supply"])
+        )
+        rows = rows.assign(**{encoding.count_column: counts[coded.cells].astype(float)})
+        coded = dataclasses.replace(encoding, from_first_sale=False).encode(rows)
     if "drift_effect" in layout.slices:
-        sold = Sales(rows.assign(**{encoding.count_column: counts[coded.cells].astype(float)}))
-        seen = with_signals(encoding, ["drift"], sold).signals.starting(coded.stores, encoding.calendar).fitted_rate
+        seen = (
+            with_signals(encoding, ["drift"], Sales(rows)).signals.starting(coded.stores, encoding.calendar).fitted_rate
+        )
         theta[:, 0] += theta[:, layout.slices["drift_effect"].start] * np.log(seen * exposure / selling)
     return states, counts
 
@@ -194,12 +212,10 @@ def _population(rng: np.random.Generator, layout: Layout, mean_sales: float) -> 
         "log_dispersion": (3.2, 0.3, 0.2),
     }
     centres = layout.centres(level)
-    typical |= {block: (centres[block], 0.05, 0.02) for block in layout.blocks if block not in typical}
-    # Stores and products are simulated apart, so that they say nothing of one another.
-    typical |= dict.fromkeys(("traffic_effect", "stay_out_by_supply", "run_out_by_supply"), (0.0, 0.0, 0.0))
-    typical["drift_effect"] = (0.8, 0.02, 0.02)  # at 1, a long series would wander far from `mean_sales`
-    if layout.depletion:
-        typical |= {block: (centres[block], 0.3, 0.4) for block in ("stay_out", "run_out")}
+    learned = [x for x in layout.blocks if x not in typical or (layout.depletion and x in ("stay_out", "run_out"))]
+    typical |= {block: (centres[block], 0.06, 0.06) for block in learned}
+    typical["drift_effect"] = (centres["drift_effect"], 0.01, 0.01)
+    typical["traffic_effect"] = (0.0, 0.0, 0.0)  # products are simulated apart
     mean, scale = np.empty(layout.size), np.empty(layout.size)
     for block, where in layout.slices.items():
         centre, spread, scale[where] = typical[block]

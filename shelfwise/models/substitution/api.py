@@ -50,7 +50,7 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
     SubstitutionLogit(fixed=('brand',), random=('purchase', 'price'))
     """
 
-    methods: ClassVar[tuple[str, ...]] = ("nuts", "gibbs")
+    methods: ClassVar[tuple[str, ...]] = ("nuts", "gibbs", "paper")
     data_type, fit_type = SubstitutionData, SubstitutionFit
     stand_ins: ClassVar[Mapping[str, str]] = {"sell_out_clock": "sold_out_at"}
 
@@ -83,8 +83,13 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
 
         return substitution_model(data, method)
 
-    def build(self, table: CategorySource, *, method: Literal["nuts", "gibbs"] = "nuts", level: int = 0) -> "pm.Model":
+    def build(
+        self, table: CategorySource, *, method: Literal["nuts", "gibbs", "paper"] = "nuts", level: int = 0
+    ) -> "pm.Model":
         """The `pm.Model`: with a clock for each sell-out, or for "gibbs" with `choices` for `sw.SwapChoices`.
+
+        "paper" has each customer's `tastes` too, for `sw.gibbs_steps`. It is for teaching, and `from_idata` takes
+        no draws of it.
 
         A higher `level` averages over tastes more finely. `from_idata` takes it too, and says if one is needed.
         """
@@ -109,9 +114,9 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
     ) -> SubstitutionFit:
         """A `SubstitutionFit`, with a warning if it has not converged.
 
-        `sampling` is as for `ShelfHMM.fit`, but `method` is "nuts", through sell-out times, or "gibbs", the
-        paper's sampler. The average over tastes is refined until a finer one would move the whole log likelihood
-        by less than `tolerance`.
+        `sampling` is as for `ShelfHMM.fit`, but `method` is "nuts", through sell-out times, or "gibbs", which
+        swaps choices as the paper does, or "paper", which also draws each customer's tastes. The average over tastes is
+        refined until a finer one would move the whole log likelihood by less than `tolerance`.
         """
         data = SubstitutionData.read(self, table)
         data.facts["tolerance"] = amount("tolerance", tolerance, least=1e-9)
@@ -152,7 +157,7 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
     ) -> Sample:
         from shelfwise.models.substitution.samplers import gibbs, with_times
 
-        if sampling.method == "gibbs":
+        if sampling.method != "nuts":
             draws, statistics = gibbs(data, sampling, seed, cores, progress)
         else:
             draws, statistics = sample_nuts(data.density, sampling, seed=seed, cores=cores, progress=progress)
@@ -162,6 +167,10 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
         return {**data.posterior.model.named_vars_to_dims, "sold_out_at": ["sell_out"]}, data.coords
 
     def define_as_sampled(self, data: SubstitutionData, names: set[str]) -> "pm.Model":
+        if "order" in names:
+            raise InputError(
+                "These are draws of the paper's own form. For a fit by its sampler, use fit(method='paper')."
+            )
         return self.standalone(data, "gibbs" if "choices" in names else "nuts")
 
     def kept(self, data: SubstitutionData, built: "pm.Model", draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:

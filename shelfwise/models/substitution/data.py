@@ -28,6 +28,8 @@ _NAMES = (
     "shock",
     "units",
     "choices",
+    "order",
+    "tastes",
     "log_stock",
     "row",
     "trait",

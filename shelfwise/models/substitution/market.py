@@ -91,24 +91,22 @@ class Market:
         cross = (wanting @ (self.exp_utility / self.total * by_log_price).mT).sum(axis=0)
         return np.diag((wanting * by_log_price).sum(axis=(0, 2))) - cross, wanting.sum(axis=(0, 2))
 
-    def discounted(self, gain: np.ndarray, margin: np.ndarray, cut: np.ndarray) -> np.ndarray:
-        """Rows of lost sales recaptured, lost sales and profit gained, for discounting each product alone.
+    def recaptured(self, gain: np.ndarray, stock: np.ndarray) -> np.ndarray:
+        """Rows of lost sales recaptured and of lost sales, for discounting each product alone.
 
-        `gain` (period, product, node) is its rise in utility, and `cut` its fall in price. Shelves empty when they
-        did without the discount.
+        `gain` (period, product, node) is its rise in utility. It wins customers only as far as its `stock` has any
+        to spare.
         """
         visitors = self.customers[:, None] * self.length
         denominator, total = self.denominator[:, :, None], self.total[:, None]
-        extra = self.on_shelf[..., None] * (self.exp_utility * np.expm1(gain.clip(max=50)))[:, None]
+        own = self.on_shelf[..., None] * self.exp_utility[:, None]
+        extra = own * np.expm1(gain.clip(max=50))[:, None]
         lost = 1 / denominator - 1 / total
-        still_lost = 1 / (denominator + extra) - 1 / (total + extra)
-        takings = ((self.on_shelf * margin[:, None]) @ self.exp_utility)[:, :, None]
-        change = (
-            extra * (margin - cut)[:, None, :, None]
-            - (self.on_shelf * cut[:, None])[..., None] * self.exp_utility[:, None]
-        )
-        parts = lost - still_lost, lost, (takings + change) / (denominator + extra) - takings / denominator
-        return np.array(np.broadcast_arrays(*(np.einsum("ts,tsj->j", visitors, x @ self.weights) for x in parts)))
+        won = lost - 1 / (denominator + extra) + 1 / (total + extra)
+        more = (own + extra) / (denominator + extra) - own / denominator
+        won, lost, more = (np.einsum("ts,tsj->tj", visitors, x @ self.weights) for x in (won, lost, more))
+        served = np.minimum((stock - self.units).clip(max=1e15) / np.maximum(more, 1e-9), 1.0)
+        return np.array(np.broadcast_arrays((won * served).sum(axis=0), lost.sum(axis=0)))
 
 
 def markets(design: Design, scenario: Scenario, nodes: tuple[np.ndarray, np.ndarray]) -> Iterator[Market]:

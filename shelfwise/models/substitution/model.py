@@ -1,5 +1,6 @@
 """The substitution model of Musalem et al. (2010), in PyMC. Equation numbers are the paper's."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -11,7 +12,9 @@ from shelfwise.distributions import SalesInOrder, SalesWithSellOuts
 from shelfwise.distributions.base import missing_data
 from shelfwise.inference.correlation import correlation_factor
 from shelfwise.kernels.orders import shuffled_choices
+from shelfwise.models.substitution.customers import Queues
 from shelfwise.models.substitution.data import SubstitutionData
+from shelfwise.models.substitution.paper_steps import QUEUE_CLASS
 from shelfwise.models.substitution.swap_step import ORDER_CLASS
 
 
@@ -51,6 +54,10 @@ def substitution_model(data: SubstitutionData, method: str = "nuts", kernel: boo
 
         utility += pm.Normal("shock", 0, shock_sd, dims="row")  # xi
 
+        if method == "paper":
+            _each_customer(data, utility, loading)
+            return model
+
         sales = {
             "utility": utility,
             "loading": loading,
@@ -72,20 +79,44 @@ def substitution_model(data: SubstitutionData, method: str = "nuts", kernel: boo
     return model
 
 
-def _order_of_choices(data: SubstitutionData) -> TensorVariable:
-    """Every order that agrees with the sales is equally likely a priori, and `SwapChoices` proposes no other."""
-    periods, queue = data.periods, data.periods.queue
-    shuffled = partial(shuffled_choices, data.design.units[data.design.open], periods)
-    pm.modelcontext(None).add_coord("customer", range(queue[-1]))
-    choices = pm.CustomDist(
-        "choices",
+def _each_customer(data: SubstitutionData, utility: TensorVariable, loading: TensorVariable) -> None:
+    """The paper's own form, in which nothing is averaged out. `gibbs_steps` samples it."""
+    queues, model = Queues.of(data.design), pm.modelcontext(None)
+    for name, values in queues._asdict().items():  # for the steps to read
+        pm.Data(f"queue_{name}", values)
+    utility, loading = pm.Deterministic("row_utility", utility, dims="row"), pm.Deterministic("row_loading", loading)
+    model.add_coords({"period": range(len(queues.came)), "customer": range(queues.came.shape[1])})
+
+    order = _any_order("order", queues.shuffled, QUEUE_CLASS, ("period", "customer"))
+    tastes = pt.zeros((*queues.came.shape, 0))
+    if data.coords["taste"]:  # beta_i of equation 2, in sds from the store's mean
+        tastes = pm.Normal("tastes", dims=("period", "customer", "taste"))
+    pm.Potential("choices_made", queues.log_chances(queues.utilities(utility, loading, tastes), order, pt).sum())
+
+    if data.design.sells_out.any():
+        places = (queues.bought(order) * np.arange(1, queues.came.shape[1] + 1)[:, None]).max(axis=1)
+        sells_out = (queues.stock > 0) & data.design.sells_out[data.design.open][queues.row]
+        pm.Deterministic("last_buyer", places[sells_out.nonzero()], dims="sell_out")
+
+
+def _any_order(name: str, shuffled: Callable[..., np.ndarray], kind: str, dims: tuple[str, ...]) -> TensorVariable:
+    """Every order that agrees with the sales is equally likely a priori, and the swap steps propose no other."""
+    return pm.CustomDist(
+        name,
         logp=lambda value: pt.zeros(value.shape),
         random=shuffled,
         dtype="int64",
-        dims="customer",
-        class_name=ORDER_CLASS,
+        dims=dims,
+        class_name=kind,
         support_point=lambda *_: pt.as_tensor(shuffled(np.random.default_rng(0))),
     )
+
+
+def _order_of_choices(data: SubstitutionData) -> TensorVariable:
+    periods, queue = data.periods, data.periods.queue
+    shuffled = partial(shuffled_choices, data.design.units[data.design.open], periods)
+    pm.modelcontext(None).add_coord("customer", range(queue[-1]))
+    choices = _any_order("choices", shuffled, ORDER_CLASS, ("customer",))
     place = np.arange(queue[-1]) - np.repeat(queue[:-1], np.diff(queue)) + 1.0
     last_buyer = pt.zeros(len(periods.product) + 1)[choices].set(place)  # a later customer overwrites an earlier one
     pm.Deterministic("last_buyer", last_buyer[np.flatnonzero(periods.sell_out >= 0)], dims="sell_out")

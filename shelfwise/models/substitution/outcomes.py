@@ -15,6 +15,7 @@ from shelfwise.data.tables import KEYS
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.summaries import bounds, require_share, summary_table
 from shelfwise.models.substitution.design import Design, labels
+from shelfwise.models.substitution.discounts import profit_changes
 from shelfwise.models.substitution.market import Market, Scenario, markets, on_grid
 
 NOTHING = "nothing"
@@ -44,6 +45,7 @@ class Outcomes:
         require_share("interval", interval)
         self._design, self._scenarios, self._nodes = design, scenarios, nodes
         self._interval, self._rng, self._progress = interval, rng, progress
+        self._seed = int(rng.spawn(1)[0].integers(2**63))
         self.products = list(design.products)
 
     def __repr__(self) -> str:
@@ -187,20 +189,20 @@ class Outcomes:
     def discounts(self, discount: float = 0.2, *, margin: PerSeries, price: str = "price") -> pd.DataFrame:
         """For a `discount` on each `product` alone, the share of lost sales `recaptured` and the `profit_change`.
 
-        The best product for profit comes first. Shelves are taken to empty when they would without the discount.
+        The best product for profit comes first. No product sells more than its stock: the change in profit is from
+        simulating each period's customers with and without the discount.
         """
         require_share("discount", discount)
-        (prices, slope), margins = (
-            self._by_log_price(price),
-            on_grid(self._design, per_series(self._design.rows, "margin", margin)),
-        )
+        design, slope = self._design, self._by_log_price(price)[1]
+        margins, stock = per_series(design.rows, "margin", margin), on_grid(design, design.stock)
 
         def measure(scenario: Scenario, market: Market) -> np.ndarray:
-            return market.discounted(
-                -discount * slope(scenario, market), margins[market.batch], discount * prices[market.batch]
-            )
+            return market.recaptured(-discount * slope(scenario, market), stock[market.batch])
 
-        recaptured, lost, gained = np.sum(self._each("Discounting", measure), axis=1).swapaxes(0, 1)
+        recaptured, lost = np.sum(self._each("Recapturing", measure), axis=1).swapaxes(0, 1)
+        at = labels([*design.coding["fixed"], *design.coding["random"]]).index(price)
+        changes = profit_changes(design, self._scenarios, self._nodes, at, discount, margins, self._seed)
+        gained = np.array(list(tracked(changes, len(self._scenarios), "Discounting", self._progress)))
         table = pd.DataFrame({"product": self.products})
         for name, draws in {"recaptured": _ratio(recaptured, lost), "profit_change": gained}.items():
             table[name], (table[f"{name}_lower"], table[f"{name}_upper"]) = (

@@ -14,7 +14,9 @@ from shelfwise.inference.steps import sample_steps
 from shelfwise.inference.whitened import WhitenedBlocks
 from shelfwise.kernels.orders import shuffled_choices
 from shelfwise.kernels.sell_outs import sell_out_likelihood
+from shelfwise.models.substitution.customers import Queues
 from shelfwise.models.substitution.data import SubstitutionData
+from shelfwise.models.substitution.paper_steps import gibbs_steps
 from shelfwise.models.substitution.quadrature import taste_nodes
 from shelfwise.models.substitution.swap_step import SwapChoices
 
@@ -70,17 +72,24 @@ def gibbs(
     data: SubstitutionData, sampling: Sampling, seed: int, cores: int | None, progress: bool
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
     density, design = data.density, data.design  # first, since it chooses the quadrature
-    model = data.model.standalone(data, "gibbs")
-    has_order = "choices" in model.named_vars
-    continuous = [variable for variable in model.free_RVs if variable.name != "choices"]
+    model, is_papers = data.model.standalone(data, sampling.method), sampling.method == "paper"
+    has_order = "last_buyer" in model.named_vars
+    continuous = [variable for variable in model.free_RVs if variable.name not in ("choices", "order", "tastes")]
     names = [variable.name for variable in continuous]
 
     def start(rng: np.random.Generator) -> Draws:
         values = density.constrain(density.start(rng)[None])
-        choices = shuffled_choices(design.units[design.open], data.periods, rng)
-        return {**{name: values[name][0] for name in names}, **({"choices": choices} if has_order else {})}
+        if is_papers:
+            values["order"] = Queues.of(design).shuffled(rng)[None]
+            if "tastes" in model.named_vars:
+                values["tastes"] = rng.standard_normal((*values["order"].shape, design.random.shape[1]))
+        else:
+            values["choices"] = shuffled_choices(design.units[design.open], data.periods, rng)[None]
+        return {variable.name: values[variable.name][0] for variable in model.free_RVs}
 
     def steps() -> list[object]:
+        if is_papers:
+            return gibbs_steps(target_accept=sampling.target_accept)
         nuts = pm.NUTS(continuous, target_accept=sampling.target_accept, compile_kwargs={"mode": NUMBA})
         return [SwapChoices(), nuts] if has_order else [nuts]
 

@@ -174,3 +174,19 @@ def test_the_study():
     np.testing.assert_allclose(table.xs("P1", level="policy")["audits"], 1 / 15)
     assert table.loc[(7, 1.0, "P4"), "saving"] > 10 * table.loc[(7, 1.0, "P4"), "saving_se"] > 0
     assert table.loc[(1, 2.0, "P4"), "saving"] < 0
+
+
+@pytest.mark.parametrize("has_dates", [True, False])
+def test_the_test_of_r_holds_its_size_and_has_power(has_dates):
+    def rejections(fixes, sets):
+        model, found = sw.ZeroSalesAudit(random_fixes=fixes), []
+        for seed in range(sets):
+            truth = model.simulate(stores=10, periods=2000, r=0.7, seed=seed)
+            audits = truth.data if has_dates else truth.data.to_frame().drop(columns="date")
+            test = model.maximum_likelihood(audits, sales=truth.sales)
+            found.append([test.p_value < 0.05, test.p_value_paper < 0.05])
+        return np.sum(found, axis=0)
+
+    ours, papers = rejections(False, 20)
+    assert ours <= 3 and papers >= 15  # four or more has a chance of 1.6%
+    assert rejections(True, 3)[0] == 3

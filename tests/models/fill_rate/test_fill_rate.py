@@ -111,7 +111,7 @@ def test_a_large_reorder_point_is_the_smallest():
     [
         ({"s": 1.5}, "s must be a whole number"),
         ({"s": -1}, "s must be a whole number"),
-        ({"lead_time": 0.5}, "lead_time must be a whole number"),
+        ({"lead_time": -0.5}, "lead_time must be a number of at least 0"),
         ({"s": 12}, "s must be below S"),
         ({"demand": [0.5, 0.4]}, "sums to 0.9"),
         ({"demand": [1.0]}, "Nothing is ever demanded"),

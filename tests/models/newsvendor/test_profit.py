@@ -173,3 +173,14 @@ def test_table_10():
 def test_bad_input(call, message):
     with pytest.raises(sw.InputError, match=message):
         call()
+
+
+def test_the_fill_rate_counts_only_a_shelfs_own_customers():
+    shop = sw.Newsvendor(price=3, wholesale=1, clearance=0, backlog=0.1, brand_switch=0.4, store_switch=0.3)
+    demands, rng = [stats.gamma(4, scale=x) for x in (20, 40, 10)], np.random.default_rng(0)
+    own, brand, store, fourth = (x.rvs(10**6, random_state=rng) for x in (*demands, demands[1]))
+    short, rivals = np.maximum(own - 100, 0), np.maximum(fourth - 100, 0)
+    served = np.minimum(own, 100) + 0.1 * short
+    for shelf, ours, theirs in ((brand, 0.4 * short, 0.3 * rivals), (store, 0.3 * short, 0.4 * rivals)):
+        served += np.minimum(np.maximum(100 - shelf, 0), ours + theirs) * ours / (ours + theirs + 1e-12)
+    assert shop.fill_rate(100, demands, responses=True) == pytest.approx(served.sum() / own.sum(), abs=0.001)

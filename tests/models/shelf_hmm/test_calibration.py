@@ -34,7 +34,7 @@ def taught(shop, tmp_path_factory):
     _, sales, _, found = shop
     earlier = found[found["date"] < "2024-02-10"]
     visits = earlier.sample(1500, weights=0.1 + earlier["alert"], random_state=0, replace=True).drop_duplicates()
-    assert visits["out_of_stock"].mean() > 2 * earlier["out_of_stock"].mean()
+    assert visits["alert"].mean() > 3 * earlier["alert"].mean()
     folder = tmp_path_factory.mktemp("taught")
     return sw.ShelfHMM().fit_each(sales.until(CUT), inspections=findings_of(visits), folder=folder, **FAST), folder
 

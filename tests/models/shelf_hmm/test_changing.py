@@ -94,6 +94,7 @@ def test_compiled_code_names_the_data_that_do_not_go_together(fit):
 
 
 def test_the_posterior_has_the_papers_parameters(fit):
+    fit = dataclasses.replace(MODEL, paper=True).fit(fit.sales, method="fast", seed=0)
     posterior = groups_of(fit.idata)["posterior"].mean(["chain", "draw"])
     assert posterior["beta"].dims == ("store", "demand_state", "demand_covariate")
     assert posterior["tau"]["state"].values.tolist() == ["out_of_stock", "in_stock"]

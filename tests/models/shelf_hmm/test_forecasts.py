@@ -117,6 +117,9 @@ def test_other_calendars(step, count):
     assert found["date"].iloc[-1] == pd.Timestamp(last) and (found["lower"] < 6).all() and (found["upper"] > 6).all()
     day = {"h": "2021-01-21", "7D": "2022-02-25", "MS": "2024-05-31"}[step]  # for all its hours, or its month
     assert fit.forecast(pd.DataFrame({"date": [day]}))["date"].equals(found["date"][: 9 if step == "h" else 1])
+    if step == "h":  # with depletion, a forecast follows the sales that it draws, and a filter knows of none
+        fit = sw.ShelfHMM(paper=True).fit(rows, method="fast", seed=0)
+        found = fit.forecast(10, seed=0)
     np.testing.assert_allclose(
         found["p_oos"], fit.oos_probability(found[["date"]].assign(units=np.nan))["p_oos"], atol=1e-6
     )
@@ -150,10 +153,16 @@ def test_its_draws_are_demand_for_the_other_models(fast_fit):
     draws = fast_fit.forecast_draws(7, seed=0)["demand"]
     own = draws.sel(store="store_1")
     pmf = np.bincount(own.values.ravel()) / own.size
-    for demand in (own, own.values, own.values.ravel().tolist()):
+    for demand in (own.values, own.values.ravel().tolist()):
         assert sw.fill_rate(20, 60, lead_time=2, demand=demand) == pytest.approx(
             sw.fill_rate(20, 60, lead_time=2, demand=pmf)
         )
+    by_paths, table = (
+        sw.fill_rate(20, 60, lead_time=2, demand=own),
+        fast_fit.forecast(7, seed=0).query("store == 'store_1'"),
+    )
+    assert by_paths == pytest.approx(sw.replay_policy(20, 60, lead_time=2, history=own.values.ravel()), abs=0.01)
+    assert by_paths == pytest.approx(sw.fill_rate(20, 60, lead_time=2, demand=table), abs=0.02)
     shop = sw.Newsvendor(price=3, wholesale=1, clearance=0)
     for week in (own.sum("date"), own.sum("date") + 0.25):
         assert shop.best_order(week).quantity == pytest.approx(np.quantile(week, 2 / 3), abs=1)

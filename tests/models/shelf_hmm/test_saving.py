@@ -120,7 +120,9 @@ def test_format_1_still_opens_and_scores_as_it_did(tmp_path):
     np.testing.assert_allclose(pd.read_csv(tmp_path / "out/probabilities.csv")["p_oos"], expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("saved", ["1/shelf/fits", "1/shelf/several.nc", "1/zeros/fits", "2/zeros/fits", "3/calibrated/fits"])
+@pytest.mark.parametrize(
+    "saved", ["1/shelf/fits", "1/shelf/several.nc", "1/zeros/fits", "2/zeros/fits", "3/calibrated/fits"]
+)
 def test_every_format_can_forecast(saved):
     found = sw.load(FORMATS / saved).forecast(7, seed=0)
     assert found["p_oos"].between(0, 1).all() and (found["mean"] >= found["sales_mean"]).all() and found["mean"].any()

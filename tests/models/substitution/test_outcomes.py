@@ -109,3 +109,15 @@ def test_past_periods_against_the_simulators_truth(logit_fit, category):
         logit_fit.outcomes(store="x")
     with pytest.raises(sw.InputError, match="'cost' is not a covariate"):
         found.elasticities("cost")
+
+
+def test_a_discount_sells_no_more_than_the_stock():
+    """The truths are from customers who compare utilities one by one."""
+    rows = pd.DataFrame({"date": "2024-01-01", "store": "s", "product": [*"abc"], "price": 4.0, "stock": [22, 200, 5]})
+    rows, margins = rows.assign(customers=200, units=1), {"a": 3, "b": 2.5, "c": 2.5}
+    data = SubstitutionData.read(sw.SubstitutionLogit(fixed=["purchase", "price"]), rows)
+    posterior = labelled({"theta": np.tile([2.0, -1.0], (100, 1, 1)), "shock_sd": np.full(100, 1e-9)}, 1, {}, {})
+    fit = SubstitutionFit(data, posterior, xr.Dataset(), Run("given", 0, {}), Convergence(()))
+    found = fit.outcomes(rows, seed=0, progress=False).discounts(0.2, margin=margins).set_index("product")
+    assert found.loc[[*"abc"], "profit_change"].tolist() == pytest.approx([-11.0, 12.4, -4.0], abs=0.3)
+    assert found.loc["c", "recaptured"] < 0.001 < found.loc["a", "recaptured"] < found.loc["b", "recaptured"]
