@@ -1,6 +1,7 @@
 """The substitution model on simulated data. Name the parts to run, or none for all."""
 
 import dataclasses
+import itertools
 import sys
 import time
 import warnings
@@ -38,6 +39,9 @@ def design():
             .lost_sales()
             .merge(truth.truth.groupby(["date", "store"], as_index=False)["lost"].sum())
         )
+        print(
+            f"The intervals hold {lost['lost'].between(lost['lower'], lost['upper']).mean():.0%} of periods' lost sales."
+        )
         stores = lost.groupby("store")[["mean", "lost"]].sum().query("lost > 0")
         some = lost[lost["lost"] > 0]
         print(
@@ -48,20 +52,27 @@ def design():
 
 
 def samplers():
-    truth = MODEL.simulate(stock=10, seed=10)
-    data = truth.data
-    fast, paper = timed_fit(MODEL, data), timed_fit(MODEL, data, method="gibbs", draws=300, tune=200, extend=False)
-    first, second = (x.convergence.table.loc[x.summary()["parameter"]] for x in (fast, paper))
-    errors = np.hypot(*(x["sd"] / np.sqrt(x["ess_bulk"]) for x in (first, second)))
-    print(
-        f"The means differ by at most {((first['mean'] - second['mean']) / errors).abs().max():.1f} Monte Carlo errors."
+    """Small enough for all three to converge, with random tastes and several sell-outs a period."""
+    priors = {
+        "theta": sw.Prior("Normal", mu=0, sigma=1),
+        "taste_sd": sw.Prior("Gamma", alpha=16, beta=16),
+        "shock_sd": sw.Prior("Gamma", alpha=25, beta=50),
+    }
+    model, means = (
+        sw.SubstitutionLogit(fixed=["brand_1"], random=["purchase"], priors=priors),
+        {"purchase": -1, "brand_1": 0.5},
     )
-    lost = (
-        fast.outcomes(seed=0, progress=False)
-        .lost_sales()
-        .merge(truth.truth.groupby(["date", "store"], as_index=False)["lost"].sum())
-    )
-    print(f"The intervals hold {lost['lost'].between(lost['lower'], lost['upper']).mean():.0%} of periods' lost sales.")
+    data = model.simulate(products=5, stores=2, periods=5, customers=(20, 24), stock=5, means=means, seed=0).data
+    tables = []
+    for method in ("nuts", "gibbs", "paper"):
+        with warnings.catch_warnings(action="ignore", category=sw.ConvergenceWarning):  # compiles
+            model.fit(data, method=method, draws=4, tune=1, chains=1, seed=0, progress=False)
+        tables.append(timed_fit(model, data, method=method, cores=1).convergence.table)
+    for one, other in itertools.combinations(tables, 2):
+        errors = (one["mean"] - other["mean"]) / np.hypot(*(x["sd"] / np.sqrt(x["ess_bulk"]) for x in (one, other)))
+        print(
+            f"{len(errors)} means differ by at most {errors.abs().max():.1f} Monte Carlo errors, and {errors.std():.2f} in sd."
+        )
 
 
 def gradient():

@@ -9,8 +9,12 @@ import shelfwise as sw
 from shelfwise.models.substitution.customers import Queues
 from shelfwise.models.substitution.paper_steps import SwapGivenTastes
 
-PRIORS = {"taste_sd": sw.Prior("Gamma", alpha=16, beta=16), "shock_sd": sw.Prior("Gamma", alpha=25, beta=50)}
-MODEL = sw.SubstitutionLogit(fixed=["purchase"], random=["price"], priors=PRIORS)
+PRIORS = {
+    "theta": sw.Prior("Normal", mu=0, sigma=1),
+    "taste_sd": sw.Prior("Gamma", alpha=16, beta=16),
+    "shock_sd": sw.Prior("Gamma", alpha=25, beta=50),
+}
+MODEL = sw.SubstitutionLogit(fixed=["brand_1"], random=["purchase"], priors=PRIORS)
 
 
 def test_swaps_visit_each_order_as_often_as_its_chance():
@@ -37,7 +41,7 @@ def test_swaps_visit_each_order_as_often_as_its_chance():
 
 def test_the_three_samplers_agree():
     table = MODEL.simulate(
-        products=4, stores=2, periods=4, customers=(14, 16), stock=4, means={"purchase": 1, "price": -0.3}, seed=0
+        products=4, stores=2, periods=4, customers=(14, 16), stock=4, means={"purchase": -1, "brand_1": 0.5}, seed=0
     ).data
     rows = table.to_frame()
     assert ((rows["units"] == rows["stock"]) & (rows["stock"] > 0)).sum() >= 2 * 8
