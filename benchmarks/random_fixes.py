@@ -7,7 +7,7 @@ import shelfwise as sw
 
 if __name__ == "__main__":
     announce()
-    for r, sets in ((1.0, 200), (0.97, 30), (0.9, 30), (0.85, 30)):
+    for r, sets in ((1.0, 1000), (0.97, 30), (0.9, 30), (0.85, 30)):
         model = sw.ZeroSalesAudit(random_fixes=r < 1)
         truths = (model.simulate(stores=10, periods=2000, r=r, seed=seed) for seed in range(sets))
         tests = [model.maximum_likelihood(truth.data, sales=truth.sales) for truth in truths]

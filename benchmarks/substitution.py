@@ -39,9 +39,7 @@ def design():
             .lost_sales()
             .merge(truth.truth.groupby(["date", "store"], as_index=False)["lost"].sum())
         )
-        print(
-            f"The intervals hold {lost['lost'].between(lost['lower'], lost['upper']).mean():.0%} of periods' lost sales."
-        )
+        print(f"The intervals hold {lost['lost'].between(lost['lower'], lost['upper']).mean():.0%} of the lost sales.")
         stores = lost.groupby("store")[["mean", "lost"]].sum().query("lost > 0")
         some = lost[lost["lost"] > 0]
         print(
@@ -71,7 +69,7 @@ def samplers():
     for one, other in itertools.combinations(tables, 2):
         errors = (one["mean"] - other["mean"]) / np.hypot(*(x["sd"] / np.sqrt(x["ess_bulk"]) for x in (one, other)))
         print(
-            f"{len(errors)} means differ by at most {errors.abs().max():.1f} Monte Carlo errors, and {errors.std():.2f} in sd."
+            f"{len(errors)} means, in Monte Carlo errors: {errors.abs().max():.1f} apart at most, sd {errors.std():.2f}"
         )
 
 

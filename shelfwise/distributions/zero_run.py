@@ -27,7 +27,8 @@ def _powers(z: Any, w: Any, p: Any, r: Any, xp: Any) -> tuple[Any, Any, Any, Any
     lesser_share = 2 * cycle / (gap * (gap + abs(lead)))  # in a form that loses no digits as r nears 1
     share = xp.where(lead > 0, lesser_share, 1 - lesser_share)
     stocked = share + (1 - share) * ratio**z
-    return z * xp.log(larger), w * (1 - ratio**z) / gap, stocked, xp.log(stocked)
+    floor = 1e-300  # as `ratio` nears -1 the two terms cancel, and rounding can leave less than nothing
+    return z * xp.log(larger), w * (1 - ratio**z) / gap, stocked, xp.log(xp.maximum(stocked, floor))
 
 
 def empty_log_odds(z: Any, *, w: Any, p: Any, r: Any = None, xp: Any = None) -> Any:

@@ -20,6 +20,10 @@ from shelfwise.models.shelf_hmm.signals import SETTINGS, Signals
 _MOST_CATEGORIES = 30
 _CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": ("hour", "day", "week", "month")}
 
+# A product that lives on promotions slows down in all stores at once when one ends. The smoothed level lags behind, and
+# the zeros pass for a supply outage. Nearly all of the products that the priors were learned from swing less than this.
+_MOST_SWING, _FEWEST_STORES = 0.6, 3
+
 
 def choose_emission(model: Any, sales: Sales) -> str:
     has_tickets = in_every_store(sales, "tickets") and in_every_store(sales, "store_tickets")
@@ -67,13 +71,31 @@ def choose_signals(model: Any, sales: Sales, emission: str) -> list[str]:
     if model.paper or emission == "binomial" or sales.calendar.period not in ("hour", "day"):
         return [name for name in SETTINGS if getattr(model, name)]
     has_tickets = in_every_store(sales, "store_tickets") and model.exposure is not False
+    is_steady = common_swing(sales) <= _MOST_SWING
     suits = {
-        "drift": True,
+        "drift": is_steady,
         "traffic": not has_tickets and sales.activity["units"].sum() > np.nansum(sold_in(sales.rows)),
         "depletion": model.has_oos_state,
-        "supply": model.has_oos_state and len(sales.stores) > 1,
+        "supply": model.has_oos_state and len(sales.stores) > 1 and is_steady,
     }
     return [name for name in SETTINGS if (suits[name] if getattr(model, name) is None else getattr(model, name))]
+
+
+def common_swing(sales: Sales) -> float:
+    """The sd over days of the ln sales that the selling stores have in common, beyond the weekday and their noise."""
+    rows = sales.rows
+    days = (
+        pd.Series(np.asarray(sold_in(rows)))
+        .groupby([rows["store"].to_numpy(), rows["date"].dt.floor("D").to_numpy()])
+        .sum()
+    )
+    logs = np.log(days[days > 0])
+    by_day = (logs - logs.groupby(level=0).transform("mean")).groupby(level=1).agg(["mean", "var", "size"])
+    by_day = by_day[by_day["size"] >= _FEWEST_STORES]
+    if len(by_day) < 28:
+        return 0.0
+    common = by_day["mean"] - by_day["mean"].groupby(by_day.index.day_of_week).transform("mean")
+    return float(np.sqrt(max(common.var() - (by_day["var"] / by_day["size"]).mean(), 0.0)))
 
 
 def with_signals(encoding: Encoding, used: Sequence[str], sales: Sales) -> Encoding:

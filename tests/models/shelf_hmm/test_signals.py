@@ -9,6 +9,7 @@ from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.signals import SETTINGS
+from shelfwise.models.shelf_hmm.terms import choose_signals
 from tests.shops import grocer, sales_of
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}
@@ -161,3 +162,14 @@ def test_the_long_run_share_of_empty_shelves_counts_the_signals_in(shop):
     _, _, fits, _ = shop
     steady = fits.steady_state().query("state == 'out_of_stock'")["mean"].mean()
     assert steady == pytest.approx(fits.oos_probability(kind="smoothed")["p_oos"].mean(), rel=0.3)
+
+
+@pytest.mark.parametrize(("promoted", "used"), [(1, {"drift", "depletion", "supply"}), (8, {"depletion"})])
+def test_a_product_that_lives_on_promotions_does_without_drift_and_supply(promoted, used):
+    index = pd.MultiIndex.from_product(
+        [pd.date_range("2024-01-01", periods=60), list("abcde")], names=["date", "store"]
+    )
+    rates = np.repeat(np.where(np.arange(60) % 20 < 8, 4 * promoted, 4), 5)
+    rows = index.to_frame(index=False).assign(units=np.random.default_rng(0).poisson(rates))
+    assert set(choose_signals(sw.ShelfHMM(), sw.read_sales(rows), "negative_binomial")) == used
+    assert "supply" in choose_signals(sw.ShelfHMM(supply=True), sw.read_sales(rows), "negative_binomial")
