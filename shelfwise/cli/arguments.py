@@ -24,6 +24,11 @@ _READING: dict[str, dict[str, Any]] = {
     "duplicates": {"choices": ["error", "sum", "drop", "last"], "help": "repeated rows (default: error)"},
     "unit_size": {"type": float, "metavar": "SIZE", "help": "count weighed goods in steps of this size"},
     "stock_at": {"choices": ["opening", "closing"], "help": "when the stock was counted (default: told from it)"},
+    "header": {"metavar": "A,B", "help": "the columns' names in order, for a file that has no header"},
+    "first_date": {"metavar": "DATE", "help": "of the earliest period, where periods are only numbered"},
+    "timezone": {"metavar": "ZONE", "help": "the shop's, as in Europe/Paris or UTC-8; or STORE=ZONE,STORE=ZONE"},
+    "day_ends": {"metavar": "HH:MM", "help": "sales before this time count for the day before"},
+    "sales_sign": {"choices": ["positive", "negative"], "help": "negative for a ledger of stock movements"},
     "max_gap": {"type": int, "metavar": "DAYS", "help": "the longest gap between dates to accept (default: 1096)"},
 }
 BEYOND_THE_PAPER = {
@@ -74,7 +79,12 @@ def reading_options(arguments: argparse.Namespace) -> dict[str, Any]:
 def _add_reading(command: argparse.ArgumentParser, only: tuple[str, ...] = ()) -> None:
     group = command.add_argument_group("reading the file")
     group.add_argument(
-        "--column", type=_column, action="append", default=[], metavar="OURS=THEIRS", help="name a column; repeatable"
+        "--column",
+        type=_column,
+        action="append",
+        default=[],
+        metavar="OURS=THEIRS",
+        help="name a column, or with OURS= say there is none; repeatable",
     )
     for name in only or _READING:
         group.add_argument(f"--{name.replace('_', '-')}", **_READING[name])

@@ -8,7 +8,7 @@ from shelfwise.cli.messages import say
 from shelfwise.data.errors import InputError
 from shelfwise.data.tables import Reading
 
-_SHARED_WITH_SALES = ("encoding", "date_order", "max_gap")
+_SHARED_WITH_SALES = ("encoding", "date_order", "max_gap", "timezone")
 
 
 def read_beside_sales(read: Callable[..., Any], path: Path, options: Mapping[str, Any]) -> Any:

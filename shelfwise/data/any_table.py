@@ -19,7 +19,7 @@ _READERS = {"sales": sales_from, "inspections": inspections_from, "audits": audi
 
 def read_any(source: Source, kind: str | None = None, **options: Any) -> Table:
     require_choice("kind", kind, (None, *_READERS))
-    parsed = parse(source, ReadOptions.of(options))
+    parsed = parse(source, ReadOptions.of(options), of_sales=kind in (None, "sales"))
     columns = set(parsed.frame)
     if kind is None:
         has_findings = bool(columns & {"out_of_stock", "in_stock"}) and not columns & {*COUNTS, "ticket"}

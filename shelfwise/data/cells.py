@@ -18,6 +18,8 @@ _TRUE = ("1", "true", "yes", "y", "t", "ja", "oui", "si", "sí", "wahr", "vrai",
 _FALSE = ("0", "false", "no", "n", "f", "nein", "non", "falsch", "faux", "falso")
 _CURRENCY = r"(?i)\s*(?:(?:us|[rcas])?\p{Sc}|eur|usd|gbp|chf|cad|aud|jpy|cny|inr|[sdn][eko]k|pln|czk|kr\.?|zł|kč)\s*"
 _GROUPED_BY_SPACE = r"(\d)[ '\x{2019}\x{00a0}\x{202f}\x{2009}](\d{3})"
+_COUNTED = "nos?|pcs?|pce|pieces?|ea|each|units?|items?|x|u|un|uds?|und|st|stk|stück|pz|szt"
+_MEASURED = "kgs?|g|gms?|lbs?|oz|l|ltrs?|ml|m|mtrs?|box(?:es)?|packs?|pkts?|pk|btls?|bottles?|cases?|cs|doz|bags?|cans?"
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -107,6 +109,26 @@ class Numbers:
         return self.column.expand(values, np.nan)
 
 
+def without_units(raw: Raw, column: Column, products: np.ndarray | None) -> Column:
+    """Quantities such as "12 pcs" as bare numbers. Each product must keep to one unit."""
+    if column.values.dtype.kind not in "OU" or not column.values.astype(str).str.contains(r"[^\W\d]").any():
+        return column
+    parts = (
+        column.values.astype(object).astype(str).str.extract(rf"(?i)^\s*(.*[\d)-])\s*({_COUNTED}|{_MEASURED})\.?\s*$")
+    )
+    if parts[1].isna().all():
+        return column
+    unit = parts[1].str.lower().str.replace(rf"^(?:{_COUNTED})$", "pieces", regex=True).str.removesuffix("s")
+    rows = pd.DataFrame(
+        {"product": 0 if products is None else products, "unit": column.expand(pd.factorize(unit)[0], -1)}
+    )
+    known = rows[rows["unit"] >= 0]
+    if len(odd := known.index[known["unit"] != known.groupby("product")["unit"].transform("first")]):
+        problem = f"{column.cell(odd[0])!r} is in another unit than the product's other rows. Give them all in one."
+        raw.log.fail(problem, raw.row_numbers[odd[0]], column.name)
+    return column._replace(values=column.values.astype(object).mask(parts[1].notna(), parts[0].astype(object)))
+
+
 def usual_decimal(columns: list[Numbers], delimiter: str | None) -> str | None:
     """The decimal mark that the file shows elsewhere."""
     shown = {numbers.marks[0] for numbers in columns if len(numbers.marks) == 1}
@@ -118,7 +140,7 @@ def usual_decimal(columns: list[Numbers], delimiter: str | None) -> str | None:
 
 
 def _label(value: Any) -> str:
-    if isinstance(value, float | np.floating) and value == round(value, 0) and np.isfinite(value):
+    if isinstance(value, float | np.floating) and np.isfinite(value) and value == round(value, 0):
         return str(int(value))
     text = unicodedata.normalize("NFC", str(value)).replace("\u00a0", " ")
     if text.startswith('="') and text.endswith('"') and text[2:-1].isdigit():  # how exports keep leading zeros

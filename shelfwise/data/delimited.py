@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from shelfwise.data.headers import HEADER_SEARCH_ROWS, date_headings, header_score
+from shelfwise.data.headers import HEADER_SEARCH_ROWS, header_score, period_headings
 from shelfwise.data.options import ReadOptions, option
 from shelfwise.data.raw import Column, Log, Raw
 
@@ -25,8 +25,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_CODE_PAGES = ["cp1251", "cp1250", "cp1253", "cp1254", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5", "cp874"]
 _HEAD_BYTES = 2**20
 _BLOCK_BYTES = 2**24
+_RUNS_ON = "opens a quotation mark that runs over later rows. Close or remove it."
 
 
 def _as_utf8(content: bytes, options: ReadOptions, log: Log) -> bytes:
@@ -53,12 +55,20 @@ def _as_utf8(content: bytes, options: ReadOptions, log: Log) -> bytes:
                 warn=True,
             )
         return (content if guess == "utf-8" else text.encode()).removeprefix(codecs.BOM_UTF8)
-    mend = f"Name its code page, as in {option('encoding', 'cp1251')}, or save it as UTF-8."
+    mend = f"Name its code page, which may be {option('encoding', _likely_code_page(content))}, or save it as UTF-8."
     log.fail(f"this is not {' or '.join(guesses)} text. {mend}", row)
 
 
+def _likely_code_page(content: bytes) -> str:
+    from charset_normalizer import from_bytes
+
+    foreign = b" ".join(re.findall(rb"[^,;\t|\r\n]*[\x80-\xff][^,;\t|\r\n]*", content[:_HEAD_BYTES])[:2000])
+    best = from_bytes(foreign, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else _CODE_PAGES[0]
+
+
 def _records(lines: list[str], delimiter: str) -> Iterator[tuple[list[str], int]]:
-    """Each record, and the number of lines read so far."""
+    """Each record, and the number of lines read so far, until one is beyond the csv module's limit."""
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
@@ -69,6 +79,11 @@ def _records(lines: list[str], delimiter: str) -> Iterator[tuple[list[str], int]
 
 def _find_header(lines: list[str], options: ReadOptions) -> tuple[str, list[str], int]:
     """The delimiter, the headings, and how many lines lie up to their end."""
+    if options.header is not None:
+        first = next((line for line in lines if line.strip()), "")
+        rows = {x: next(_records([first], x), ([], 0))[0] for x in _DELIMITERS}
+        delimiter = max(rows, key=lambda x: (len(rows[x]) == len(options.header or ()), len(rows[x])))
+        return delimiter, [f"column {at + 1}" for at in range(len(rows[delimiter]))], 0
     candidates = [
         ((header_score(cells, options.columns), len(cells) > 1, -end, len(cells)), delimiter, cells, end)
         for delimiter in _DELIMITERS
@@ -91,7 +106,7 @@ def read_delimited(content: bytes, options: ReadOptions, log: Log) -> Raw:
     if not headings or not body.size:
         return Raw([], np.arange(0), log)
     if any(f'{delimiter} "' in line for line in lines):  # quotes after a space, which Arrow takes as text
-        body = pa.py_buffer(_respaced(body.to_pybytes().decode(), delimiter))
+        body = pa.py_buffer(_respaced(body.to_pybytes().decode(), delimiter, skipped, log))
     table, odd = _parse(body, len(headings), delimiter, log)
     numbers = np.delete(np.arange(table.num_rows + len(odd)), [number - 1 for number in odd]) + skipped + 1
     mended = [_mend(text, number + skipped, headings, delimiter, log) for number, text in odd.items()]
@@ -104,21 +119,34 @@ def read_delimited(content: bytes, options: ReadOptions, log: Log) -> Raw:
         cells = chunks.unify_dictionaries().combine_chunks()
         values = pd.Series(cells.dictionary, dtype="string[pyarrow]")
         columns.append(Column(heading.strip(), cells.indices.to_numpy(), values))
-    raw = Raw(columns, numbers, log, delimiter)
-    for column in columns:
+    above = next(_records(lines[skipped - 2 : skipped - 1], delimiter), ([], 0))[0] if skipped > 1 else []
+    raw = Raw(columns, numbers, log, delimiter, [cell.strip() for cell in above])
+    broken = [column for column in columns if column.values.str.contains(r"[\r\n]").any()]
+    if broken:  # rows are numbered as an editor numbers lines
+        breaks = sum(x.expand(x.values.str.count(r"\r\n|\r|\n").to_numpy(int), 0) for x in broken)
+        order = np.argsort(numbers)
+        raw.row_numbers[order] += np.cumsum(np.asarray(breaks)[order]) - np.asarray(breaks)[order]
+    for column in broken:
         swallowed = column.values.str.contains(
             rf"[\r\n](?:[^\r\n]*{re.escape(delimiter)}){{{min(len(columns) - 1, 9)}}}"
         )
-        raw.refuse(
-            column, swallowed.to_numpy(bool), "opens a quotation mark that runs over later rows. Close or remove it."
+        # Two stray marks, a row apart, enclose the end of one row and the start of the next.
+        has_a_row = column.values.str.count(re.escape(delimiter)) >= len(columns) - 1
+        swallowed |= has_a_row & column.values.str.contains(
+            r"(?s)[\r\n].*\d[-/.]\d\d?[-/.]\d|\d[-/.]\d\d?[-/.]\d.*[\r\n]"
         )
+        raw.refuse(column, swallowed.to_numpy(bool), _RUNS_ON)
     return raw
 
 
-def _respaced(text: str, delimiter: str) -> bytes:
-    out = io.StringIO()
-    rows = (cells for cells, _ in _records(text.splitlines(keepends=True), delimiter))
-    csv.writer(out, delimiter=delimiter).writerows(rows)
+def _respaced(text: str, delimiter: str, skipped: int, log: Log) -> bytes:
+    out, lines, read = io.StringIO(), list(io.StringIO(text, newline="")), 0
+    writer = csv.writer(out, delimiter=delimiter)
+    for cells, end in _records(lines, delimiter):
+        writer.writerow(cells)
+        read = end
+    if read < len(lines):
+        log.fail(f"this {_RUNS_ON}", skipped + read + 1)
     return out.getvalue().encode()
 
 
@@ -148,9 +176,11 @@ def _parse(body: pa.Buffer, width: int, delimiter: str, log: Log) -> tuple[pa.Ta
 def _mend(text: str, row: int, headings: list[str], delimiter: str, log: Log) -> list[str]:
     """A row of the wrong length, if padding or trimming it cannot move a value to another column."""
     cells = next(_records([text], delimiter), ([text], 0))[0]
+    if re.search(r"[\r\n].", text) and len(cells) != len(headings) and text.count(delimiter) >= len(headings):
+        log.fail(f"{text[:40]!r} {_RUNS_ON}", row)
     width, named = len(headings), len(headings) - (not headings[-1].strip())
     is_blank = not "".join(cells).strip(" \t\x1a")
-    too_short = len(cells) < named and not is_blank and len(date_headings(headings[-2:])) < 2
+    too_short = len(cells) < named and not is_blank and len(period_headings(headings[-2:])) < 2
     if too_short or "".join(cells[width:]).strip():
         mend = (
             "Add the missing cells, or remove the row"

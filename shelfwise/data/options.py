@@ -2,12 +2,16 @@
 
 import codecs
 import dataclasses
-from collections.abc import Mapping
+import datetime as dt
+import re
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 from shelfwise.data.calendar import PERIODS, Period
 from shelfwise.data.errors import InputError
+from shelfwise.data.zones import checked_zones
 
 SCHEDULES = ("infer", "columns", "ignore")
 _CHOICES = {
@@ -20,6 +24,7 @@ _CHOICES = {
     "returns": ("ignore", "net", "error"),
     "duplicates": ("error", "sum", "drop", "last"),
     "carry_price": (True, False),
+    "sales_sign": (None, "positive", "negative"),
     "stock_at": (None, "opening", "closing"),
 }
 
@@ -42,6 +47,11 @@ class ReadOptions:
     unit_size: float | None = None
     max_gap: int = 1096
     stock_at: str | None = None
+    header: Sequence[str] | None = None
+    first_date: str | None = None
+    timezone: str | Mapping[str, str] | None = None
+    day_ends: str | None = None
+    sales_sign: str | None = None
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
@@ -59,10 +69,32 @@ class ReadOptions:
                 raise InputError(f"{name} must be a positive number, not {value!r}.")
         if not isinstance(self.columns, Mapping):
             raise InputError("columns must map our names to the file's, as in {'units': 'Qty sold'}.")
+        self._tidy()
         try:
-            codecs.lookup(self.encoding or "utf-8")
+            "".encode(codecs.lookup(self.encoding or "utf-8").name)
         except LookupError:
             raise InputError(f"There is no encoding {self.encoding!r}. Try utf-8 or cp1252.") from None
+
+    def _tidy(self) -> None:
+        tidy: dict[str, Any] = {"timezone": checked_zones(self.timezone)}
+        if self.header is not None:
+            tidy["header"] = [
+                str(x).strip() for x in (self.header.split(",") if isinstance(self.header, str) else self.header)
+            ]
+        if self.first_date is not None:
+            try:
+                first = dt.date.fromisoformat(str(self.first_date)[:10])
+            except ValueError:
+                first = dt.date.min
+            if not 1700 < first.year < 2200:
+                raise InputError(f"first_date must be a date, written as YYYY-MM-DD, not {self.first_date!r}.")
+            tidy["first_date"] = first.isoformat()
+        if self.day_ends is not None:
+            if not (found := re.fullmatch(r"(0?\d|1[01])(?::([0-5]\d))?(?::00)?", str(self.day_ends))):
+                raise InputError(f"day_ends must be a time before noon, such as '04:00', not {self.day_ends!r}.")
+            tidy["day_ends"] = f"{int(found[1]):02d}:{found[2] or '00'}"
+        for name, value in tidy.items():
+            object.__setattr__(self, name, value)
 
 
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
@@ -78,6 +110,15 @@ def option(name: str, value: object) -> str:
     "date_order='dmy' (--date-order dmy)"
     """
     return f"{name}={value!r} (--{name.replace('_', '-')} {value})"
+
+
+def naming(role: str, heading: str) -> str:
+    """The option that gives a column its role, ready to paste.
+
+    >>> naming("product", "Item Ref")
+    "columns={'product': 'Item Ref'} (--column product='Item Ref')"
+    """
+    return f"columns={{{role!r}: {heading!r}}} (--column {role}={shlex.quote(heading) if heading else ''})"
 
 
 def column_option(name: str) -> str:

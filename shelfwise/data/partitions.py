@@ -6,18 +6,24 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
 from shelfwise.data.activity import CELL, FIGURES
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.cells import parse_identifiers
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.headers import SYNONYMS, snake_case
+from shelfwise.data.headers import snake_case
 from shelfwise.data.options import ReadOptions
+from shelfwise.data.parquet import NULL_PARTITION
+from shelfwise.data.raw import Column, Log, Raw
 from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.sales import SalesSource, read_sales, sales_from
+from shelfwise.data.synonyms import FALLBACKS, SYNONYMS
 from shelfwise.data.tables import COUNTS, Reading, Sales, with_text_keys
 
 _LASTING = ("unit_size", "absent", "schedule", "returns", "duplicates", "carry_price", "date_order", "decimal")
+_LASTING_CLOCK = ("timezone", "day_ends", "sales_sign")
 _OTHERS = "/ the other products /"
 
 
@@ -74,11 +80,12 @@ class Partitioned(ByProduct):
 
     def _parse(self, product: str) -> Parsed:
         columns = {role: name for role, name in self._options.columns.items() if role != "product"}
-        parsed = parse(self._folders[product], dataclasses.replace(self._options, columns=columns))
+        parsed = parse(self._folders[product], dataclasses.replace(self._options, columns=columns), of_sales=True)
         if "ticket" in parsed.frame:
             parsed.log.fail("receipt lines split by product no longer show a store's tickets. Give them as one table.")
         parsed.require("date")
         parsed.frame["product"] = pd.Categorical([product] * len(parsed.frame))
+        parsed.options = dataclasses.replace(parsed.options, columns={**columns, "product": ""})
         parsed.name_missing_keys()
         return parsed
 
@@ -111,16 +118,34 @@ def _with_filled_rows(totals: pd.DataFrame, trading: pd.DataFrame | None) -> pd.
 
 def by_product(source: SalesSource, **options: Any) -> ByProduct:
     sales = _open(source, options)
-    sales.lasting_options = {name: options[name] for name in _LASTING if name in options}
+    settled = ReadOptions.of(options)
+    sales.lasting_options = {name: getattr(settled, name) for name in _LASTING + _LASTING_CLOCK if name in options}
     return sales
 
 
 def _open(source: SalesSource, options: dict[str, Any]) -> ByProduct:
     if isinstance(source, str | Path) and Path(source).is_dir():
         settled = ReadOptions.of(options)
-        names = [*SYNONYMS["product"], snake_case(settled.columns.get("product", "product")).replace("_", "")]
+        names = [
+            *SYNONYMS["product"],
+            *FALLBACKS["product"],
+            snake_case(settled.columns.get("product", "product")).replace("_", ""),
+        ]
         parts = [(path.name.partition("="), path) for path in sorted(Path(source).glob("*=*")) if path.is_dir()]
         folders = {unquote(value): path for (key, _, value), path in parts if snake_case(key).replace("_", "") in names}
-        if folders:
-            return Partitioned(folders, settled, str(source))
+        if NULL_PARTITION in folders:
+            raise InputError(
+                f"{folders[NULL_PARTITION]}: these rows have no product. Fill it in, or remove the folder."
+            )
+        if folders:  # named as a column's cells would be
+            raw = Raw([], np.arange(len(folders)) + 1, Log(str(source), row_word="folder"))
+            cleaned = dict(
+                zip(
+                    parse_identifiers(raw, Column.of("product", list(folders)), "product"),
+                    folders.values(),
+                    strict=True,
+                )
+            )
+            if len(cleaned) == len(folders):
+                return Partitioned(cleaned, settled, str(source))
     return ByProduct(read_sales(source, **options))

@@ -1,5 +1,6 @@
 """A table as it stands in its source, before any cell is interpreted."""
 
+import re
 import warnings
 from collections import Counter
 from dataclasses import dataclass, field
@@ -11,7 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.options import option
 from shelfwise.data.tables import Reading
+
+UNCALCULATED = "this is a formula that was saved without its value. Open the workbook in a spreadsheet, and save it."
 
 
 class Column(NamedTuple):
@@ -45,6 +49,13 @@ class Column(NamedTuple):
     def expand(self, per_value: np.ndarray, blank: Any) -> np.ndarray:
         """From a result per distinct value to one per cell."""
         return np.append(per_value, np.array([blank], dtype=per_value.dtype))[self.codes]
+
+    def value(self, code: int) -> str:
+        """As text, without the .0 of a whole number."""
+        return "" if code < 0 else re.sub(r"^(\d+)\.0$", r"\1", str(self.values.iloc[code]).strip())
+
+    def cell(self, position: int) -> str:
+        return self.value(self.codes[position])
 
     def blank(self) -> np.ndarray:
         is_text, text, _ = self.split()
@@ -86,6 +97,14 @@ class Log:
         place = [self.source, *([] if row is None else [f"{self.row_word} {row}"])]
         raise InputError(", ".join(place + ([] if column is None else [f"column {column!r}"])) + f": {problem}")
 
+    def choose(self, names: list[str], what: str, chosen: str | None) -> str:
+        """One of a workbook's "sheets", or of an archive's "files"."""
+        if chosen in names or (len(names) == 1 and (chosen is None or what == "files")):
+            return str(chosen) if chosen in names else names[0]
+        self.fail(
+            f"the {what} in it are: {', '.join(map(repr, names)) or 'none'}. Choose one with {option('sheet', 'NAME')}."
+        )
+
     def reading(self) -> Reading:
         columns, counts = tuple(self.columns.items()), tuple(self.counts.items())
         return Reading(self.source, "; ".join(self.form), columns, counts, tuple(self.assumptions), self.stock_doubt)
@@ -97,6 +116,8 @@ class Raw:
     row_numbers: np.ndarray  # as the user's editor counts them
     log: Log
     delimiter: str | None = None
+    above: list[str] = field(default_factory=list)  # the row before the header
+    uncalculated: dict[str, int] = field(default_factory=dict)  # by column, the first row of a formula with no value
 
     def keep(self, rows: np.ndarray) -> None:
         if not rows.all():
@@ -120,6 +141,12 @@ class Raw:
             self.log.fail(
                 f"the {what} is blank. Fill it in, or remove the row.", self.row_numbers[blank].min(), column.name
             )
+
+
+def heading_of(label: Any) -> str:
+    if label is None or label != label or re.fullmatch(r"Unnamed: \d+", str(label)):
+        return ""
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label).strip()
 
 
 def _arrow_text(text: pd.Series) -> pa.Array:

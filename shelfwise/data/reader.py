@@ -1,22 +1,29 @@
 """The one reader: any source and shape to a long frame of typed columns under the library's names."""
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.cells import Numbers, parse_identifiers, parse_labels, usual_decimal
+from shelfwise.data.calendar import Period
+from shelfwise.data.cells import Numbers, parse_identifiers, parse_labels, usual_decimal, without_units
 from shelfwise.data.dates import parse_dates, parse_times
-from shelfwise.data.headers import SYNONYMS, assign_roles, date_headings, listing, missing, serial_headings, snake_case
-from shelfwise.data.options import ReadOptions, option, require_choice
-from shelfwise.data.raw import Column, Log, Raw
+from shelfwise.data.header_rows import settle_header
+from shelfwise.data.headers import assign_roles, listing, missing, period_headings, snake_case, squeezed
+from shelfwise.data.options import ReadOptions, option
+from shelfwise.data.orders import tidy_orders
+from shelfwise.data.period_names import with_year
+from shelfwise.data.raw import UNCALCULATED, Column, Log, Raw
+from shelfwise.data.roles import complete_roles, without_blank_products
 from shelfwise.data.sources import Source, open_raw
+from shelfwise.data.synonyms import SYNONYMS
+from shelfwise.data.wide import FLAGS, melt, product_columns
+from shelfwise.data.zones import NO_CHANGES, to_shop_time, zone_of
 
 ROW = "_row"  # each row's number in the source, for messages
-_FLAGS = ("out_of_stock", "in_stock")
 _WHOLE = ("tickets", "store_tickets", "customers", "zeros")
-_WIDE_VALUES = ("units", "tickets", *_FLAGS)
 
 
 @dataclass
@@ -26,6 +33,7 @@ class Parsed:
     options: ReadOptions
     headings: list[str]
     is_wide: bool
+    clock_changes: pd.DataFrame  # store, date and is_skipped, of each hour that was skipped or repeated
 
     def require(self, *roles: str) -> None:
         """Stop unless one of `roles` is there."""
@@ -56,22 +64,74 @@ class Parsed:
                 self.log.assume(f"No column names the {key}, so all rows are of one {key}, called {key!r}.")
 
 
-def parse(source: Source, options: ReadOptions) -> Parsed:
+def parse(source: Source, options: ReadOptions, *, of_sales: bool = False) -> Parsed:
+    """With `of_sales`, a table that has no usual column of counts is searched for one."""
     raw = open_raw(source, options)
+    settle_header(raw, options)
     log, headings = raw.log, [column.name for column in raw.columns]
-    roles = assign_roles(headings, options.columns, log)
-    periods = [] if "date" in roles else date_headings(headings) or serial_headings(headings)
+    roles = complete_roles(raw, assign_roles(headings, options.columns, log), options, of_sales)
+    tidy_orders(raw, roles)
+    roles = without_blank_products(raw, roles, options)
+    periods = [] if "date" in roles else [at for at in period_headings(headings) if at not in roles.values()]
     named = {role: raw.columns[position] for role, position in roles.items()}
     others = [column for at, column in enumerate(raw.columns) if at not in {*roles.values(), *periods}]
+    products = product_columns(raw, named, others, options) if of_sales else []
+    for heading, row in raw.uncalculated.items():
+        if heading not in [column.name for column in others]:
+            log.fail(UNCALCULATED, row, heading)
+        log.assume(f"Column {heading!r} has formulas that were saved without their values, and is blank there.")
     if periods:
-        if "product" not in named and len(others) == 1:
+        if "product" not in named and "product" not in options.columns and len(others) == 1:
             named["product"] = others.pop()
-        raw, named, others = _melt(raw, named, others, periods, options)
+        log.form.append(f"a column for each of {len(periods)} periods")
+        raw, named, others = melt(raw, named, others, [raw.columns[at] for at in periods], "date", options)
+    elif products:
+        raw, named, others = melt(raw, named, others, products, "product", options)
+    if "date" in named:
+        named["date"] = with_year(named["date"], {squeezed(x.name): x for x in others}) or named["date"]
     log.columns.update({role: column.name for role, column in named.items()})
     log.count("columns without a name left out", sum(not column.name for column in others))
     extras = {_free_name(column.name): column for column in others if column.name}
     log.columns.update({name: column.name for name, column in extras.items()})
-    return Parsed(_typed(raw, named, extras, options), log, options, headings, bool(periods))
+    keys: dict[str, Any] = {
+        role: parse_identifiers(raw, named[role], role) for role in ("store", "product", "ticket") if role in named
+    }
+    changes = NO_CHANGES
+    if "date" in named:
+        dates, changes, period = _dates(raw, named, keys.get("store"), options)
+        keys, options = {"date": dates, **keys}, dataclasses.replace(options, period=options.period or period)
+    return Parsed(_typed(raw, named, extras, keys, options), log, options, headings, bool(periods or products), changes)
+
+
+def _dates(
+    raw: Raw, named: dict[str, Column], stores: pd.Categorical | None, options: ReadOptions
+) -> tuple[np.ndarray, pd.DataFrame, Period | None]:
+    """By the shop's clock; that clock's changes; and the period, if the spelling shows it."""
+    column, changes, given = named["date"], NO_CHANGES, options.timezone
+    stamps = parse_dates(raw, column, options)
+    dates, is_timed = column.expand(stamps.written, "NaT"), bool((stamps.written.astype(np.int64) % 86_400).any())
+    offsets = stamps.offsets if is_timed else None  # midnight in every row is a date, whatever its zone
+    if "time" in named:
+        dates, is_timed = dates.astype("datetime64[D]") + parse_times(raw, named["time"]), True
+    _refuse_stray_date(raw, column, dates, options)
+    if given is None and offsets is not None and not np.nan_to_num(offsets).any():
+        mend = f"Give the shop's zone, as in {option('timezone', 'Europe/Paris')}, or {option('timezone', 'UTC')}."
+        raw.refuse(column, offsets == 0, f"is in UTC, whose hours and days may not be the shop's. {mend}")
+    if is_timed and (given is not None or offsets is not None):
+        stores = pd.Categorical.from_codes(np.zeros(len(dates), np.int8), ["store"]) if stores is None else stores
+        names = dict.fromkeys(stores.categories, given) if given is None or isinstance(given, str) else given
+        for store in stores.categories.difference(list(names))[:1]:
+            raw.log.fail(f"timezone has none for store {store!r}. Add it.")
+        own = getattr(column.values.dtype, "tz", None)
+        zones = {store: zone_of(names[store]) if names[store] else own for store in stores.categories}
+        dates, changes = to_shop_time(
+            dates, np.full(len(dates), np.nan) if offsets is None else column.expand(offsets, np.nan), stores, zones
+        )
+        if given is None:
+            raw.log.assume(
+                f"Times are by their own zone's clock. If that is not the shop's, use {option('timezone', 'NAME')}."
+            )
+    return dates, changes, stamps.period
 
 
 def _free_name(heading: str) -> str:
@@ -80,21 +140,20 @@ def _free_name(heading: str) -> str:
     return f"{name}_in_file" if name in SYNONYMS or name.startswith("_") else name
 
 
-def _typed(raw: Raw, named: dict[str, Column], extras: dict[str, Column], options: ReadOptions) -> pd.DataFrame:
-    cells: dict[str, Any] = {}
-    if "date" in named:
-        cells["date"] = parse_dates(raw, named["date"], options)
-        if "time" in named:
-            cells["date"] = cells["date"].astype("datetime64[D]") + parse_times(raw, named["time"])
-        _refuse_stray_date(raw, named["date"], cells["date"], options)
-    for role in ("store", "product", "ticket"):
-        if role in named:
-            cells[role] = parse_identifiers(raw, named[role], role)
+def _typed(
+    raw: Raw, named: dict[str, Column], extras: dict[str, Column], keys: dict[str, Any], options: ReadOptions
+) -> pd.DataFrame:
+    cells = dict(keys)
+    if "units" in named:
+        named = {
+            **named,
+            "units": without_units(raw, named["units"], keys["product"].codes if "product" in keys else None),
+        }
     measures = {role: named[role] for role in SYNONYMS if role in named and role not in (*cells, "time")}
     numbers = {name: Numbers(column) for name, column in {**measures, **extras}.items()}
     usual = usual_decimal(list(numbers.values()), raw.delimiter)
     for name, found in numbers.items():
-        if name in _FLAGS:
+        if name in FLAGS:
             cells[name] = found.flags(raw)
         elif name in measures and name not in ("holiday", "open", "listed"):
             raw.refuse(found.column, found.is_word, "is a flag, not a number. Mend it, or rename the column.")
@@ -126,33 +185,3 @@ def _refuse_stray_date(raw: Raw, column: Column, dates: np.ndarray, options: Rea
             raw.row_numbers[stray],
             column.name,
         )
-
-
-def _melt(
-    raw: Raw, named: dict[str, Column], others: list[Column], periods: list[int], options: ReadOptions
-) -> tuple[Raw, dict[str, Column], list[Column]]:
-    """From a column per period to a row per period."""
-    require_choice("values", options.values, (None, *_WIDE_VALUES))
-    columns, rows = [raw.columns[at] for at in periods], len(raw.row_numbers)
-    raw.log.form.append(f"a column for each of {len(columns)} periods")
-    starts = np.cumsum([0, *(len(column.values) for column in columns)])
-    pool = Column.of("", pd.concat([column.values.astype(object) for column in columns], ignore_index=True))
-    codes = [np.append(pool.codes[a:b], -1)[x.codes] for x, a, b in zip(columns, starts, starts[1:], strict=False)]
-    span = f"{columns[0].name} to {columns[-1].name}"
-    values = Column(span, np.concatenate(codes), pool.values)
-    if options.values is None and (Numbers(values).is_word.any() or all(isinstance(x, bool) for x in pool.values)):
-        raw.log.fail(
-            f"the cells are flags. Say what a true one means: {' or '.join(option('values', x) for x in _FLAGS)}."
-        )
-
-    def repeat(column: Column) -> Column:
-        return column._replace(codes=np.tile(column.codes, len(columns)))
-
-    dates = Column("the headings", np.repeat(np.arange(len(columns)), rows), pd.Series([x.name for x in columns]))
-    named = {
-        **{role: repeat(column) for role, column in named.items()},
-        "date": dates,
-        options.values or "units": values,
-    }
-    melted = Raw([], np.tile(raw.row_numbers, len(columns)), raw.log, raw.delimiter)
-    return melted, named, [repeat(column) for column in others]

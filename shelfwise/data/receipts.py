@@ -7,6 +7,7 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.periods import calendar_of, to_period_starts
 from shelfwise.data.quantities import find_returns, net_of
 from shelfwise.data.reader import ROW, Parsed
+from shelfwise.data.strangers import refuse_hidden_key, refuse_hidden_quantity
 from shelfwise.data.tables import KEYS
 from shelfwise.data.voids import cancel_voids
 
@@ -16,6 +17,7 @@ def sum_receipts(parsed: Parsed) -> Calendar:
     lines, log, period = parsed.frame, parsed.log, parsed.options.period or "day"
     log.form.append(f"receipt lines, added up by {period}")
     if "units" not in lines:
+        refuse_hidden_quantity(parsed)
         lines["units"] = 1.0
         log.assume("No column gives the quantity, so each line is one unit.")
     parsed.refuse(lines["units"].isna(), "units", "the quantity is blank. Fill it in, or remove the line.")
@@ -24,6 +26,7 @@ def sum_receipts(parsed: Parsed) -> Calendar:
         log.fail("the lines have no time of day to add them up by hour. Name its column (--column time=NAME).")
     # Tills reuse their numbers, so a ticket is a number in one store on one day.
     lines["ticket"] = lines.groupby([lines["store"], day, lines["ticket"]], observed=True).ngroup()
+    refuse_hidden_key(parsed)
     _resolve_copies(parsed)
     lines = parsed.frame
     used = [*KEYS, "ticket", "units", "price", "holiday", ROW]

@@ -6,6 +6,7 @@ import pandas as pd
 from shelfwise.data.options import option
 from shelfwise.data.periods import series_codes
 from shelfwise.data.reader import ROW, Parsed
+from shelfwise.data.strangers import refuse_hidden_key
 from shelfwise.data.tables import COUNTS, KEYS
 
 
@@ -27,6 +28,8 @@ def resolve_repeats(parsed: Parsed) -> None:
     frame, log = parsed.frame, parsed.log
     if not repeats.any():
         return
+    if policy != "drop":  # which merges only rows that are equal in every column
+        refuse_hidden_key(parsed)
     if policy == "sum" and any(name in frame for name in COUNTS):
         log.count("repeated rows added to an earlier one", repeats.sum())
         parsed.frame = add_up(frame, np.cumsum(~repeats), COUNTS)
@@ -39,10 +42,12 @@ def resolve_repeats(parsed: Parsed) -> None:
             at = int(np.where(unsettled, frame[ROW], np.inf).argmin())
             date, store, product = frame[KEYS].iloc[at]
             choices = ["sum"] * any(name in frame for name in COUNTS) + ["last"] + ["drop"] * (policy != "drop")
+            is_clock_change = date.day_of_week == 6 and 1 <= date.hour <= 3 and date.month in (4, 10, 11)
+            zone = f" If clocks went back then, give the shop's {option('timezone', 'NAME')}." * is_clock_change
             log.fail(
                 f"this repeats {log.row_word} {frame[ROW].iloc[at - 1]}: product {product!r} in store {store!r} on "
                 f"{str(date).removesuffix(' 00:00:00')}. Remove one, or choose "
-                f"{' or '.join(option('duplicates', choice) for choice in choices)}.",
+                f"{' or '.join(option('duplicates', choice) for choice in choices)}.{zone}",
                 frame[ROW].iloc[at],
             )
         log.count("exact copies of a row dropped", repeats.sum())

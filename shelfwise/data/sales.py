@@ -8,10 +8,17 @@ import pandas as pd
 
 from shelfwise.data.absences import carry_prices, fill_absent_rows
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.clock_changes import join_doubled_hours, to_trading_days, without_skipped_hours
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.periods import infer_calendar, series_codes, to_period_starts
-from shelfwise.data.quantities import check_counts, in_whole_units, set_returns_aside, take_returns_off
+from shelfwise.data.quantities import (
+    check_counts,
+    in_whole_units,
+    set_returns_aside,
+    take_returns_off,
+    to_positive_sales,
+)
 from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.receipts import sum_receipts
 from shelfwise.data.repeats import add_up, resolve_repeats
@@ -30,8 +37,10 @@ def read_sales(source: SalesSource, **options: Any) -> Sales:
     `sales.reading` says how it was understood, and `docs/input.md` has the rules behind these options:
 
     - the file: `columns` (as in `{"units": "Qty sold"}`), `encoding`, `sheet`, `date_order`, `decimal`,
-      `values`, `period`, `max_gap`
-    - its meaning: `absent`, `start`, `schedule`, `returns`, `duplicates`, `carry_price`, `unit_size`, `stock_at`
+      `values`, `period`, `max_gap`, `header`, `first_date`
+    - its clock: `timezone`, `day_ends`
+    - its meaning: `absent`, `start`, `schedule`, `returns`, `duplicates`, `carry_price`, `unit_size`, `stock_at`,
+      `sales_sign`
 
     >>> frame = pd.DataFrame({"Day": ["1 Mar 2024", "2 Mar 2024"], "Shop": "007", "SKU": "milk", "Qty": [4, 0]})
     >>> read_sales(frame).to_frame()
@@ -45,13 +54,15 @@ def read_sales(source: SalesSource, **options: Any) -> Sales:
         if not len(source):
             raise InputError(f"{source.reading.source}: no rows are left. Check the date or product that you chose.")
         return source
-    return sales_from(parse(source, ReadOptions.of(options)))
+    return sales_from(parse(source, ReadOptions.of(options), of_sales=True))
 
 
 def sales_from(parsed: Parsed) -> Sales:
     parsed.require("date")
     parsed.name_missing_keys()
     in_whole_units(parsed)
+    to_positive_sales(parsed)
+    to_trading_days(parsed)
     if "ticket" in parsed.frame:
         calendar, returned = sum_receipts(parsed), None
     else:
@@ -62,6 +73,7 @@ def sales_from(parsed: Parsed) -> Sales:
             parsed.frame["date"] -= pd.Timedelta(days=6)
             calendar = Calendar("week", weekday=(calendar.weekday + 1) % 7)
         to_period_starts(parsed, calendar)
+        join_doubled_hours(parsed)
         returned = set_returns_aside(parsed)
     resolve_repeats(parsed)
     take_returns_off(parsed, returned)
@@ -75,6 +87,8 @@ def sales_from(parsed: Parsed) -> Sales:
         )
     parsed.frame = parsed.frame.drop(columns=ROW)
     trading = fill_absent_rows(parsed, calendar)
+    if calendar.period == "hour":
+        trading = without_skipped_hours(parsed, trading)
     carry_prices(parsed)
     if calendar.period == "hour" and parsed.options.period == "day":
         calendar, trading = _by_day(parsed, trading)

@@ -1,7 +1,8 @@
 """Open any supported source as a `Raw` table. A file's kind is told by its content, not its name."""
 
-import gzip
+import decimal
 import io
+import lzma
 import os
 import re
 import zipfile
@@ -11,17 +12,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
+from shelfwise.data import archives, workbooks
 from shelfwise.data.delimited import read_delimited
 from shelfwise.data.errors import InputError
-from shelfwise.data.headers import HEADER_SEARCH_ROWS, header_score
-from shelfwise.data.options import ReadOptions, option
+from shelfwise.data.options import ReadOptions
 from shelfwise.data.output import PathLike
-from shelfwise.data.raw import Column, Log, Raw
+from shelfwise.data.parquet import read_parquet
+from shelfwise.data.raw import Column, Log, Raw, heading_of
 
 Source: TypeAlias = PathLike | pd.DataFrame
 _TOTAL = r"(?i)\s*(grand |sub)?(totals?|sum|summe|gesamt)\s*:?\s*"
+_DEEPEST = 3  # archives within archives
 
 
 def open_raw(source: Source, options: ReadOptions) -> Raw:
@@ -31,6 +33,12 @@ def open_raw(source: Source, options: ReadOptions) -> Raw:
         raw = _from_path(Path(source), options, Log(str(source)))
     else:
         raise InputError(f"Give a path or a pandas DataFrame, not {type(source).__name__}.")
+    if options.header is not None and raw.columns:
+        if len(options.header) != len(raw.columns):
+            raw.log.fail(
+                f"header has {len(options.header)} names, but there are {len(raw.columns)} columns. Give one each."
+            )
+        raw.columns = [column._replace(name=name) for column, name in zip(raw.columns, options.header, strict=True)]
     if len(raw.row_numbers):
         _drop_padding(raw)
     if not len(raw.row_numbers):
@@ -40,97 +48,58 @@ def open_raw(source: Source, options: ReadOptions) -> Raw:
 
 def _from_path(path: Path, options: ReadOptions, log: Log) -> Raw:
     if path.is_dir() and any(path.rglob("*.parquet")):
-        return _from_parquet(path, log)
+        return from_frame(read_parquet(path, log), log, first_row=1)
     try:
         content = path.expanduser().read_bytes()
     except OSError as error:
         log.fail(f"this cannot be opened ({error.strerror}). Check the path.")
     try:
-        return _from_bytes(content, options, log)
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError):
+        return _from_bytes(content, options, log, len(content), 0)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, OSError, EOFError, RuntimeError, ValueError):
+        if not content.startswith((b"\x1f\x8b", b"PK")):
+            raise
         log.fail("the archive is damaged, cut short or locked. Export or copy it again.")
 
 
-def _from_bytes(content: bytes, options: ReadOptions, log: Log) -> Raw:
+def _from_bytes(content: bytes, options: ReadOptions, log: Log, packed: int, depth: int) -> Raw:
+    if depth > _DEEPEST:
+        log.fail(f"this is over the limit of {_DEEPEST} archives, one inside another. Unpack it yourself.")
     if content.startswith(b"\x1f\x8b"):
         log.form.append("gzip")
-        return _from_bytes(gzip.decompress(content), options, log)
+        return _from_bytes(archives.gunzipped(content, packed, log), options, log, packed, depth + 1)
     if content.startswith(b"PAR1"):
-        return _from_parquet(pa.BufferReader(content), log)
+        return from_frame(read_parquet(content, log), log, first_row=1)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        log.fail("this is an old or locked Excel file. Save it as xlsx or CSV.")
+        return workbooks.from_sheets(workbooks.calamine_sheets(content, "an xls workbook", log), options, log)
     if not content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return read_delimited(content, options, log)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        if "xl/workbook.xml" in archive.namelist():
-            return _from_workbook(content, options, log)
-        names = [name for name in archive.namelist() if not re.search(r"(^|/)(\.|__MACOSX|$)", name)]
-        member = _choose(names, "files", options, log)
-        log.form.append(f"{member} in a zip")
-        return _from_bytes(archive.read(member), options, log)
+        names = archive.namelist()
+        if "xl/workbook.xml" in names or {"content.xml", "mimetype"} <= set(names):
+            archives.check_size(sum(x.file_size for x in archive.infolist()), packed, log)
+            if "xl/workbook.xml" in names:
+                return workbooks.from_sheets(workbooks.xlsx_sheets(content, archive, log), options, log)
+            workbooks.check_ods(archive, log)
+            return workbooks.from_sheets(workbooks.calamine_sheets(content, "an ods workbook", log), options, log)
+        name = log.choose([x for x in names if not re.search(r"(^|/)(\.|__MACOSX|$)", x)], "files", options.sheet)
+        log.form.append(f"{name} in a zip")
+        return _from_bytes(archives.member(archive, name, packed, log), options, log, packed, depth + 1)
 
 
-def _choose(names: list[str], what: str, options: ReadOptions, log: Log) -> str:
-    if options.sheet in names or (len(names) == 1 and (options.sheet is None or what == "files")):
-        return str(options.sheet) if options.sheet in names else names[0]
-    log.fail(
-        f"the {what} in it are: {', '.join(map(repr, names)) or 'none'}. Choose one with {option('sheet', 'NAME')}."
-    )
-
-
-def _from_parquet(where: Any, log: Log) -> Raw:
-    from pyarrow import dataset, parquet
-
-    log.form.append("Parquet")
-    try:
-        partitioning = None
-        if isinstance(where, Path):  # folder names such as product=007 are text
-            keys = [
-                part.split("=")[0] for part in next(where.rglob("*.parquet")).relative_to(where).parts if "=" in part
-            ]
-            partitioning = dataset.partitioning(pa.schema([(key, pa.string()) for key in keys]), flavor="hive")
-        frame = parquet.read_table(where, partitioning=partitioning).to_pandas(date_as_object=False)
-    except (pa.ArrowException, OSError):
-        log.fail("the Parquet data is damaged or cut short. Export or copy it again.")
-    return from_frame(frame, log, first_row=1)
-
-
-def _from_workbook(content: bytes, options: ReadOptions, log: Log) -> Raw:
-    import openpyxl
-
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        sheets = {}
-        for sheet in book.worksheets:
-            sheet.reset_dimensions()  # some writers record too few rows
-            sheets[sheet.title] = [[_shown(cell) for cell in row] for row in sheet.iter_rows()]
-    except (KeyError, ValueError, SyntaxError, OSError):
-        log.fail("the workbook is damaged. Save it again, or as CSV.")
-    scores = {
-        name: [header_score(row, options.columns) for row in rows[:HEADER_SEARCH_ROWS]] for name, rows in sheets.items()
-    }
-    tables = [name for name in sheets if max(scores[name], default=0) >= 2 and options.sheet is None]
-    name = _choose(tables or [name for name in sheets if sheets[name]], "sheets", options, log)
-    header = int(np.argmax(scores[name]))
-    log.form.append(f"sheet {name!r} of an Excel workbook")
-    log.count("lines above the header skipped", header)
-    cells = pd.DataFrame(sheets[name][header:], dtype=object)
-    columns = [Column.of(_heading(cells[at].iloc[0]), cells[at].iloc[1:]) for at in cells]
-    return Raw(columns, np.arange(len(cells) - 1) + header + 2, log)
-
-
-def _shown(cell: Any) -> Any:
-    """A number formatted as 000 shows, and means, 007."""
-    is_padded = isinstance(cell.value, int) and re.fullmatch("00+", cell.number_format or "")
-    return str(cell.value).zfill(len(cell.number_format)) if is_padded else cell.value
-
-
-def _heading(label: Any) -> str:
-    return "" if label is None or label != label or re.fullmatch(r"Unnamed: \d+", str(label)) else str(label).strip()
+def _plain(value: Any) -> Any:
+    """Databases hand over codes as decimals, and text or UUIDs as bytes."""
+    if isinstance(value, decimal.Decimal) and value.is_finite():
+        return int(value) if value == value.to_integral_value() else value.normalize()
+    if isinstance(value, bytes):
+        text = value.decode(errors="replace").rstrip("\0") if len(value) > 8 else value.decode(errors="replace")
+        return text if text.isprintable() and "\ufffd" not in text else value.hex()
+    return value
 
 
 def from_frame(frame: pd.DataFrame, log: Log, first_row: int) -> Raw:
-    columns = [Column.of(_heading(label), frame.iloc[:, at]) for at, label in enumerate(frame.columns)]
+    columns = [Column.of(heading_of(label), frame.iloc[:, at]) for at, label in enumerate(frame.columns)]
     for level, name in enumerate(frame.index.names):
         values = frame.index.get_level_values(level)
         if name is None and (values.dtype.kind == "M" or isinstance(values, pd.PeriodIndex)):
@@ -140,6 +109,8 @@ def from_frame(frame: pd.DataFrame, log: Log, first_row: int) -> Raw:
     for at, column in enumerate(columns):
         if isinstance(column.values.dtype, pd.PeriodDtype):
             columns[at] = column._replace(values=column.values.dt.start_time)
+        elif len(column.values) and isinstance(column.values.iloc[0], decimal.Decimal | bytes):
+            columns[at] = column._replace(values=pd.Series([_plain(x) for x in column.values], dtype=object))
     return Raw(columns, np.arange(len(frame)) + first_row, log)
 
 
