@@ -2,8 +2,9 @@
 
     python -m scripts.fuzz_readers [SECONDS] [FIRST_SEED]
 
-A sound file must come back whole. So must one with a stray quotation mark, but for the marked cell, or be refused. Other
-damage may change what a file says, so there any table will do. Nothing may be slow, or raise other than an InputError.
+A sound file must come back whole. So must one with a stray quotation mark, but for the marked cell, or be refused.
+Other damage may change what a file says, so there any table will do. Nothing may be slow, or raise anything but an
+InputError.
 """
 
 import sys

@@ -26,6 +26,10 @@ def settle_header(raw: Raw, options: ReadOptions) -> None:
         raw.columns = [column._replace(name=name) for column, name in zip(raw.columns, names, strict=False)]
     elif len(raw.row_numbers) > 1 and (names := _under_years(tops, below) or _second_row(raw, tops, below)):
         raw.log.count("second header rows", 1)
+        for name, bottom in zip(names, below, strict=True):
+            if re.fullmatch(_YEAR, name) and "total" not in bottom.lower():
+                problem = f"{bottom!r} stands below a year, but is no week or month. Mend it, or remove the column."
+                raw.log.fail(problem, int(raw.row_numbers[first]), name)
         raw.columns = [column._replace(name=name) for column, name in zip(raw.columns, names, strict=True)]
         raw.keep(np.arange(len(raw.row_numbers)) != first)
 

@@ -21,11 +21,14 @@ def product_columns(raw: Raw, named: dict[str, Column], others: list[Column], op
     if "date" not in named or named.keys() & {*_VALUES, "product", "ticket", "zeros"}:
         return []
     numbers = {column.name: column.expand(Numbers(column).readings["."], np.nan) for column in others if column.name}
-    columns = [
-        x
-        for x in others
-        if x.name and (np.isfinite(numbers[x.name]) | x.blank()).any() and (Numbers(x).marks or options.values)
-    ]
+
+    def holds_counts(column: Column) -> bool:
+        """One bad cell must stop the reading later, and not turn a product into a covariate."""
+        is_number, is_blank = np.isfinite(numbers[column.name]), column.blank()
+        is_mostly = is_number.sum() > (~is_number & ~is_blank).sum()
+        return bool((is_number | is_blank).any() and (Numbers(column).marks or options.values or is_mostly))
+
+    columns = [x for x in others if x.name and holds_counts(x)]
     totals = [x for x in columns if re.fullmatch("(grand)?total|sum|summe", squeezed(x.name))]
     columns = [x for x in columns if not any(x is total for total in totals)]
     if options.values is None:

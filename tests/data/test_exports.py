@@ -11,7 +11,6 @@ import shelfwise as sw
 from shelfwise.cli import run
 
 CASES = Path(__file__).parents[1] / "cases"
-pytestmark = pytest.mark.filterwarnings("default::shelfwise.DataWarning")
 
 RIGHT = {
     "week_202405": {"Milk": list(range(3, 11))},
@@ -94,7 +93,8 @@ def test_each_store_has_its_own_zone_also_in_parquet(tmp_path):
     rows.to_parquet(path := tmp_path / "zoned.parquet")
     with pytest.raises(sw.InputError, match="--timezone"):
         sw.read_sales(path)
-    found = sw.read_sales(path, timezone={"a": "Europe/Paris", "b": "America/New_York"}, period="day").to_frame()
+    zones = {"a": "Europe/Paris", "b": "America/New_York"}
+    found = sw.read_sales(path, timezone=zones, period="day", absent="missing").to_frame()
     assert [(x.store, x.date.day, x.units) for x in found.itertuples()] == [("a", 2, 3), ("b", 1, 4), ("b", 2, 8)]
 
 
@@ -102,3 +102,12 @@ def test_a_trading_day_may_end_after_midnight():
     stamps = ["2024-03-01 22:10", "2024-03-02 01:30", "2024-03-02 21:00", "2024-03-03 03:59", "2024-03-03 20:00"]
     lines = pd.DataFrame({"timestamp": stamps, "receipt": range(5), "product": "Beer", "qty": [1, 2, 4, 8, 16]})
     assert units(sw.read_sales(lines, day_ends="04:00").to_frame()) == {"Beer": [3, 12, 16]}
+
+
+@pytest.mark.parametrize(
+    ("name", "sound", "bad"), [("product_per_column", ",3,", ",#DIV/0!,"), ("two_row_header", "week 1", "wek one")]
+)
+def test_one_bad_cell_does_not_turn_a_column_of_sales_into_a_covariate(tmp_path, name, sound, bad):
+    (path := tmp_path / "sales.csv").write_text(case(name).read_text().replace(sound, bad, 1))
+    with pytest.raises(sw.InputError, match=f"row 2.*{bad.strip(',')}"):
+        sw.read_sales(path)

@@ -23,8 +23,9 @@ class MaximumLikelihood:
     """Estimates, and the likelihood ratio test of r = 1.
 
     The paper plugs in a biased p, so that its test rejects a true r = 1 almost always. `p_value` is from the likelihood
-    of the audits and the sales together, with p free. r = 1 lies on the boundary, so the null distribution is half a
-    point mass and half a chi-square(1). With a given p, the two tests are one.
+    of the audits and the sales together, with p free. r = 1 lies on the boundary, so in large samples the null
+    distribution is half a point mass and half a chi-square(1). With p free that rejects too often at a shop's size, so
+    `p_value` then uses the whole chi-square(1). With a given p, it is `p_value_paper`.
 
     Attributes:
         table: The paper's estimates: a row each for no fixes and random fixes.
@@ -133,7 +134,8 @@ def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, wi
 
         values, heights = _test(loss, [[-4.0, start], [-2.0, start]])
         joint = pd.DataFrame(values, index, ["w", "p", "r"]).assign(log_likelihood=heights)
-        joint_statistic, p_value = _p_value(heights)
+        joint_statistic, halved = _p_value(heights)
+        p_value = min(2 * halved, 1.0)
     return MaximumLikelihood(
         table, statistic, p_value, float(stats.chi2(1).sf(statistic)), papers, joint, joint_statistic
     )

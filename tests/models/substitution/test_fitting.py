@@ -31,7 +31,8 @@ def test_the_parameters_are_recovered(logit_fit, category):
 
 def test_the_papers_sampler_agrees_under_spawn(logit, logit_fit, category):
     with pytest.warns(sw.ConvergenceWarning):  # too short to converge, which the tolerance allows for
-        gibbs = logit.fit(category.data, method="gibbs", chains=2, cores=2, draws=400, tune=200, seed=0, progress=False)
+        run = {"chains": 2, "cores": 2, "draws": 1200, "tune": 200}  # a shorter one understates its own error
+        gibbs = logit.fit(category.data, method="gibbs", seed=0, progress=False, **run)
     for name in [*SHARED, "sold_out_at"]:
         errors = [az.mcse(fit.posterior[[name]])[name].values for fit in (gibbs, logit_fit)]
         gap = gibbs.draws()[name].mean(axis=0) - logit_fit.draws()[name].mean(axis=0)
