@@ -29,7 +29,7 @@ def test_lmd_warns_when_its_error_is_too_large_to_rank():
 
 
 def test_lmd_of_a_small_hmm_agrees_with_averaging_over_the_prior():
-    model = sw.ShelfHMM(2, emission="poisson", covariates=[], transition_covariates=[])
+    model = sw.ShelfHMM(2, emission="poisson", covariates=[], transition_covariates=[], paper=True)
     fit = model.fit(model.simulate(stores=2, periods=15, mean_sales=3, seed=0).sales, **QUIET)
     data, rng = fit.data, np.random.default_rng(0)
     priors = [[data.priors[name + suffix].to_scipy() for name in data.layout.blocks] for suffix in ("", "_scale")]
