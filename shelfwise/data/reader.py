@@ -20,7 +20,7 @@ from shelfwise.data.roles import complete_roles, without_blank_products
 from shelfwise.data.sources import Source, open_raw
 from shelfwise.data.synonyms import SYNONYMS
 from shelfwise.data.wide import FLAGS, melt, product_columns
-from shelfwise.data.zones import NO_CHANGES, to_shop_time, zone_of
+from shelfwise.data.zones import NO_CHANGES, is_busy_at_night, to_shop_time, zone_of
 
 ROW = "_row"  # each row's number in the source, for messages
 _WHOLE = ("tickets", "store_tickets", "customers", "zeros")
@@ -114,9 +114,9 @@ def _dates(
     if "time" in named:
         dates, is_timed = dates.astype("datetime64[D]") + parse_times(raw, named["time"]), True
     _refuse_stray_date(raw, column, dates, options)
-    if given is None and offsets is not None and not np.nan_to_num(offsets).any():
+    if given is None and offsets is not None and not np.nan_to_num(offsets).any() and is_busy_at_night(dates):
         mend = f"Give the shop's zone, as in {option('timezone', 'Europe/Paris')}, or {option('timezone', 'UTC')}."
-        raw.refuse(column, offsets == 0, f"is in UTC, whose hours and days may not be the shop's. {mend}")
+        raw.refuse(column, offsets == 0, f"is in UTC, by which the shop would trade at night. {mend}")
     if is_timed and (given is not None or offsets is not None):
         stores = pd.Categorical.from_codes(np.zeros(len(dates), np.int8), ["store"]) if stores is None else stores
         names = dict.fromkeys(stores.categories, given) if given is None or isinstance(given, str) else given

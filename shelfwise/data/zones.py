@@ -44,6 +44,16 @@ def checked_zones(given: Any) -> str | dict[str, str] | None:
     return str(given)
 
 
+def is_busy_at_night(stamps: np.ndarray) -> bool:
+    """Whether 23:00 to 05:00 has more than twice the rows of the day's quietest six hours, and 2% of all.
+
+    Then the clock is hardly the shop's, and its midnight may cut the trading day in two.
+    """
+    by_hour = np.bincount(stamps[~np.isnat(stamps)].astype("datetime64[h]").astype(np.int64) % 24, minlength=24)
+    from_hour = sum(np.roll(by_hour, -later) for later in range(6))
+    return bool(np.asarray(from_hour)[23] > max(2 * np.min(from_hour), 0.02 * by_hour.sum()))
+
+
 def to_shop_time(
     written: np.ndarray, offsets: np.ndarray, stores: pd.Categorical, zones: Mapping[str, dt.tzinfo | None]
 ) -> tuple[np.ndarray, pd.DataFrame]:

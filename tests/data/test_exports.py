@@ -98,6 +98,13 @@ def test_each_store_has_its_own_zone_also_in_parquet(tmp_path):
     assert [(x.store, x.date.day, x.units) for x in found.itertuples()] == [("a", 2, 3), ("b", 1, 4), ("b", 2, 8)]
 
 
+@pytest.mark.parametrize("hours", [range(8, 20), range(24)])
+def test_a_shop_that_may_keep_utc_is_read_with_a_note(hours):
+    stamps = [f"2024-01-0{day}T{hour:02}:00:00Z" for day in (1, 2) for hour in hours]
+    sales = sw.read_sales(pd.DataFrame({"timestamp": stamps, "units": 1}), period="day")
+    assert list(sales.rows["units"]) == [len(hours)] * 2 and "--timezone" in str(sales.reading.assumptions)
+
+
 def test_a_trading_day_may_end_after_midnight():
     stamps = ["2024-03-01 22:10", "2024-03-02 01:30", "2024-03-02 21:00", "2024-03-03 03:59", "2024-03-03 20:00"]
     lines = pd.DataFrame({"timestamp": stamps, "receipt": range(5), "product": "Beer", "qty": [1, 2, 4, 8, 16]})
