@@ -6,7 +6,10 @@ Names are imported on first use, because PyMC alone takes seconds to load.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from shelfwise.caches import redirect_unwritable_caches as _redirect_unwritable_caches
 from shelfwise.version import __version__ as __version__
+
+_redirect_unwritable_caches()
 
 _HOMES = {
     "read_sales": "data.sales",

@@ -1,9 +1,12 @@
 """The `fits` folder: a netCDF file per product, the arrays that nightly scoring keeps, and an index of both.
 
-Every file is replaced whole, and the index last, so an interrupted run leaves the earlier one usable.
+Every file is replaced whole, and the index last, so an interrupted run leaves the earlier one usable. Arrays are never
+changed under a name that the index lists: a night's scoring takes effect for all products at once, or for none.
 """
 
 import json
+import shutil
+import uuid
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -61,6 +64,10 @@ class FitsFolder(Mapping[str, Result]):
         """Those of the fitted sales that hold for later files too."""
         return {"period": self.calendar.period, **self.index["reading"]}
 
+    @property
+    def index_path(self) -> Path:
+        return self.path / "index.json"
+
     def fit_path(self, product: str) -> Path:
         return self.path / f"{file_stem(product)}.nc"
 
@@ -80,8 +87,19 @@ class FitsFolder(Mapping[str, Result]):
 
     def write_arrays(self, name: str, part: str, arrays: Mapping[str, Any]) -> None:
         """The `part` is "draws", which is written once, or "state", which moves on each night."""
-        with replacing(self._arrays_path(name, part)) as file:
+        with replacing(self._arrays_path(name, part), like=self.index_path) as file:
             np.savez(file, **arrays)
+
+    def successor(self, name: str) -> str:
+        """A new name for the same draws, under which to write their next state."""
+        later = uuid.uuid4().hex
+        source, target = (self._arrays_path(x, "draws") for x in (name, later))
+        try:
+            target.hardlink_to(source)
+        except OSError:  # not every file system has links
+            with source.open("rb") as draws, replacing(target, like=source) as file:
+                shutil.copyfileobj(draws, file)
+        return later
 
     def read_arrays(self, name: str, only: str | None = None) -> dict[str, Any]:
         saved: dict[str, Any] = {}
@@ -97,13 +115,15 @@ class FitsFolder(Mapping[str, Result]):
         return saved
 
     def commit(self) -> None:
-        """Write the index, then clear away arrays that it no longer lists."""
+        """Write the index, then clear away arrays that it no longer lists, and what killed runs left."""
         self.index["format"] = FORMAT_VERSION
-        write_bytes(self.path / "index.json", json.dumps(self.index, indent=1).encode())
+        write_bytes(self.index_path, json.dumps(self.index, indent=1).encode())
         listed = {self._arrays_path(name, part) for name in self.index["blocks"] for part in ("draws", "state")}
         for part in ("draws", "state"):
             for path in set(self.path.glob(f"scoring/*.{part}.npz")) - listed:
                 path.unlink()
+        for path in [*self.path.glob(".*.partial"), *self.path.glob("scoring/.*.partial")]:
+            path.unlink()
 
     def _arrays_path(self, name: str, part: str) -> Path:
         return self.path / "scoring" / f"{Path(name).name}.{part}.npz"

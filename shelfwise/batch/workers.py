@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from shelfwise.data.errors import InputError
@@ -45,17 +46,16 @@ def _attempt(function: Callable[..., Any], name: str, arguments: tuple[Any, ...]
     return Outcome(name, value, error, tuple((str(warning.message), warning.category) for warning in caught))
 
 
+def _attempt_call(name: str, call: Callable[[], Any]) -> Outcome:
+    return _attempt(call, name, ())
+
+
 def run_each(
     function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]], *, workers: int, client: Any = None
 ) -> Iterator[Outcome]:
     """Outcomes in order. Tasks are drawn only as workers free up, so memory does not grow with them."""
     if client is not None:
-        outcomes = _on(
-            client.get_executor(pure=False),
-            _TASKS_PER_WORKER * max(sum(client.nthreads().values()), 1),
-            function,
-            tasks,
-        )
+        outcomes = _on_cluster(client, function, tasks)
     elif workers > 1:
         outcomes = _on_processes(workers, function, tasks)
     else:
@@ -79,6 +79,17 @@ def run_products(
     workers = min(cores, count)
     shared = ((name, (*arguments, 1 if client else cores // workers)) for name, arguments in tasks)
     yield from tracked(run_each(function, shared, workers=workers, client=client), count, "Fitting products", progress)
+
+
+def _on_cluster(
+    client: Any, function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]]
+) -> Iterator[Outcome]:
+    from shelfwise.batch.cluster import Cluster
+
+    # Wrapped, since Dask would look for tasks of its own inside a tuple.
+    wrapped = ((name, partial(function, *arguments)) for name, arguments in tasks)
+    for name, result in Cluster(client, _TASKS_PER_WORKER).run(_attempt_call, wrapped):
+        yield result if isinstance(result, Outcome) else Outcome(name, error=f"{type(result).__name__}: {result}")
 
 
 def _on_processes(
@@ -117,5 +128,5 @@ def _collect(name: str, future: Future[Outcome]) -> Outcome:
         return future.result()
     except (OSError, BrokenExecutor):
         raise
-    except Exception as problem:  # Dask gives up on a task that has killed several workers
+    except Exception as problem:  # such as a result that cannot be sent back
         return Outcome(name, error=f"{type(problem).__name__}: {problem}")

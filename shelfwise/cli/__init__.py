@@ -1,5 +1,6 @@
 """The `shelfwise` command."""
 
+import io
 import os
 import sys
 import warnings
@@ -15,6 +16,9 @@ from shelfwise.data.errors import InputError
 def run(argv: Sequence[str] | None = None) -> int:
     """Run a command and give its exit code: 0, 1 if some products were left out, or 2 for bad input."""
     said.clear()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console may lack the letters of a product's name
+            stream.reconfigure(errors="backslashreplace")
     try:
         arguments = build_parser().parse_args(argv)
         commands = import_module(f"shelfwise.cli.{arguments.module}")  # slow, and not needed for --help

@@ -6,7 +6,7 @@ Each imports only what it uses, since start-up counts in a nightly run.
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -226,5 +226,8 @@ def _dask_client(address: str | None) -> Iterator[Any]:
         client = Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError):
         raise InputError(f"No Dask scheduler answers at {address}. Check the address, as in tcp://HOST:8786.") from None
-    with client:
+    try:
         yield client
+    finally:
+        with suppress(OSError):  # a scheduler that is lost cannot be told
+            client.close(timeout=5)

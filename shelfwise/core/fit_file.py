@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +49,8 @@ def _write_group(group: h5py.Group, dataset: xr.Dataset) -> None:
     for name, variable in dataset.variables.items():
         kind, values = variable.dtype.kind, variable.values
         values = values.astype(object if kind in "OU" else np.int8 if kind == "b" else values.dtype)
-        stored[name] = group.create_dataset(name, data=values, dtype=h5py.string_dtype() if kind in "OU" else None)
+        options = {"dtype": h5py.string_dtype()} if kind in "OU" else _compression(variable)
+        stored[name] = group.create_dataset(name, data=values, **options)
         if kind == "b":
             stored[name].attrs["dtype"] = "bool"  # xarray's convention, since netCDF has no booleans
     for dim, size in dataset.sizes.items():
@@ -61,6 +62,15 @@ def _write_group(group: h5py.Group, dataset: xr.Dataset) -> None:
     for name in dataset.variables.keys() - dataset.sizes.keys():
         for axis, dim in enumerate(dataset[name].dims):
             stored[name].dims[axis].attach_scale(stored[dim])
+
+
+def _compression(variable: xr.Variable) -> dict[str, Any]:
+    """Long chains of rounded draws shrink to a sixth, if each parameter's are packed together. Nothing is lost."""
+    if variable.dims[:2] != ("chain", "draw") or not variable.size or variable.shape[1] < 200:
+        return {}
+    if variable.dtype == float and (np.ascontiguousarray(variable.values).view(np.uint64) & 0xFF).any():
+        return {}
+    return {"chunks": variable.shape[:2] + (1,) * (variable.ndim - 2), "shuffle": True, "compression": "gzip"}
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
@@ -88,6 +98,17 @@ def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Data
     if root.get(_CHECKSUM) != _checksum(text, groups):
         raise InputError(damaged)
     return json.loads(text), groups
+
+
+def peek(content: bytes, wanted: Callable[[str], bool]) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+    """The header and the arrays `wanted` by "group/name", many times faster than `decode`, but unchecked."""
+    try:
+        with h5py.File(io.BytesIO(content)) as file:
+            found = {x: file[x] for group in file for name in file[group] if wanted(x := f"{group}/{name}")}
+            arrays = {path: (x.asstr() if x.dtype == object else x)[()] for path, x in found.items()}
+            return dict(json.loads(file.attrs["shelfwise_header"])), arrays
+    except Exception:  # as in `decode`
+        return None
 
 
 def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:

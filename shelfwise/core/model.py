@@ -126,17 +126,28 @@ class Model(Generic[Data, Result]):
     ) -> Result:
         """Sample, and again if a longer run or a `refine`d model is all that is missing."""
         seed, sampling, may_refine = resolve_seed(seed), self.sampling(data, options), True
+        found = self.sample(data, sampling, seed, cores, progress)
         while True:
-            posterior, statistics, verdict = self.sample(data, sampling, seed, cores, progress)
             used = {"draws": sampling.draws} if sampling.method == "fast" else dataclasses.asdict(sampling)
             used.pop("method", None)
-            fit: Result = self.fit_type(data, posterior, statistics, Run(sampling.method, seed, used), verdict)
-            if longer := sampling.extended(fit.convergence):
-                sampling = longer
+            fit: Result = self.fit_type(data, *found[:2], Run(sampling.method, seed, used), found.verdict)
+            if longer := self.longer_run(fit, sampling, cores, progress):
+                sampling, found = longer
             elif self.refine(fit, may_refine):
-                may_refine = False
+                may_refine, found = False, self.sample(data, sampling, seed, cores, progress)
             else:
-                return fit.warn_if_unconverged()
+                return self.finished(fit).warn_if_unconverged()
+
+    def longer_run(
+        self, fit: Result, sampling: Sampling, cores: int | None, progress: bool
+    ) -> tuple[Sampling, Sample] | None:
+        """If that is likely to be all that the fit lacks."""
+        longer = sampling.extended(fit.convergence)
+        return None if longer is None else (longer, self.sample(fit.data, longer, fit.run.seed, cores, progress))
+
+    def finished(self, fit: Result) -> Result:
+        """The fit as `fit` gives it, once sampling is over."""
+        return fit
 
     def sampling(self, data: Data, options: Mapping[str, Any]) -> Sampling:
         """The user's options, with the rest chosen for these data."""

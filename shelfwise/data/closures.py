@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.activity import CELL
 from shelfwise.data.calendar import Calendar
 
 _STOCKOUT, _SHAPE = 0.02, 4  # of the fastest mover, and of negative binomial demand
@@ -67,14 +66,15 @@ class Closures(NamedTuple):
 
         `store` is each row's position among the stores. No later period is used.
         """
-        names = pd.Index(activity["store"].unique()).union(rows["store"].astype(str).unique())
+        (theirs, known_names), (ours, own_names) = (pd.factorize(x["store"]) for x in (activity, rows))
+        names = known_names.astype(str).union(own_names.astype(str))
         cell, asked = (
-            names.get_indexer(x["store"].astype(str)).astype(np.int64) * 2**32 + calendar.number(x["date"]) + 2**31
-            for x in (activity[CELL], rows)
+            names.get_indexer(own.astype(str)).astype(np.int64)[codes] * 2**32 + calendar.number(x["date"]) + 2**31
+            for codes, own, x in ((theirs, known_names, activity), (ours, own_names, rows))
         )
         # A period that only the rows have was filled in with zeros, for all the store's products.
         known = pd.DataFrame({"silent": _is_silent(activity), "products": activity["products"].to_numpy()}, cell)
-        every = np.union1d(cell, asked)
+        every = np.sort(pd.unique(np.concatenate([cell, asked])))
         silent = known["silent"].reindex(every, fill_value=True).to_numpy()
         products = known["products"].reindex(every).groupby(every >> 32).ffill().fillna(1).to_numpy()
         number = every % 2**32 - 2**31

@@ -3,12 +3,14 @@
 import hashlib
 import os
 import re
+import stat
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
+import numpy as np
 import pandas as pd
 
 PathLike = str | os.PathLike[str]
@@ -19,13 +21,20 @@ FORMULA_START = r"'*[=+\-@\t\r]"
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A binary file that takes the place of `path` only once it is complete and on disk."""
+def replacing(path: PathLike, like: Path | None = None) -> Iterator[IO[bytes]]:
+    """A binary file that takes the place of `path` only once it is complete and on disk.
+
+    It keeps the permissions of the file that it replaces. A new one has those of `like`, if that exists.
+    """
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
-        with partial.open("xb") as file:
+        earlier = next((x.stat() for x in (target, like) if x is not None and x.is_file()), None)
+        # Private from the start, if it is to be: whoever has opened a file can go on reading it.
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, 0o600 if earlier else 0o666)) as file:
+            if earlier is not None:
+                _give_permissions(partial, earlier)
             yield file
             file.flush()
             os.fsync(file.fileno())
@@ -38,8 +47,17 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
         partial.unlink(missing_ok=True)
 
 
-def write_bytes(path: PathLike, content: bytes) -> None:
-    with replacing(path) as file:
+def _give_permissions(path: Path, of: os.stat_result) -> None:
+    if hasattr(os, "chown"):
+        for owner in (-1, of.st_uid):  # anyone may keep a group that they are in, but only root another's ownership
+            with suppress(OSError):
+                os.chown(path, owner, of.st_gid)
+    with suppress(OSError):  # some file systems have no modes
+        path.chmod(stat.S_IMODE(of.st_mode))
+
+
+def write_bytes(path: PathLike, content: bytes, like: Path | None = None) -> None:
+    with replacing(path, like) as file:
         file.write(content)
 
 
@@ -59,6 +77,10 @@ def print_csv(
     """Write UTF-8 CSV in which no text can be taken for a formula."""
     text = [name for name in frame if frame[name].dtype.kind not in "biufM"]
     safe = frame.assign(**{name: frame[name].astype("category").cat.rename_categories(_as_text) for name in text})
+    if date_format is not None:  # once for each date, not for each row
+        for name in (name for name in frame if frame[name].dtype.kind == "M"):
+            codes, dates = pd.factorize(frame[name])
+            safe[name] = np.array([*dates.strftime(date_format), None], object)[codes]
     safe.rename(columns=_as_text).to_csv(
         file, index=False, date_format=date_format, header=header, float_format=f"%.{digits}g", lineterminator="\n"
     )

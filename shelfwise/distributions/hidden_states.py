@@ -53,7 +53,7 @@ def hidden_states(model: pm.Model, idata: Any, name: str | None = None) -> xr.Da
         chain = forward.Chain(
             *(np.array(x, float, order="C") for x in (initial[at], transition[at].transpose(1, 2, 0), terms[at].T))
         )
-        forward.forward_backward(chain, int(start[at]), np.True_, out)
+        forward.forward_backward(chain, int(start[at]), out)
         path = forward.most_likely_path(chain, int(start[at]))
         for values, own in zip(
             found.values(), (out.filtered.T, out.smoothed.T, path, out.one_step, out.left_out), strict=True

@@ -1,6 +1,6 @@
 """A PyTensor Op around a Numba function, usable from the C, Python and Numba back ends."""
 
-import hashlib
+import inspect
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
@@ -12,6 +12,8 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from shelfwise.kernels.jit import compiling, in_kernel_cache, kernel_sources, source_digest
 
 
 class LikelihoodOp(Op):
@@ -60,7 +62,8 @@ class LikelihoodOp(Op):
 
 @cache
 def _c_function(function: Callable[..., None], signature: Any) -> Any:
-    return numba.cfunc(signature, cache=True)(function)
+    with compiling(f"{function.__module__}.{function.__name__}", str(signature)), in_kernel_cache():
+        return numba.cfunc(signature, cache=True)(function)
 
 
 def by_symbol(function: Callable[..., None], signature: Any) -> Any:
@@ -75,16 +78,12 @@ def by_symbol(function: Callable[..., None], signature: Any) -> Any:
 
 
 @cache
-def _source_digest() -> int:
-    digest = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        source = path.read_bytes()
-        if b"kernels.jit" in source or b"LikelihoodOp" in source:
-            digest.update(source)
-    return int.from_bytes(digest.digest()[:8])
+def _version(op_file: str) -> int:
+    """Of all the code that an Op is compiled from."""
+    return int(source_digest({*kernel_sources(), *Path(__file__).parent.glob("*.py"), Path(op_file)}), 16)
 
 
 @register_funcify_default_op_cache_key(LikelihoodOp)
 def _compile(op: LikelihoodOp, **_: Any) -> tuple[Any, int]:
-    # PyTensor keeps compiled graphs on disk; the digest stops it reusing one built on other kernels.
-    return numba_njit(op.jittable(), fastmath=False), _source_digest()
+    # PyTensor keeps compiled graphs on disk; the version stops it reusing one built on other kernels.
+    return numba_njit(op.jittable(), fastmath=False), _version(inspect.getfile(type(op)))

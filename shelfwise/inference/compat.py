@@ -18,6 +18,7 @@ with warnings.catch_warnings():
 USES_DATATREE = int(az.__version__.split(".")[0]) >= 1
 # ArviZ 1 takes a dim called "group" for its own when it plots a prior beside a posterior.
 GROUP_LABEL = "group_label"
+NUTPIE_SERIES = "0.16."  # as in pyproject.toml
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
@@ -47,6 +48,20 @@ def psis_loo(idata: Any) -> tuple[np.ndarray, float, int]:
         found = az.loo(idata, pointwise=True)
     pointwise, parameters = (found.elpd_i, found.p) if USES_DATATREE else (found.loo_i, found.p_loo)
     return pointwise.values, float(parameters), int((found.pareto_k > found.good_k).sum())
+
+
+def checked_nutpie() -> Any:
+    """nutpie, with `compiled_pyfunc`. It does not promise to keep that module, so only a tested series will do."""
+    import nutpie
+
+    if not nutpie.__version__.startswith(NUTPIE_SERIES):
+        raise InputError(
+            f"NUTS needs nutpie {NUTPIE_SERIES}x, and this is {nutpie.__version__}. "
+            f"Run: pip install 'nutpie=={NUTPIE_SERIES}*', or upgrade shelfwise."
+        )
+    import nutpie.compiled_pyfunc
+
+    return nutpie
 
 
 def adaptation_options(adaptation: str | None) -> dict[str, Any]:

@@ -35,6 +35,11 @@ class _Graph:
         self.terms, self.observed = model.logp(sum=False), slice(len(self.values), len(model.basic_RVs))
         self.data = [x for x in ancestors(self.terms) if isinstance(x, SharedVariable) and hasattr(x, "dtype")]
 
+    @cached_property
+    def outline(self) -> str:
+        """The same in every process, and seldom the same for two graphs."""
+        return " ".join(sorted(type(x.owner.op).__name__ for x in ancestors(self.terms) if x.owner))
+
     def equals(self, other: "_Graph") -> bool:
         ours, theirs = self.values + self.data, other.values + other.data
         is_alike = (len(self.terms), self.observed, [x.type for x in ours]) == (
@@ -104,7 +109,7 @@ class Posterior:
     def _function(self) -> Callable[..., Evaluation]:
         if not self._is_compiled:
             return self._graph.interpreted
-        with compiling():  # Numba compiles on the first call
+        with compiling("graph", self._graph.outline):  # Numba compiles on the first call
             self._graph.compiled(self.centre, *self._arguments)
         return self._graph.compiled
 

@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from shelfwise.inference.mixing import mixing
+
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT, MIN_BFMI = 1.01, 400, 0.005, 0.3
 
 
@@ -94,17 +96,8 @@ def assess(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Convergence:
 
 
 def _parameter_table(posterior: xr.Dataset) -> pd.DataFrame:
-    from shelfwise.inference.compat import az
-
     values, labels = flat_draws(posterior)
-    draws = xr.Dataset({"x": (("chain", "draw", "parameter"), values)})
-    columns = {
-        "mean": values.mean(axis=(0, 1)),
-        "sd": values.std(axis=(0, 1), ddof=1),
-        "ess_bulk": az.ess(draws, method="bulk")["x"].values,
-        "ess_tail": az.ess(draws, method="tail", prob=(0.05, 0.95))["x"].values,
-        "r_hat": az.rhat(draws)["x"].values if len(values) > 1 else np.nan,
-    }
+    columns = {"mean": values.mean(axis=(0, 1)), "sd": values.std(axis=(0, 1), ddof=1), **mixing(values)}
     return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
 
 

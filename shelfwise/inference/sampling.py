@@ -1,7 +1,6 @@
 """How long to sample, and NUTS through nutpie."""
 
 import dataclasses
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol, Self
@@ -53,11 +52,12 @@ class Sampling:
             raise InputError(f"There is no sampling option {name!r}. Choose from: {', '.join(known)}.")
         return cls(**{**_METHOD_DEFAULTS.get(given.get("method", "nuts"), {}), **given})
 
-    def for_size(self, observations: int) -> Self:
+    def for_size(self, observations: int, careful: float = 0.9) -> Self:
         """Decide what was left open. With much data the posterior is near Gaussian, so steps can be bolder,
-        and scaling by the draws' variance alone moves the slowest parameters, the scales, further.
+        and scaling by the draws' variance alone moves the slowest parameters, the scales, further. `careful` is the
+        `target_accept` for little data.
         """
-        accept, adaptation = (0.8, "draw_diag") if observations >= _MUCH_DATA else (0.9, "diag")
+        accept, adaptation = (0.8, "draw_diag") if observations >= _MUCH_DATA else (careful, "diag")
         return dataclasses.replace(
             self, target_accept=self.target_accept or accept, adaptation=self.adaptation or adaptation
         )
@@ -93,11 +93,13 @@ def resolve_seed(seed: int | None) -> int:
 
 
 def resolve_cores(cores: int | None) -> int:
-    """The user's number of cores, or all that this process may use."""
+    """The user's number of cores, or all that this process may use, within a container's CPU limit too."""
     if cores is not None:
         require_whole("cores", cores, 1)
         return int(cores)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    from loky import cpu_count
+
+    return int(cpu_count())
 
 
 class Density(Protocol):
@@ -114,16 +116,15 @@ def sample_nuts(
     posterior: Density, sampling: Sampling, *, seed: int, cores: int | None, progress: bool
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
     """Each free variable's draws, with the chains end to end, and the sampler's statistics."""
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
+    from shelfwise.inference.compat import adaptation_options, checked_nutpie
 
-    from shelfwise.inference.compat import adaptation_options
+    nutpie = checked_nutpie()
 
     def initial_point(chain_seed: int) -> np.ndarray:
         return posterior.start(np.random.default_rng(chain_seed))
 
     posterior.log_density(initial_point(0))  # to compile here, where Ctrl-C works, rather than in a chain
-    model = from_pyfunc(
+    model = nutpie.compiled_pyfunc.from_pyfunc(
         posterior.size,
         lambda: posterior.log_density,
         lambda *_: lambda point: {"point": point},

@@ -1,17 +1,42 @@
 """Sampling with PyMC's own step methods, for the samplers that the papers describe."""
 
 import logging
-from collections.abc import Callable, Mapping, Sequence
+import signal
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import xarray as xr
+from loky.backend import get_context
 
 from shelfwise.inference.modes import NUMBA
 from shelfwise.inference.sampling import Sampling, resolve_cores
 
 _STATISTICS = ("diverging", "energy", "lp", "tree_depth", "n_steps", "step_size")
+
+
+class _Interrupted(BaseException):
+    """A Ctrl-C that PyMC lets through. It answers a KeyboardInterrupt with the draws so far."""
+
+
+@contextmanager
+def _stopping_at_ctrl_c() -> Iterator[None]:
+    def stop(*_: object) -> None:
+        raise _Interrupted
+
+    is_main = threading.current_thread() is threading.main_thread()
+    if is_ours := is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, stop)
+    try:
+        yield
+    except _Interrupted:
+        raise KeyboardInterrupt from None
+    finally:
+        if is_ours:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def sample_steps(
@@ -27,13 +52,13 @@ def sample_steps(
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
     """The `kept` variables' draws with the chains end to end, and NUTS's statistics if it is among the steps.
 
-    `start` gives values on the variables' own scales. Several chains run as spawned processes.
+    `start` gives values on the variables' own scales. Several chains run as processes.
     """
     rng, log = np.random.default_rng(seed), logging.getLogger("pymc")
     level = log.level
     log.setLevel(level if progress else logging.WARNING)
     try:
-        with model:
+        with model, _stopping_at_ctrl_c():
             trace = pm.sample(
                 sampling.draws * sampling.thin,
                 tune=sampling.tune,
@@ -43,13 +68,15 @@ def sample_steps(
                 initvals=[dict(start(rng)) for _ in range(sampling.chains)],
                 var_names=list(kept),
                 random_seed=rng,
-                mp_ctx="spawn",
+                mp_ctx=get_context("loky"),  # unlike "spawn", it does not run the user's script again
                 compile_kwargs={"mode": NUMBA},  # PyMC 5's default, C, has no BLAS when installed by pip
                 progressbar=progress,
                 compute_convergence_checks=False,  # the fit makes its own
             )
     finally:
         log.setLevel(level)
+    if trace["posterior"][kept[0]].shape[:2] != (sampling.chains, sampling.draws * sampling.thin):
+        raise KeyboardInterrupt  # raised by a handler of the user's own, and caught by PyMC
     every = slice(sampling.thin - 1, None, sampling.thin)
     found = trace["sample_stats"]
     statistics = {name: (("chain", "draw"), found[name].values[:, every]) for name in _STATISTICS if name in found}

@@ -4,14 +4,13 @@ With S states and T steps, time is the last axis so that every loop over it runs
 """
 
 import math
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import carray
 
 from shelfwise.kernels import vector_math as vm
-from shelfwise.kernels.jit import inner_kernel, kernel
+from shelfwise.kernels.jit import inlined, inner_kernel, kernel
 
 # While every transition is at least this likely, whatever the scaled pass rounds to zero can never
 # matter again. Below it, only logarithms are safe.
@@ -31,14 +30,14 @@ class Posteriors(NamedTuple):
     """The outputs of a pass, all 0 before the chain's first step.
 
     `smoothed` and `moves` are also the derivatives of the log likelihood with respect to the log emission
-    and log transition probabilities.
+    and log transition probabilities. The rest are filled only when the pass is asked for them.
     """
 
     filtered: np.ndarray  # (S, T): P(state | steps so far)
     smoothed: np.ndarray  # (S, T): P(state | all steps)
     moves: np.ndarray  # (S, S, T): P(previous state, state | all steps)
     one_step: np.ndarray  # (T,): log p(step | earlier steps)
-    left_out: np.ndarray  # (T,): log p(step | all other steps), when asked for
+    left_out: np.ndarray  # (T,): log p(step | all other steps)
     scratch: np.ndarray  # (3, S, T)
 
 
@@ -59,27 +58,35 @@ def new_posteriors(states: int, steps: int) -> Posteriors:
     )
 
 
-@partial(inner_kernel, forceinline=True)
-def _recurse(states: int, chain: Chain, start: int, out: Posteriors) -> None:
+@inner_kernel
+def _scale_emissions(log_emission: np.ndarray, emission: np.ndarray, peak: np.ndarray) -> None:
+    """Each step's emissions over its largest, whose log is `peak`."""
+    states, steps = log_emission.shape
+    vm.fill(peak, -np.inf)
+    for k in range(states):
+        for t in range(steps):
+            peak[t] = log_emission[k, t] if log_emission[k, t] > peak[t] else peak[t]
+    for k in range(states):
+        for t in range(steps):
+            emission[k, t] = vm.exp(log_emission[k, t] - peak[t])
+
+
+@inner_kernel
+def _recurse(transition: np.ndarray, start: int, out: Posteriors) -> None:
     """The sequential part: forward and backward messages, each up to a factor that varies with the step.
 
-    Each step waits on the last, so the two directions share a loop for the processor to overlap, and
-    dividing is left to `_normalise`. A forward message about to underflow is boosted, noted in `one_step`.
+    Nothing is divided. A message about to underflow is boosted; for a forward one, that is noted in `one_step`.
     """
-    transition, forward, boost = chain.transition, out.filtered, out.one_step
-    emission, backward = out.scratch[0], out.scratch[1]
-    last = boost.size - 1
-    for k in range(states):
-        forward[k, start], backward[k, last] = chain.initial[k] * emission[k, start], 1.0
+    forward, boost, emission, backward = out.filtered, out.one_step, out.scratch[0], out.scratch[1]
+    states, last = len(forward), boost.size - 1
     for step in range(last - start):
         # Unsigned, so that no index is tested for being negative.
         before, now = np.uint64(start + step), np.uint64(start + step + 1)
         earlier, later = np.uint64(last - step - 1), np.uint64(last - step)
         forward_mass = backward_mass = 0.0
         for k in range(states):
-            predicted = transition[0, k, now] * forward[0, before]
-            message = transition[k, 0, later] * emission[0, later] * backward[0, later]
-            for i in range(1, states):
+            predicted = message = 0.0
+            for i in range(states):
                 predicted += transition[i, k, now] * forward[i, before]
                 message += transition[k, i, later] * emission[i, later] * backward[i, later]
             joint = predicted * emission[k, now]
@@ -95,72 +102,94 @@ def _recurse(states: int, chain: Chain, start: int, out: Posteriors) -> None:
 
 
 @inner_kernel
-def _normalise(start: int, out: Posteriors) -> None:
-    """Scale the messages and emissions as the textbook does, leaving its normalisers in `one_step`."""
-    states, mass, normaliser = out.filtered.shape[0], out.left_out[start:], out.one_step[start:]
-    vm.fill(mass, 0.0)
-    for k in range(states):
-        vm.add_scaled(mass, 1.0, out.filtered[k, start:])
-    normaliser[0], following, next_mass = mass[0], normaliser[1:], mass[1:]
-    for t in range(following.size):
-        following[t] = next_mass[t] / (mass[t] * following[t])
-    vm.divide_rows(out.filtered, start, mass)
-    for k in range(states):
-        filtered, message = out.filtered[k, start:], out.scratch[1, k, start:]
-        for t in range(mass.size):
-            mass[t] = filtered[t] * message[t] + (mass[t] if k else 0.0)
-    vm.divide_rows(out.scratch[1], start, mass)
-    vm.fill(mass, 0.0)
-    vm.add_scaled(mass, 1.0, normaliser)
-    vm.divide_rows(out.scratch[0], start, mass)
+def _recurse_three(q: np.ndarray, start: int, out: Posteriors) -> None:
+    """`_recurse` for the usual three states, whose messages can stay in registers."""
+    forward, boost, emission, backward = out.filtered, out.one_step, out.scratch[0], out.scratch[1]
+    a, b, c = forward[0, start], forward[1, start], forward[2, start]
+    for t in range(np.uint64(start + 1), np.uint64(boost.size)):
+        a, b, c = (
+            (q[0, 0, t] * a + q[1, 0, t] * b + q[2, 0, t] * c) * emission[0, t],
+            (q[0, 1, t] * a + q[1, 1, t] * b + q[2, 1, t] * c) * emission[1, t],
+            (q[0, 2, t] * a + q[1, 2, t] * b + q[2, 2, t] * c) * emission[2, t],
+        )
+        if (a + b + c) * _BOOST < 1.0:
+            a, b, c, boost[t] = a * _BOOST, b * _BOOST, c * _BOOST, _BOOST
+        forward[0, t], forward[1, t], forward[2, t] = a, b, c
+    a = b = c = 1.0
+    for step in range(boost.size - 1, start, -1):
+        now, earlier = np.uint64(step), np.uint64(step - 1)
+        a, b, c = a * emission[0, now], b * emission[1, now], c * emission[2, now]
+        a, b, c = (
+            q[0, 0, now] * a + q[0, 1, now] * b + q[0, 2, now] * c,
+            q[1, 0, now] * a + q[1, 1, now] * b + q[1, 2, now] * c,
+            q[2, 0, now] * a + q[2, 1, now] * b + q[2, 2, now] * c,
+        )
+        if (a + b + c) * _BOOST < 1.0:
+            # The write is never read. It keeps this rare case a branch, so that no step waits for the test.
+            a, b, c, out.left_out[now] = a * _BOOST, b * _BOOST, c * _BOOST, _BOOST
+        backward[0, earlier], backward[1, earlier], backward[2, earlier] = a, b, c
 
 
 @inner_kernel
-def _scaled_pass(chain: Chain, start: int, leave_out: np.bool_, out: Posteriors) -> None:
-    states, steps = chain.log_emission.shape
-    emission, backward, peak = out.scratch[0], out.scratch[1], out.scratch[2, 0]
-    vm.fill(peak, -np.inf)
+def _smooth(transition: np.ndarray, start: int, out: Posteriors) -> None:
+    """From the messages to `smoothed` and `moves`. The backward ones are left scaled to fit the forward ones."""
+    states, mass, boost = len(transition), out.left_out[start:], out.one_step[start:]
+    vm.fill(mass, 0.0)
     for k in range(states):
-        row = chain.log_emission[k]
-        for t in range(steps):
-            peak[t] = row[t] if row[t] > peak[t] else peak[t]
+        forward, backward = out.filtered[k, start:], out.scratch[1, k, start:]
+        for t in range(mass.size):
+            mass[t] += forward[t] * backward[t]
+    vm.divide_rows(out.scratch[1], start, mass)
     for k in range(states):
-        row, scaled = chain.log_emission[k], emission[k]
-        for t in range(steps):
-            scaled[t] = vm.exp(row[t] - peak[t])
-
-    vm.fill(out.one_step[start:], 1.0)
-    # A literal count lets the compiler unroll the loops over states.
-    if states == 3:
-        _recurse(3, chain, start, out)
-    elif states == 2:
-        _recurse(2, chain, start, out)
-    else:
-        _recurse(states, chain, start, out)
-
-    _normalise(start, out)
-    one_step, peak = out.one_step[start:], peak[start:]
-    for t in range(one_step.size):
-        one_step[t] = vm.log(one_step[t]) + peak[t]
-    for k in range(states):
-        smoothed, filtered, message = out.smoothed[k, start:], out.filtered[k, start:], backward[k, start:]
-        for t in range(smoothed.size):
-            smoothed[t] = filtered[t] * message[t]
-        scaled, message = emission[k, start + 1 :], backward[k, start + 1 :]
+        forward, backward, smoothed = out.filtered[k, start:], out.scratch[1, k, start:], out.smoothed[k, start:]
+        emission = out.scratch[0, k, start:]
+        for t in range(mass.size):
+            smoothed[t], mass[t] = forward[t] * backward[t], emission[t] * backward[t] * boost[t]
+        onward = mass[1:]
         for i in range(states):
-            moves, chance = out.moves[i, k, start + 1 :], chain.transition[i, k, start + 1 :]
-            previous = out.filtered[i, start:]
+            moves, chance, previous = (
+                out.moves[i, k, start + 1 :],
+                transition[i, k, start + 1 :],
+                out.filtered[i, start:],
+            )
             for t in range(moves.size):
-                moves[t] = previous[t] * chance[t] * scaled[t] * message[t]
-    if leave_out:
-        for t in range(start, steps):
-            others = 0.0
-            for k in range(states):
-                predicted = chain.initial[k] if t == start else 0.0
-                for i in range(states if t > start else 0):
-                    predicted += out.filtered[i, t - 1] * chain.transition[i, k, t]
-                others += predicted * backward[k, t]
-            out.left_out[t] = out.one_step[t] - math.log(others)
+                moves[t] = previous[t] * chance[t] * onward[t]
+
+
+@inner_kernel
+def _scaled_pass(chain: Chain, start: int, out: Posteriors) -> float:
+    states, steps = chain.log_emission.shape
+    emission, peak, boost = out.scratch[0], out.scratch[2, 0], out.one_step[start:]
+    _scale_emissions(chain.log_emission, emission, peak)
+    vm.fill(boost, 1.0)
+    for k in range(states):
+        out.filtered[k, start], out.scratch[1, k, steps - 1] = chain.initial[k] * emission[k, start], 1.0
+    if states == 3:
+        _recurse_three(chain.transition, start, out)
+    else:
+        _recurse(chain.transition, start, out)
+    _smooth(chain.transition, start, out)
+    mass, boosts = 0.0, math.floor(vm.total(boost) / _BOOST + 0.5)
+    for k in range(states):
+        mass += out.filtered[k, steps - 1]
+    return math.log(mass) - boosts * math.log(_BOOST) + vm.total(peak[start:])
+
+
+@inner_kernel
+def _finish_scaled_pass(chain: Chain, start: int, out: Posteriors) -> None:
+    """What a gradient does not need: `filtered`, `one_step` and `left_out`."""
+    (states, steps), earlier_mass = chain.log_emission.shape, 1.0
+    for t in range(start, steps):
+        mass = others = 0.0
+        for k in range(states):
+            predicted = chain.initial[k] if t == start else 0.0
+            for i in range(states if t > start else 0):
+                predicted += out.filtered[i, t - 1] * chain.transition[i, k, t]
+            mass, others = mass + out.filtered[k, t], others + predicted * out.scratch[1, k, t]
+        for k in range(states):
+            out.filtered[k, t] /= mass
+        out.one_step[t] = math.log(mass / (earlier_mass * out.one_step[t])) + out.scratch[2, 0, t]
+        out.left_out[t], earlier_mass = out.one_step[t] - math.log(others * mass), mass
 
 
 @inner_kernel
@@ -195,15 +224,11 @@ def _log_pass(chain: Chain, start: int, out: Posteriors) -> None:
 
 
 @inner_kernel
-def forward_backward(chain: Chain, start: int, leave_out: np.bool_, out: Posteriors) -> float:
-    """Fill `out` for a chain whose first step is `start`, and return the log likelihood.
-
-    `leave_out` is a NumPy boolean because Numba would compile everything again for each literal one.
-    """
-    states, steps = chain.log_emission.shape
+def _prepare(chain: Chain, start: int, out: Posteriors) -> bool:
+    """Clear the steps before `start`, and say whether the scaled pass is safe."""
+    states, tiny = len(chain.initial), 0
     vm.fill(out.one_step[:start], 0.0)
     vm.fill(out.left_out[:start], 0.0)
-    tiny = 0
     for i in range(states):
         vm.fill(out.filtered[i, :start], 0.0)
         vm.fill(out.smoothed[i, :start], 0.0)
@@ -211,15 +236,55 @@ def forward_backward(chain: Chain, start: int, leave_out: np.bool_, out: Posteri
         for k in range(states):
             vm.fill(out.moves[i, k, : start + 1], 0.0)
             chance = chain.transition[i, k]
-            for t in range(steps):
+            for t in range(chance.size):
                 tiny += chance[t] < _SCALED_FLOOR
-    if start >= steps:
-        return 0.0
-    if tiny:
-        _log_pass(chain, start, out)
+    return tiny == 0
+
+
+@inlined
+def smooth(chain: Chain, start: int, out: Posteriors) -> float:
+    """Fill `smoothed` and `moves` for a chain whose first step is `start`, and return the log likelihood."""
+    is_safe, value = _prepare(chain, start, out), 0.0
+    if is_safe and start < out.one_step.size:
+        value = _scaled_pass(chain, start, out)
     else:
-        _scaled_pass(chain, start, leave_out, out)
+        _log_pass(chain, start, out)
+        value = vm.total(out.one_step)
+    return value
+
+
+@kernel
+def forward_backward(chain: Chain, start: int, out: Posteriors) -> float:
+    """`smooth`, and the rest of `out` too."""
+    if _prepare(chain, start, out) and start < out.one_step.size:
+        _scaled_pass(chain, start, out)
+        _finish_scaled_pass(chain, start, out)
+    else:
+        _log_pass(chain, start, out)
     return vm.total(out.one_step)
+
+
+@inner_kernel
+def filter_states(chain: Chain, start: int, out: Posteriors) -> None:
+    """Fill `filtered` and `one_step` alone, for a chain whose transitions are all above zero."""
+    (states, steps), filtered, mass = chain.log_emission.shape, out.filtered, out.one_step
+    emission, peak = out.scratch[0], out.scratch[2, 0]
+    _scale_emissions(chain.log_emission, emission, peak)
+    for k in range(states):
+        vm.fill(filtered[k, :start], 0.0)
+    for step in range(start, steps):
+        t, before, total = np.uint64(step), np.uint64(step - 1), 0.0
+        for k in range(states):
+            predicted = chain.initial[k] if step == start else 0.0
+            for i in range(states if step > start else 0):
+                predicted += filtered[i, before] * chain.transition[i, k, t]
+            filtered[k, t] = predicted * emission[k, t]
+            total += filtered[k, t]
+        mass[t], inverse = total, 1.0 / total
+        for k in range(states):
+            filtered[k, t] *= inverse
+    for step in range(steps):
+        mass[step] = vm.log(mass[step]) + peak[step] if step >= start else 0.0
 
 
 @kernel
@@ -254,7 +319,7 @@ def log_likelihood(
                 chain.log_emission[i, t] = log_emission[b, t, i]
                 for k in range(states):
                     chain.transition[i, k, t] = transition[b, t, i, k]
-        value[b] = forward_backward(chain, first, np.bool_(False), out)
+        value[b] = smooth(chain, first, out)
         for i in range(states):
             if first < steps and initial[b, i] > 0:
                 by_initial[b, i] = out.smoothed[i, first] / initial[b, i]

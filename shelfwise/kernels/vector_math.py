@@ -20,8 +20,8 @@ _LN2_HIGH = math.floor(math.log(2) * 2**32) / 2**32
 _LN2_LOW = 1.9082149292705877e-10
 _ROUNDER = 1.5 * 2**52  # adding it rounds to a whole number, left in the low bits
 _EXP_LIMIT = 700.0
-_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(13, -1, -1))
-_ATANH_SERIES = tuple(2 / power for power in range(21, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(1, 13))  # of (e^x - 1) / x
+_ATANH_SERIES = tuple(2 / power for power in range(1, 24, 2))
 _SQRT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
 
 _scalar_kernel = partial(inner_kernel, forceinline=True)
@@ -43,26 +43,30 @@ def _from_bits(_: Any, bits: Any = None) -> Any:
 
 
 @_scalar_kernel
+def _polynomial(c: tuple[float, ...], x: float) -> float:
+    """Of twelve coefficients, by Estrin's scheme, whose steps need not wait for one another as Horner's do."""
+    square = x * x
+    fourth = square * square
+    low = c[0] + c[1] * x + (c[2] + c[3] * x) * square
+    middle = c[4] + c[5] * x + (c[6] + c[7] * x) * square
+    high = c[8] + c[9] * x + (c[10] + c[11] * x) * square
+    return low + (middle + high * fourth) * fourth
+
+
+@_scalar_kernel
 def exp(x: float) -> float:
     """e^x, flushed to zero below e^-700 and capped at e^700."""
     bounded = _EXP_LIMIT if x > _EXP_LIMIT else (-_EXP_LIMIT if x < -_EXP_LIMIT else x)
     rounded = bounded * (1 / math.log(2)) + _ROUNDER
     power = rounded - _ROUNDER
     rest = bounded - power * _LN2_HIGH - power * _LN2_LOW
-    series = 0.0
-    for position in range(len(_EXP_SERIES)):
-        series = series * rest + _EXP_SERIES[position]
-    value = series * _from_bits((_to_bits(rounded) + 1023) << 52)
+    value = (1.0 + rest * _polynomial(_EXP_SERIES, rest)) * _from_bits((_to_bits(rounded) + 1023) << 52)
     return 0.0 if x < -_EXP_LIMIT else value
 
 
 @_scalar_kernel
 def _twice_atanh(ratio: float) -> float:
-    square = ratio * ratio
-    series = 0.0
-    for position in range(len(_ATANH_SERIES)):
-        series = series * square + _ATANH_SERIES[position]
-    return series * ratio
+    return ratio * _polynomial(_ATANH_SERIES, ratio * ratio)
 
 
 @_scalar_kernel
@@ -109,6 +113,18 @@ def add_scaled(row: np.ndarray, factor: float, other: np.ndarray) -> None:
     """row += factor * other."""
     for t in range(row.size):
         row[t] += factor * other[t]
+
+
+@inner_kernel
+def add_product(row: np.ndarray, factors: np.ndarray, others: np.ndarray) -> None:
+    """row += factors @ others, four at a time, since reading and writing `row` costs more than the arithmetic."""
+    whole = len(others) // 4 * 4
+    for k in range(0, whole, 4):
+        a, b, c, d = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
+        for t in range(row.size):
+            row[t] += a * others[k, t] + b * others[k + 1, t] + (c * others[k + 2, t] + d * others[k + 3, t])
+    for k in range(whole, len(others)):
+        add_scaled(row, factors[k], others[k])
 
 
 @inner_kernel

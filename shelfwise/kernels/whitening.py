@@ -46,11 +46,14 @@ def pooled_forward(point: np.ndarray, map_: PooledMap, inverse: bool) -> tuple[n
         centre, sd = information / precision, 1 / math.sqrt(precision)
         mapped[at] = (point[at] - centre) / sd if inverse else centre + sd * point[at]
         mean, log_jacobian = point[at] if inverse else mapped[at], log_jacobian + math.log(sd)
+        product = 1.0  # of many sds, to spare a logarithm for each
         for j in range(len(map_.groups)):
             at, shrunk = map_.groups[j, k], 1 / (1 + map_.precision[j, k] * variance)
             centre, sd = (mean + map_.information[j, k] * variance) * shrunk, math.sqrt(variance * shrunk)
             mapped[at] = (point[at] - centre) / sd if inverse else centre + sd * point[at]
-            log_jacobian += math.log(sd)
+            product *= sd
+            if not 1e-100 < product < 1e100 or j == len(map_.groups) - 1:
+                log_jacobian, product = log_jacobian + math.log(product), 1.0
     return mapped, log_jacobian
 
 

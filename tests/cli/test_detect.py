@@ -1,6 +1,8 @@
+import io
 import re
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 import pytest
 
 import shelfwise as sw
+from shelfwise.models.shelf_hmm.data import ShelfData
 
 FAST = "--method fast --cores 1 --quiet"
 
@@ -141,3 +144,25 @@ def test_a_bad_file_or_option_gets_one_line(shelfwise, chain, line, message):
     chain.sales.to_frame().to_csv("sales.csv", index=False)
     said = shelfwise(line, code=2).err
     assert message in said and said.count("\n") == 1 and not Path("out/probabilities.csv").exists()
+
+
+@pytest.mark.parametrize("command", ["check 牛奶.csv", "detect 牛奶.csv --method fast --out 牛奶", "reorder --help"])
+def test_a_console_that_lacks_some_letters_gets_their_codes(shelfwise, chain, monkeypatch, command):
+    chain.sales.for_product("product_1").to_frame().assign(product="牛奶").to_csv("牛奶.csv", index=False)
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
+    with suppress(SystemExit):
+        shelfwise(command)
+    assert (b"usage" if "help" in command else rb"\u725b") in console.buffer.getvalue()
+
+
+def test_a_refit_starts_from_last_weeks_and_ends_where_a_first_fit_does(shelfwise, monkeypatch):
+    sales = sw.ShelfHMM().simulate(stores=4, periods=90, mean_sales=5, seed=2).sales.to_frame()
+    sales.to_csv("sales.csv", index=False)
+    calls, likelihood = [], ShelfData.log_likelihood
+    monkeypatch.setattr(ShelfData, "log_likelihood", lambda *both: calls.append(None) or likelihood(*both))
+    counts = []
+    for out, until in (("weekly", "03-20"), ("weekly", "03-27"), ("first", "03-27")):
+        shelfwise(f"detect sales.csv --method fast --quiet --out {out} --train-until 2024-{until}")
+        counts.append(len(calls) - sum(counts))
+    weekly, first = (pd.read_csv(f"{out}/probabilities.csv")["p_oos"] for out in ("weekly", "first"))
+    assert counts[1] < counts[2] - 50 and (weekly - first).abs().max() < 0.05

@@ -175,3 +175,37 @@ def test_a_count_that_becomes_unknown_is_a_correction(score, sales):
     day = sales[sales["date"] == "2024-02-21"]
     score(day)
     assert "corrected" in score(day.assign(tickets=day["tickets"].where(day["store"] != "store_1")))[1]
+
+
+def test_a_night_that_is_run_again_still_reports_the_shelves_that_its_file_leaves_out(score, sales):
+    rows = sales[sales["date"] == "2024-02-21"].iloc[1:]
+    (first, events), (again, _) = score(rows), score(rows)
+    assert events == {"silent"} and len(first) == 9
+    pd.testing.assert_frame_equal(first, again)
+
+
+def test_a_night_takes_effect_for_all_products_or_none(score, sales, shelfwise, monkeypatch):
+    monkeypatch.setattr("shelfwise.models.shelf_hmm.filter_files._FILE_BYTES", 1)
+    shelfwise("detect early.csv --out out --method fast --cores 1 --quiet")
+    rows, written, write_state = sales[sales["date"] == "2024-02-21"], [], ShelfFolder.write_state
+
+    def until_interrupted(folder, name, filters):
+        written.append(name)
+        if len(written) == 2:
+            raise KeyboardInterrupt
+        write_state(folder, name, filters)
+
+    monkeypatch.setattr(ShelfFolder, "write_state", until_interrupted)
+    rows.to_csv("night.csv", index=False)
+    shelfwise("score out/fits night.csv --out night --cores 1 --quiet", 130)
+    found, events = score(rows)
+    assert not events and len(list(Path("out/fits/scoring").iterdir())) == 2 * 3
+    assert_equals_whole_history(found, sales)
+
+
+def test_a_private_folder_stays_private(score, sales, shelfwise):
+    for path in Path("out/fits").rglob("*.*"):
+        path.chmod(0o600)
+    score(sales[sales["date"] == "2024-02-21"])
+    shelfwise("detect early.csv --out out --method fast --cores 1 --quiet --seed 1")
+    assert {x.stat().st_mode & 0o777 for x in Path("out/fits").rglob("[!.]*.*")} == {0o600}

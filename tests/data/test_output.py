@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shelfwise as sw
-from shelfwise.data.output import file_stem, write_csv
+from shelfwise.data.output import file_stem, write_bytes, write_csv
 
 KILLED = """
 import os, sys
@@ -50,3 +50,11 @@ def test_file_names_are_plain_and_differ_even_by_case(name):
     stem = file_stem(name)
     assert stem.isascii() and stem.replace("_", "").replace("-", "").isalnum() and len(stem) < 60
     assert name == name.swapcase() or stem.lower() != file_stem(name.swapcase()).lower()
+
+
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_a_rewritten_file_keeps_its_mode(tmp_path, mode):
+    write_bytes(path := tmp_path / "alerts.csv", b"old")
+    path.chmod(mode)
+    write_bytes(path, b"new")
+    assert (path.stat().st_mode & 0o777, path.read_bytes()) == (mode, b"new")

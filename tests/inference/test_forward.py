@@ -1,3 +1,4 @@
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -19,7 +20,7 @@ def random_chain(seed, states, steps, zeros=False, spread=3.0):
 
 def run(chain, start=0):
     out = forward.new_posteriors(*chain.log_emission.shape)
-    return forward.forward_backward(chain, start, np.True_, out), out
+    return forward.forward_backward(chain, start, out), out
 
 
 @given(st.integers(0, 999), st.integers(1, 4), st.integers(1, 5), st.booleans(), st.sampled_from([3.0, 2000.0]))
@@ -64,8 +65,30 @@ def test_the_scaled_and_logarithmic_passes_agree_over_ten_thousand_steps():
         np.testing.assert_allclose(getattr(scaled, name), getattr(logarithmic, name), atol=1e-9)
 
 
+@pytest.mark.parametrize(("states", "start"), [(2, 0), (3, 0), (3, 7), (4, 7)])
+def test_the_passes_that_give_less_equal_the_whole_one(states, start):
+    chain = random_chain(2, states, 3000, spread=30)
+    (value, whole), part = run(chain, start), forward.new_posteriors(states, 3000)
+    assert _smooth_and_filter(chain, start, part) == pytest.approx(value, rel=1e-12)
+    for name in ("filtered", "smoothed", "moves", "one_step"):
+        np.testing.assert_allclose(getattr(part, name), getattr(whole, name), atol=1e-9)
+
+
+@numba.njit
+def _smooth_and_filter(chain, start, out):
+    value = forward.smooth(chain, start, out)
+    forward.filter_states(chain, start, out)
+    return value
+
+
 @given(st.floats(-699, 699), st.floats(1e-300, 1e300), st.floats(0, 1))
 def test_the_vector_functions_match_numpy(x, positive, unit):
-    assert vm.exp(x) == pytest.approx(np.exp(x), rel=2e-15, abs=0)
-    assert vm.log(positive) == pytest.approx(np.log(positive), rel=2e-15, abs=0)
-    assert vm.log1p_unit(unit) == pytest.approx(np.log1p(unit), rel=2e-15, abs=1e-300)
+    found = _elementary(x, positive, unit)
+    assert found[0] == pytest.approx(np.exp(x), rel=2e-15, abs=0)
+    assert found[1] == pytest.approx(np.log(positive), rel=2e-15, abs=0)
+    assert found[2] == pytest.approx(np.log1p(unit), rel=2e-15, abs=1e-300)
+
+
+@numba.njit
+def _elementary(x, positive, unit):
+    return vm.exp(x), vm.log(positive), vm.log1p_unit(unit)

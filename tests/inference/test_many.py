@@ -1,3 +1,4 @@
+import io
 import os
 import subprocess
 import sys
@@ -7,6 +8,7 @@ import pytest
 
 import shelfwise as sw
 from shelfwise.batch.workers import run_each
+from shelfwise.inference.sampling import resolve_cores
 
 
 def reciprocal(number):
@@ -45,3 +47,15 @@ def test_a_script_without_a_main_guard_can_use_several_cores(tmp_path):
 def test_a_dead_worker_gets_a_plain_message():
     with pytest.raises(OSError, match="worker process died"):
         list(run_each(os._exit, [("a", (1,))], workers=2))
+
+
+def test_cores_are_counted_within_a_containers_limit(monkeypatch):
+    limit, real_open, exists = "/sys/fs/cgroup/cpu.max", open, os.path.exists
+    monkeypatch.setattr("os.cpu_count", lambda: 64)
+    monkeypatch.setattr("os.sched_getaffinity", lambda _: set(range(64)), raising=False)
+    monkeypatch.setattr("os.path.exists", lambda path: path == limit or exists(path))
+    monkeypatch.setattr(
+        "builtins.open",
+        lambda x, *rest, **more: io.StringIO("300000 100000") if x == limit else real_open(x, *rest, **more),
+    )
+    assert resolve_cores(None) == 3

@@ -30,16 +30,18 @@ class Emissions(NamedTuple):
     softplus: np.ndarray  # (S, T)
     rows: np.ndarray  # (5, T): shared term, offset, trials, its derivative in the dispersion, scratch
     rising: np.ndarray  # (2, _RISING_TERMS + 1)
+    effects: np.ndarray  # (P,): beta of one state
 
 
 @kernel
-def new_emissions(states: int, steps: int) -> Emissions:
+def new_emissions(states: int, steps: int, effects: int) -> Emissions:
     return Emissions(
         np.empty((states, steps)),
         np.empty((states, steps)),
         np.empty((states, steps)),
         np.empty((5, steps)),
         np.empty((2, _RISING_TERMS + 1)),
+        np.empty(effects),
     )
 
 
@@ -54,9 +56,9 @@ def _step_weight(rank: int, step: int, ranks: int) -> float:
 
 @inner_kernel
 def fill_predictors(
-    theta: np.ndarray, structure: Structure, at: Offsets, covariates: np.ndarray, predictor: np.ndarray
+    theta: np.ndarray, structure: Structure, at: Offsets, covariates: np.ndarray, signals: np.ndarray, work: Emissions
 ) -> None:
-    effects, ranks = covariates.shape[0], structure.states - structure.oos_states
+    effects, ranks, predictor = covariates.shape[0], structure.states - structure.oos_states, work.predictor
     if structure.oos_states:
         base = -math.log1p(-structure.epsilon) if structure.family == BINOMIAL else theta[0]
         vm.fill(predictor[0], base + math.log(structure.epsilon))
@@ -69,7 +71,9 @@ def fill_predictors(
             slope = theta[at.effect + p]
             for step in range(ranks - 1):
                 slope += _step_weight(rank, step, ranks) * theta[at.contrast + step * effects + p]
-            vm.add_scaled(row, slope, covariates[p])
+            work.effects[p] = slope
+        vm.add_product(row, work.effects, covariates)
+        vm.add_product(row, theta[at.demand_signal :], signals)
 
 
 @partial(inner_kernel, forceinline=True)
@@ -83,25 +87,26 @@ def _digamma_of_large(x: float) -> float:
 
 
 @inner_kernel
-def _add_rising_factorials(counts: np.ndarray, dispersion: float, work: Emissions) -> None:
-    """Add ln Gamma(count + r) - ln Gamma(r) to the shared term, and note its derivative in r."""
+def _fill_rising_factorials(counts: np.ndarray, dispersion: float, work: Emissions) -> None:
+    """The shared term, ln Gamma(count + r) - ln Gamma(r) - ln count!, and its derivative in r, from a table."""
     shared, derivative, logs, inverses = work.rows[0], work.rows[3], work.rising[0], work.rising[1]
-    terms = 0
+    most = np.int32(0)  # which, unlike a float or an int64, lets the loop use vector instructions
     for t in range(counts.size):
-        terms = max(terms, int(min(counts[t], _RISING_TERMS)))
+        most = max(most, np.int32(counts[t] if counts[t] < _RISING_TERMS else _RISING_TERMS))
+    terms = int(most)
     logs[0], inverses[0] = 0.0, 0.0
     for i in range(terms):
-        logs[i + 1], inverses[i + 1] = vm.log(dispersion + i), 1.0 / (dispersion + i)
+        logs[i + 1], inverses[i + 1] = vm.log((dispersion + i) / (1.0 + i)), 1.0 / (dispersion + i)
     for i in range(terms):
         logs[i + 1] += logs[i]
         inverses[i + 1] += inverses[i]
     for t in range(counts.size):
-        known = max(int(min(counts[t], _RISING_TERMS)), 0)
-        shared[t] += logs[known]
-        derivative[t] = inverses[known]
-        if counts[t] > known:
-            low, high = dispersion + known, dispersion + counts[t]
-            shared[t] += math.lgamma(high) - math.lgamma(low)
+        known = np.uint32(max(np.int32(counts[t] if counts[t] < _RISING_TERMS else _RISING_TERMS), np.int32(0)))
+        shared[t], derivative[t] = logs[known], inverses[known]
+    for t in range(counts.size if terms == _RISING_TERMS else 0):
+        if counts[t] > terms:
+            low, high = dispersion + terms, dispersion + counts[t]
+            shared[t] += math.lgamma(high) - math.lgamma(low) - _log_factorial(counts[t]) + _LOG_FACTORIAL[terms]
             derivative[t] += _digamma_of_large(high) - _digamma_of_large(low)
 
 
@@ -118,11 +123,12 @@ def _fill_shared_rows(
         return
     dispersion = math.exp(log_dispersion)
     for t in range(counts.size):
-        shared[t] = -_log_factorial(counts[t])
-    for t in range(counts.size):
         offset[t], trials[t] = vm.log(exposure[t]) - log_dispersion, counts[t] + dispersion
     if family == NEGATIVE_BINOMIAL:
-        _add_rising_factorials(counts, dispersion, work)
+        _fill_rising_factorials(counts, dispersion, work)
+    else:
+        for t in range(counts.size):
+            shared[t] = -_log_factorial(counts[t])
 
 
 @inner_kernel
@@ -142,10 +148,7 @@ def fill_emissions(
     """
     counts, observed = panel.counts[store], panel.observed[store]
     log_dispersion = theta[-1] if structure.family == NEGATIVE_BINOMIAL else 0.0
-    fill_predictors(theta, structure, at, panel.demand_covariates[store], work.predictor)
-    for state in range(structure.oos_states, structure.states):
-        for k in range(panel.demand_signals.shape[1]):
-            vm.add_scaled(work.predictor[state], theta[at.demand_signal + k], panel.demand_signals[store, k])
+    fill_predictors(theta, structure, at, panel.demand_covariates[store], panel.demand_signals[store], work)
     _fill_shared_rows(counts, panel.exposure[store], structure.family, log_dispersion, work)
     shared, offset, trials, mean = work.rows[0], work.rows[1], work.rows[2], work.rows[4]
     for state in range(structure.states):
@@ -169,14 +172,16 @@ def fill_emissions(
                 mean[t] = vm.exp(-abs(out[t]))
             for t in range(counts.size):
                 softplus[t] = vm.log1p_unit(mean[t]) + (out[t] if out[t] > 0.0 else 0.0)
-            for t in range(counts.size):
                 mean[t] = trials[t] * (1.0 if out[t] > 0.0 else mean[t]) / (1.0 + mean[t])
             for t in range(counts.size):
                 out[t] = observed[t] * (shared[t] + counts[t] * out[t] - trials[t] * softplus[t])
         for t in range(counts.size):
             slope[t] = observed[t] * (counts[t] - mean[t])
     inspected = panel.inspected[store]
+    visits = 0
     for t in range(counts.size):
+        visits += inspected[t] != NOT_INSPECTED
+    for t in range(counts.size if visits else 0):
         if inspected[t] != NOT_INSPECTED:
             for state in range(structure.states):
                 if (state == 0) != (inspected[t] == FOUND_EMPTY):

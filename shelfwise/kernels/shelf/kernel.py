@@ -10,11 +10,11 @@ import numpy as np
 
 from shelfwise.kernels import forward
 from shelfwise.kernels import vector_math as vm
-from shelfwise.kernels.jit import inner_kernel, kernel
+from shelfwise.kernels.jit import inlined, inner_kernel, kernel
 from shelfwise.kernels.shelf import emissions, tilts, transitions
 from shelfwise.kernels.shelf.arrays import BINOMIAL, Offsets, Panel, Structure, offsets
 
-_NEGLIGIBLE = 1e-30  # added to a carried belief, it keeps the pass off its slow route through logarithms
+_NEGLIGIBLE = 1e-30  # added to a carried belief, so that no state is ruled out for good
 
 
 class _Workspace(NamedTuple):
@@ -44,7 +44,7 @@ class FilterState(NamedTuple):
     log_weight: np.ndarray  # (J, D): ln p(sales so far | draw) for draws from the population, else (J, 0)
 
 
-@kernel
+@inlined
 def _new_workspace(structure: Structure, panel: Panel) -> _Workspace:
     states, steps = structure.states, panel.counts.shape[1]
     return _Workspace(
@@ -57,15 +57,14 @@ def _new_workspace(structure: Structure, panel: Panel) -> _Workspace:
         ),
         forward.new_chain(states, steps),
         forward.new_posteriors(states, steps),
-        emissions.new_emissions(states, steps),
+        emissions.new_emissions(states, steps, panel.demand_covariates.shape[1]),
         transitions.new_transitions(states, steps),
     )
 
 
-@inner_kernel
-def _fill_chain(theta: np.ndarray, structure: Structure, panel: Panel, store: int, work: _Workspace) -> None:
+@inlined
+def _fill_transitions(theta: np.ndarray, structure: Structure, panel: Panel, store: int, work: _Workspace) -> None:
     chain, covariates = work.chain, panel.transition_covariates[store]
-    emissions.fill_emissions(theta, structure, work.at, panel, store, work.emissions, chain.log_emission)
     transitions.fill_transitions(theta, work.at, covariates, work.transitions, chain.transition)
     tilts.tilt_transitions(
         theta, work.at, panel.clock[store], panel.shelf_signals[store], work.transitions.rows, chain.transition
@@ -76,7 +75,13 @@ def _fill_chain(theta: np.ndarray, structure: Structure, panel: Panel, store: in
         vm.fill(chain.initial, 1.0 / structure.states)
 
 
-@inner_kernel
+@inlined
+def _fill_chain(theta: np.ndarray, structure: Structure, panel: Panel, store: int, work: _Workspace) -> None:
+    emissions.fill_emissions(theta, structure, work.at, panel, store, work.emissions, work.chain.log_emission)
+    _fill_transitions(theta, structure, panel, store, work)
+
+
+@inlined
 def _fill_demand_mix(work: _Workspace, mix: np.ndarray) -> None:
     """An empty shelf hides the state of demand, so each stocked state counts by its long-run share."""
     transitions.fill_steady_state(work.transitions, mix)
@@ -114,7 +119,7 @@ def log_likelihood(theta: np.ndarray, structure: Structure, panel: Panel) -> tup
         if start >= panel.counts.shape[1]:
             continue
         _fill_chain(row, structure, panel, store, work)
-        value[store] = forward.forward_backward(work.chain, start, np.bool_(False), work.posteriors)
+        value[store] = forward.smooth(work.chain, start, work.posteriors)
         emissions.add_emission_gradient(
             row, structure, work.at, panel, store, work.emissions, work.posteriors.smoothed, out
         )
@@ -157,7 +162,7 @@ def store_states(draws: np.ndarray, structure: Structure, panel: Panel, store: i
             out.left_out[d],
             work.posteriors.scratch,
         )
-        forward.forward_backward(work.chain, panel.start[store], np.bool_(True), posteriors)
+        forward.forward_backward(work.chain, panel.start[store], posteriors)
         _fill_shortfall(structure, panel, store, work, out.demand_mix[d], out.shortfall[d])
         for state in range(structure.states):
             for t in range(shape[2]):
@@ -188,7 +193,7 @@ def filter_on(
             if vm.total(belief[d]) > 0.0:
                 for k in range(states):
                     work.chain.initial[k] = belief[d, k] + _NEGLIGIBLE
-            forward.forward_backward(work.chain, panel.start[store], np.bool_(False), work.posteriors)
+            forward.filter_states(work.chain, panel.start[store], work.posteriors)
             _fill_shortfall(structure, panel, store, work, mix, shortfall)
             weight, evidence = 1.0, carried.log_weight[store, d] if is_weighted else 0.0
             for t in range(steps):
@@ -220,7 +225,7 @@ def draw_given_sales(
     paths = np.full(uniforms.shape, -1)
     for d in range(draws.shape[0] if start < panel.counts.shape[1] else 0):
         _fill_chain(draws[d], structure, panel, store, work)
-        forward.forward_backward(work.chain, start, np.bool_(False), work.posteriors)
+        forward.smooth(work.chain, start, work.posteriors)
         for k in range(structure.states):
             work.chain.initial[k] = work.posteriors.smoothed[k, start]
         given = forward.Chain(work.chain.initial, work.posteriors.moves, work.chain.log_emission)
@@ -245,7 +250,9 @@ def draw_states(
     work = _new_workspace(structure, panel)
     path, predictor = np.empty(uniforms.shape, dtype=np.int64), np.empty(uniforms.shape)
     for store in range(theta.shape[0]):
-        _fill_chain(theta[store], structure, panel, store, work)
+        _fill_transitions(theta[store], structure, panel, store, work)
+        demand, signals = panel.demand_covariates[store], panel.demand_signals[store]
+        emissions.fill_predictors(theta[store], structure, work.at, demand, signals, work.emissions)
         forward.draw_path(work.chain, panel.start[store], uniforms[store], path[store])
         for t in range(uniforms.shape[1]):
             predictor[store, t] = work.emissions.predictor[path[store, t], t]
@@ -262,10 +269,12 @@ def dynamics(
     """
     count, states, steps = draws.shape[0], structure.states, demand.shape[1]
     work, signals = transitions.new_transitions(states, steps), np.empty((0, steps))
+    spare = emissions.new_emissions(states, steps, len(demand))
     at = offsets(structure, len(demand), len(shift), len(hours), len(signals))
     matrix, predictor = np.empty((count, states, states, steps)), np.empty((count, states, steps))
     for d in range(count):
         transitions.fill_transitions(draws[d], at, shift, work, matrix[d])
         tilts.tilt_transitions(draws[d], at, hours, signals, work.rows, matrix[d])
-        emissions.fill_predictors(draws[d], structure, at, demand, predictor[d])
+        found = emissions.Emissions(predictor[d], spare.slope, spare.softplus, spare.rows, spare.rising, spare.effects)
+        emissions.fill_predictors(draws[d], structure, at, demand, signals, found)
     return matrix, predictor

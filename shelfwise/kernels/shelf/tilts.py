@@ -6,6 +6,8 @@ empty and one for a stocked shelf. The clock's first term marks the move across 
 between demand states, so that the night has a matrix of its own.
 """
 
+import math
+
 import numpy as np
 
 from shelfwise.kernels import vector_math as vm
@@ -29,19 +31,26 @@ def tilt_transitions(
     theta: np.ndarray, at: Offsets, clock: np.ndarray, signals: np.ndarray, rows: np.ndarray, transition: np.ndarray
 ) -> None:
     """Change `transition`, (S, S, T), in place. `rows` is scratch, (2, T)."""
-    states, terms, tilt, mass = transition.shape[0], clock.shape[0], rows[0], rows[1]
+    states, terms, odds, mass = transition.shape[0], clock.shape[0], rows[0], rows[1]
     for old in range(states if terms + len(signals) else 0):
-        vm.fill(mass, 0.0)
-        for new in range(states):
+        if old < 2:  # all stocked states have the same
+            vm.fill(odds, 0.0)
+            for term in range(terms):
+                vm.add_scaled(odds, theta[_position(at, states, terms, old, 0, term)], clock[term])
+            vm.add_product(odds, theta[at.shelf_signal + old * len(signals) :], signals)
+            for t in range(odds.size):
+                tilt = odds[t]
+                odds[t] = vm.exp(_TILT_LIMIT if tilt > _TILT_LIMIT else -_TILT_LIMIT if tilt < -_TILT_LIMIT else tilt)
+        chance = transition[old, 0]
+        for t in range(odds.size):
+            chance[t] = mass[t] = chance[t] * odds[t]
+        for new in range(1, states):
             chance = transition[old, new]
-            if new == 0 or (terms and new < states - 1):
-                vm.fill(tilt, 0.0)
-                for term in range(1 if new else terms):
-                    vm.add_scaled(tilt, theta[_position(at, states, terms, old, new, term)], clock[term])
-                for h in range(0 if new else len(signals)):
-                    vm.add_scaled(tilt, theta[at.shelf_signal + min(old, 1) * len(signals) + h], signals[h])
-                for t in range(tilt.size):
-                    chance[t] *= vm.exp(min(max(tilt[t], -_TILT_LIMIT), _TILT_LIMIT))
+            if terms and new < states - 1:
+                tilt = theta[_position(at, states, terms, old, new, 0)]
+                night, factor = clock[0], math.exp(min(max(tilt, -_TILT_LIMIT), _TILT_LIMIT))
+                for t in range(odds.size):
+                    chance[t] *= night[t] * factor + (1.0 - night[t])
             vm.add_scaled(mass, 1.0, chance)
         vm.divide_rows(transition[old], np.int64(0), mass)
 

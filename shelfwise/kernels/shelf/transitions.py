@@ -92,7 +92,7 @@ def fill_transitions(
 
 
 @inner_kernel
-def _solve_balance(work: Transitions, transpose: bool) -> None:
+def _solve_balance(work: Transitions, transpose: np.bool_) -> None:
     """Solve (I - Q + 1) x = b, or its transpose, in place: b and then x are the last column of `system`."""
     system, states = work.system, work.base.shape[0]
     for i in range(states):
@@ -117,7 +117,7 @@ def fill_steady_state(work: Transitions, steady: np.ndarray) -> None:
     states = steady.size
     for i in range(states):
         work.system[i, states] = 1.0
-    _solve_balance(work, True)
+    _solve_balance(work, np.bool_(True))  # Numba would compile it again for each literal
     for i in range(states):
         steady[i] = max(work.system[i, states], MIXING / states)
 
@@ -139,7 +139,7 @@ def add_transition_gradient(
     if steady.size:
         for i in range(states):
             work.system[i, states] = posteriors.smoothed[i, start] / steady[i]
-        _solve_balance(work, False)
+        _solve_balance(work, np.bool_(False))
     for i in range(states):
         moves, by_log, tilt = posteriors.moves[i], work.by_log[i], work.tilt[i]
         for k in range(states):

@@ -1,5 +1,6 @@
 """The settings of the shelf model, and the calls that start from them."""
 
+import dataclasses
 import warnings
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -28,6 +29,7 @@ from shelfwise.inference.laplace import approximate
 from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.adjustment import Adjustment
+from shelfwise.models.shelf_hmm.chains import explained, rounded
 from shelfwise.models.shelf_hmm.collection import ShelfFits
 from shelfwise.models.shelf_hmm.data import ShelfData, informative, one_product
 from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
@@ -54,6 +56,8 @@ _CHOICES = {
     "paper": (True, False),
 }
 _COVARIATE_LISTS = ("covariates", "transition_covariates")
+_TUNE = 300  # the chains start near the mode, in coordinates that leave little to learn
+_MOST_THINNING = 8
 
 
 @dataclass(frozen=True, repr=False)
@@ -164,9 +168,9 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         tables. `inspections` enter as known states (equation 9).
 
         `sampling` may set `method`: "nuts", or "fast" for an approximation. NUTS takes `draws` (1000),
-        `tune` (500), `chains` (4), `target_accept` and nutpie's `adaptation` (0.9 and "diag"; from 3,000
+        `tune` (300), `chains` (4), `target_accept` and nutpie's `adaptation` (0.85 and "diag"; from 3,000
         observations, 0.8 and "draw_diag"), `thin` (1) and `extend` (True: a run that nearly
-        converges is done again, three times as long). "fast" takes `draws` (100).
+        converges is doubled, up to three times). "fast" takes `draws` (100).
         """
         sales = read_sales(sales)
         if len(sales.products) > 1 or client is not None:
@@ -260,19 +264,19 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         return shelf_model(data, forward)
 
     def density(self, data: ShelfData) -> Density:
-        from shelfwise.inference.whitened import WhitenedGroups
+        from shelfwise.models.shelf_hmm.coordinates import coordinates
         from shelfwise.models.shelf_hmm.fused import fused_posterior
 
-        posterior = fused_posterior(self.standalone(data), data)
-        return WhitenedGroups(posterior, list(data.layout.blocks), "store_parameters", data.mode, data.population_prior)
+        return coordinates(fused_posterior(self.standalone(data), data), data)
 
     def sampling(self, data: ShelfData, options: Mapping[str, Any]) -> Sampling:
-        return self._check(options).for_size(int(data.coded.panel.observed.sum()))
+        return self._check(options).for_size(int(data.coded.panel.observed.sum()), careful=0.85)
 
     def sample(self, data: ShelfData, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sample:
         seed = seed_for(seed, data.sales.products[0])
         if sampling.method != "fast":
-            return super().sample(data, sampling, seed, cores, progress)
+            drawn = super().sample(data, sampling, seed, cores, progress)
+            return drawn._replace(posterior=rounded(drawn.posterior, data.layout))
         # Rare stockouts are what skews a posterior. By the hour there are many, and the learned priors are tight.
         rng, is_skewed = np.random.default_rng(seed), not (data.layout.is_hourly and data.layout.depletion)
         found = approximate(
@@ -285,6 +289,30 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         }
         return Sample(labelled(draws, 1, *self.labels(data)), xr.Dataset(), of_approximation(data.mode.converged))
 
+    def longer_run(
+        self, fit: ShelfFit, sampling: Sampling, cores: int | None, progress: bool
+    ) -> tuple[Sampling, Sample] | None:
+        """As many steps again, in new chains. Every other draw of each run is kept, and the two go end to end.
+
+        R-hat splits each chain in the middle, and so compares the old chains with the new. Only a run that diverged
+        is given up, for one with smaller steps.
+        """
+        longer = sampling.extended(fit.convergence)
+        if longer is None or longer.target_accept != sampling.target_accept or sampling.draws % 2:
+            return super().longer_run(fit, sampling, cores, progress)
+        doubled = dataclasses.replace(sampling, thin=2 * sampling.thin, extend=2 * sampling.thin < _MOST_THINNING)
+        half, seed = dataclasses.replace(doubled, draws=sampling.draws // 2), seed_for(fit.run.seed, str(doubled.thin))
+        more = self.sample(fit.data, half, seed, cores, progress)
+        posterior, statistics = (
+            xr.concat([old.isel(draw=slice(1, None, 2)), new], "draw").assign_coords(draw=old["draw"])
+            for old, new in ((fit.posterior, more.posterior), (fit.sample_stats, more.sample_stats))
+        )
+        return doubled, Sample(posterior, statistics)
+
+    def finished(self, fit: ShelfFit) -> ShelfFit:
+        fit.convergence = explained(fit.convergence, fit.posterior, fit.data)
+        return fit
+
     def restore(self, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> ShelfFit:
         return super().restore(header, groups).adjusted(Adjustment(**header.get("adjustment", {})))
 
@@ -296,7 +324,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         return Predictive(data.observations, counts[:, informative(data.coded.panel)])
 
     def _check(self, options: Mapping[str, Any]) -> Sampling:
-        sampling = Sampling.of(options)
+        sampling = Sampling.of({"tune": _TUNE, **options})
         if sampling.method == "fast" and self.covariance == "full":
             raise InputError("method='fast' has no full covariance. Use method='nuts', or covariance='diagonal'.")
         return sampling

@@ -230,7 +230,7 @@ class ShelfFits(Mapping[str, ShelfFit]):
     ) -> Iterator[forecasts.SeriesForecast]:
         """`coming` is `read_future`, given its first argument."""
         if sales is None and isinstance(self._fits, ShelfFolder) and self._fits.index["blocks"]:
-            yield from _forecast_folder(self._fits, coming, count, seed, progress)
+            yield from _forecast_folder(ShelfFolder.open(self._fits.path), coming, count, seed, progress)
             return
         later, fits = None if sales is None else self._read(sales), list(self.values())
         histories = [History.of(fit.data, later if later and concerns(later, fit.sales) else None) for fit in fits]

@@ -170,8 +170,9 @@ class Encoding:
         observed = observed & ~grid.flags(OFF_SALE)
         terms = self.demand_terms + self.transition_terms
         coded = np.empty((grid.series, len(terms), len(grid.dates)))
+        labels = {x: calendar_labels(x, grid.dates) for x in CALENDAR_TERMS.keys() & {term.source for term in terms}}
         for position, term in enumerate(terms):
-            coded[:, position] = grid.covariate(term)
+            coded[:, position] = term.contrast(labels[term.source]) if term.source in labels else grid.covariate(term)
         coded = np.nan_to_num((coded - scaling.centre[:, :, None]) / scaling.scale[:, :, None])
         clock = clock_terms(self.calendar, pd.DatetimeIndex(grid.dates).hour.to_numpy())
         return Panel(
@@ -225,8 +226,7 @@ class Grid(NamedTuple):
         return self.numbers(column) == 1 if column in self.rows else np.zeros((self.series, len(self.dates)), bool)
 
     def covariate(self, term: Term) -> np.ndarray:
-        if term.source in CALENDAR_TERMS:
-            return term.contrast(calendar_labels(term.source, self.dates))
+        """Of a term that comes from a column."""
         if term.category is not None:
             labels = labels_of(self.rows[term.source])
             return self.spread(pd.Series(np.where(np.isin(labels, term.categories), term.contrast(labels), np.nan)))

@@ -16,7 +16,7 @@ from shelfwise.batch.workers import run_products
 from shelfwise.core import fit_file
 from shelfwise.core.fit import one_of_many
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import last_in_period, matched
+from shelfwise.data.joining import check_continues, last_in_period, matched, with_labels
 from shelfwise.data.output import write_bytes
 from shelfwise.data.partitions import ByProduct
 from shelfwise.data.schedule import with_flags
@@ -29,6 +29,7 @@ from shelfwise.models.shelf_hmm.data import fitting_rows
 from shelfwise.models.shelf_hmm.encoding import with_findings
 from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 from shelfwise.models.shelf_hmm.filters import AlertRule, Filters, rewindable_periods, stacked
+from shelfwise.models.shelf_hmm.refits import EarlierFit
 from shelfwise.models.shelf_hmm.results import ShelfFit
 from shelfwise.models.shelf_hmm.sensitivity import Inspected, inspected
 from shelfwise.models.shelf_hmm.terms import choose_emission, choose_signals
@@ -56,11 +57,14 @@ class ProductResult(NamedTuple):
     file: bytes | None  # None if the saved fit still stands
 
 
-def _fit(job: Job, sales: Sales, inspections: Inspections | None, cores: int) -> ShelfFit:
+def _fit(
+    job: Job, sales: Sales, inspections: Inspections | None, cores: int, earlier: EarlierFit | None = None
+) -> ShelfFit:
+    data = job.model.read(sales, inspections or None)
+    if earlier is not None and job.sampling.method == "fast" and (mode := earlier.mode_of(data)) is not None:
+        data.mode = mode
     with one_of_many():
-        return job.model.fit(
-            sales, inspections=inspections or None, seed=job.seed, cores=cores, progress=False, **vars(job.sampling)
-        )
+        return job.model.fit_data(data, job.seed, cores, False, vars(job.sampling))
 
 
 def fit_in_memory(
@@ -92,7 +96,7 @@ def _fingerprint(job: Job, training: Sales, inspections: Inspections | None) -> 
     )
     # Other products matter to the fit only through the periods that they show to be closed, and through traffic.
     tables = [fitting_rows(training), *([inspections.rows] if inspections else [])]
-    if "traffic" in choose_signals(job.model, training, choose_emission(job.model, training)):
+    if choose_signals(job.model, training, choose_emission(job.model, training), ["traffic"]):
         tables.append(training.activity[["store", "date", "units"]])
     for rows in tables:
         digest.update(pd.util.hash_pandas_object(rows, index=False).to_numpy().tobytes())
@@ -108,13 +112,14 @@ def _fit_or_reuse(
         raise InputError(f"It has no row up to {job.train_until}. Fit it when it has a history.")
     known = None if inspections is None else matched(inspections, training)
     fingerprint, fit, file = _fingerprint(job, training, known), None, None
-    if saved is not None:
+    earlier = EarlierFit.of(saved)
+    if saved is not None and earlier is not None and earlier.header.get("fingerprint") == fingerprint:
         with suppress(InputError):  # a damaged fit is made again
-            header, groups = fit_file.decode(saved, name)
-            fit = job.model.restore(header, groups) if header.get("fingerprint") == fingerprint else None
+            fit = job.model.restore(*fit_file.decode(saved, name))
+        earlier = None
     is_reused = fit is not None
     if fit is None or not fit.sales.activity.equals(training.activity) or _differ(fit.adjustment, job.adjustment):
-        fit = (fit or _fit(job, training, known, cores)).adjusted(job.adjustment)
+        fit = (fit or _fit(job, training, known, cores, earlier)).adjusted(job.adjustment)
         fit.data.sales = training
         header, groups = fit.file_contents()
         file = fit_file.encode({**header, "fingerprint": fingerprint}, groups)
@@ -149,19 +154,20 @@ def _fit_and_detect(
 ) -> ProductResult:
     """Runs in a worker, which may share no disk with the caller: files travel as bytes."""
     fit, is_reused, file = _fit_or_reuse(job, name, sales, inspections, saved, cores)
-    rows = with_findings(with_flags(with_text_keys(sales.rows)), fit.inspections)
+    fit.require_oos_state()
+    encoding = fit.data.encoding
+    check_continues(encoding.calendar, encoding.columns, sales)
+    rows = with_findings(with_flags(with_labels(with_text_keys(sales.rows), encoding.categories)), fit.inspections)
     before = min(anchor, sales.calendar.number(rows["date"]).min() - 1)
-    moved, runs = [], []
-    for filters in fit.new_filters(sales.stores, int(before)):
-        advanced, _, ended = filters.advance(filters.locate(rows), sales.activity, anchor, job.rule)
-        moved.append(advanced)
-        runs.append(ended)
-    table = fit.detect(sales, threshold=job.rule.threshold, delisted_after=job.rule.delisted_after)
-    money = [x for x in ("price", "margin") if x in rows and pd.api.types.is_numeric_dtype(rows[x])]
-    table = table.assign(converged=fit.converged).merge(
-        rows[KEYS + money].assign(sold=rows[fit.observed_quantity]), on=KEYS
+    starting = fit.new_filters(sales.stores, int(before))
+    moved, tables, runs = zip(
+        *(x.advance(x.locate(rows), sales.activity, anchor, job.rule) for x in starting), strict=True
     )
-    return ProductResult({**fit.summary_row(), "reused": is_reused}, table, stacked(runs), moved, file)
+    table = stacked(tables).sort_values(["store", "date"], ignore_index=True)
+    table["converged"] = table.pop("converged")  # last, after the columns of `ShelfFit.detect`
+    money = [x for x in ("price", "margin") if x in rows and pd.api.types.is_numeric_dtype(rows[x])]
+    table = table.merge(rows[KEYS + money].assign(sold=rows[fit.observed_quantity]), on=KEYS)
+    return ProductResult({**fit.summary_row(), "reused": is_reused}, table, stacked(runs), list(moved), file)
 
 
 class DetectionRun:
@@ -264,5 +270,5 @@ class DetectionRun:
                 self.failures[outcome.name] = outcome.error
                 continue
             if outcome.value.file is not None:
-                write_bytes(self.folder.fit_path(outcome.name), outcome.value.file)
+                write_bytes(self.folder.fit_path(outcome.name), outcome.value.file, like=self.folder.index_path)
             yield outcome.name, outcome.value

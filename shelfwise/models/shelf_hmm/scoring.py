@@ -18,6 +18,7 @@ from shelfwise.data.schedule import FLAGS, with_flags
 from shelfwise.data.tables import KEYS, Sales, sold_in, with_text_keys
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import resolve_cores
+from shelfwise.models.shelf_hmm.encoding import FINDING
 from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 from shelfwise.models.shelf_hmm.filters import SERIES, AlertRule, Filters, rewindable_periods, stacked
 from shelfwise.models.shelf_hmm.thresholds import daily_peaks, for_budget
@@ -49,6 +50,7 @@ class _Night:
     later: Sales
     rows: pd.DataFrame
     rule: AlertRule
+    whole: pd.DataFrame  # the stores and periods of which the file has all the sales
 
     def take_in(self, filters: Filters) -> tuple[Filters, Scored]:
         calendar, encoding = filters.encoding.calendar, filters.encoding
@@ -58,7 +60,7 @@ class _Night:
         # A file that corrects one product says nothing against the rows already scored for the others.
         silent = filters.locate(silent_zeros(self.later, calendar, series, own, filters.recent.join(series, on=SERIES)))
         silent = silent[calendar.number(silent["date"]) > filters.anchor]
-        rows = with_flags(stacked([silent, filters.locate(own)])).reindex(
+        rows = with_flags(stacked([silent, self._silent_before(filters, own), filters.locate(own)])).reindex(
             columns=[SERIES, *KEYS, *FLAGS, *encoding.columns]
         )
         too_old = calendar.number(rows["date"]) <= filters.anchor
@@ -66,6 +68,14 @@ class _Night:
         rows = with_labels(rows[~too_old].reset_index(drop=True), encoding.categories)
         moved, table, runs = filters.advance(rows, self.later.activity, self._next_anchor(filters), self.rule)
         return moved, Scored(table, runs, stacked(events + self._changes(filters, rows)))
+
+    def _silent_before(self, filters: Filters, own: pd.DataFrame) -> pd.DataFrame:
+        """Zeros that this file implies and that are scored already. A night that is run again must report them."""
+        rows = filters.recent_rows
+        if not len(rows) or self.later.trading is None:
+            return own.iloc[:0]
+        rows = rows[rows[filters.encoding.count_column] == 0].merge(self.whole, on=CELL).drop(columns=FINDING)
+        return rows[~pd.MultiIndex.from_frame(rows[KEYS]).isin(pd.MultiIndex.from_frame(own[KEYS]))]
 
     def _next_anchor(self, filters: Filters) -> int:
         """Never past this file's start, so that it can be run again, nor past what was scored before."""
@@ -129,20 +139,22 @@ def score(path: Path, later: Sales, rule: AlertRule, *, cores: int | None = None
     rule = rule._replace(schedule=later.schedule)
     with sole_use(path):
         folder = ShelfFolder.open(path)
-        night = _Night(_with_whole_stores(folder, later), with_text_keys(later.rows), rule)
+        completed = _with_whole_stores(folder, later)
+        whole = later.activity.merge(completed.activity, on=[*CELL, "units"])[CELL]
+        night = _Night(completed, with_text_keys(later.rows), rule, whole)
 
-        def through(name: str) -> tuple[pd.DataFrame, Scored]:
+        def through(name: str) -> tuple[str, pd.DataFrame, Scored]:
             filters = folder.read_filters(name)
             moved, scored = night.take_in(filters)
             if moved.anchor != filters.anchor or not (
                 moved.recent.equals(filters.recent) and moved.activity.equals(filters.activity)
             ):
-                folder.write_state(name, moved)
-            return filters.series[["product", "store"]], scored
+                folder.write_state(name := folder.successor(name), moved)
+            return name, filters.series[["product", "store"]], scored
 
         names = list(folder.index["blocks"])
         with ThreadPoolExecutor(resolve_cores(cores)) as pool:
-            known, parts = map(
+            folder.index["blocks"], known, parts = map(
                 list, zip(*tracked(pool.map(through, names), len(names), "Scoring", progress), strict=True)
             )
         marked = night.rows.merge(stacked(known), how="left", indicator=True)
@@ -156,7 +168,7 @@ def score(path: Path, later: Sales, rule: AlertRule, *, cores: int | None = None
                 moved, scored = night.take_in(filters)
                 folder.add_filters(moved)
                 parts.append(scored)
-        if is_fitted.any():
+        if is_fitted.any() or folder.index["blocks"] != names:
             folder.commit()
     found = stacked([part.detections for part in parts]).sort_values(["product", "store", "date"], ignore_index=True)
     if rule.budget is not None and len(found):

@@ -64,21 +64,21 @@ def learn_encoding(model: Any, sales: Sales, emission: str) -> Encoding:
     return with_signals(encoding, choose_signals(model, sales, emission), sales)
 
 
-def choose_signals(model: Any, sales: Sales, emission: str) -> list[str]:
+def choose_signals(model: Any, sales: Sales, emission: str, among: Sequence[str] = SETTINGS) -> list[str]:
     """Left open, each is on for the kind of sales that its priors were learned from, if they have what it needs."""
     if model.traffic and emission == "binomial":
         raise InputError("The binomial has the store's tickets already. Leave out traffic=True.")
     if model.paper or emission == "binomial" or sales.calendar.period not in ("hour", "day"):
-        return [name for name in SETTINGS if getattr(model, name)]
+        return [name for name in among if getattr(model, name)]
     has_tickets = in_every_store(sales, "store_tickets") and model.exposure is not False
-    is_steady = common_swing(sales) <= _MOST_SWING
+    is_steady = {"drift", "supply"}.isdisjoint(among) or common_swing(sales) <= _MOST_SWING
     suits = {
         "drift": is_steady,
         "traffic": not has_tickets and sales.activity["units"].sum() > np.nansum(sold_in(sales.rows)),
         "depletion": model.has_oos_state,
         "supply": model.has_oos_state and len(sales.stores) > 1 and is_steady,
     }
-    return [name for name in SETTINGS if (suits[name] if getattr(model, name) is None else getattr(model, name))]
+    return [name for name in among if (suits[name] if getattr(model, name) is None else getattr(model, name))]
 
 
 def common_swing(sales: Sales) -> float:
@@ -86,7 +86,7 @@ def common_swing(sales: Sales) -> float:
     rows = sales.rows
     days = (
         pd.Series(np.asarray(sold_in(rows)))
-        .groupby([rows["store"].to_numpy(), rows["date"].dt.floor("D").to_numpy()])
+        .groupby([pd.factorize(rows["store"])[0], rows["date"].dt.floor("D").to_numpy()])
         .sum()
     )
     logs = np.log(days[days > 0])
