@@ -4,6 +4,7 @@ The two run at the same moment on a core each, so that a slow spell falls on bot
 first run, which compiles, is not counted.
 """
 
+import io
 import json
 import os
 import subprocess
@@ -11,6 +12,7 @@ import sys
 import tempfile
 import time
 import warnings
+from contextlib import redirect_stdout
 from functools import partial
 from pathlib import Path
 
@@ -19,8 +21,10 @@ from common import TRAIN_UNTIL, announce, data_folder, seconds_per_call
 from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
+from shelfwise.cli import run
 
 ROOT = Path(__file__).resolve().parents[1]
+OUTPUTS = ("probabilities.csv", "fits.csv")
 
 
 def processor_seconds(call):
@@ -43,23 +47,57 @@ def default_fit(model, seeds=1, **size):
         yield {"gradient, ms": 1e3 * seconds_per_call({"": lambda: log_density(points[0, 0])})[""]}
 
 
-def detection(period, ending):
-    sales = sw.read_sales(data_folder() / f"freshretail/{period}_sales.{ending}")
-    fit = partial(sw.ShelfHMM().fit, method="fast", seed=0, cores=1, progress=False)
-    fit(sales.for_product(sales.products[0])).detect()
-    seconds, found = yield lambda: fit(sales.until(TRAIN_UNTIL)).detect(sales.after(TRAIN_UNTIL))
-    labels = pd.read_csv(data_folder() / f"freshretail/{period}_shelf.{ending}", parse_dates=["date"])
-    rows = found.merge(labels.astype({"store": str, "product": str}))
+def detection(folder, period, method, every=1):
+    """`shelfwise detect` from file to report, on the products of a FreshRetailNet folder or some of them."""
+    (source,), (shelves,) = ((data_folder() / folder).glob(f"{period}_{x}.csv*") for x in ("sales", "shelf"))
+    rows, labels = (pd.read_csv(x, dtype={"store": str, "product": str}) for x in (source, shelves))
+    products = sorted(rows["product"].unique())[::every]
+    with tempfile.TemporaryDirectory() as scratch:
+
+        def detect(name, chosen):
+            rows[rows["product"].isin(chosen)].to_csv(file := Path(scratch, f"{name}.csv"), index=False)
+            options = f"--method {method} --train-until {TRAIN_UNTIL} --cores 1 --quiet --out".split()
+            return lambda: quietly(["detect", str(file), *options, str(Path(scratch, name))])
+
+        detect("warm", products[:1])()
+        seconds, _ = yield detect("out", products)
+        found, fits = (pd.read_csv(Path(scratch, "out", x), dtype={"store": str, "product": str}) for x in OUTPUTS)
+        size = sum(x.stat().st_size for x in Path(scratch).glob("out/fits/*.nc")) / 2**20
+    found, labels = (x.assign(date=pd.to_datetime(x["date"])) for x in (found, labels))
+    later = found[found["date"].dt.normalize() > TRAIN_UNTIL].merge(labels)
     yield {
-        "fast fit and detection, s": seconds,
-        "average precision": average_precision_score(rows["out_of_stock"], rows["p_oos"]),
+        "a product, s": seconds / len(products),
+        "a product's file, MB": size / len(products),
+        "share converged": fits["converged"].mean(),
+        "average precision": average_precision_score(later["out_of_stock"], later["p_oos"]),
     }
+
+
+def quietly(arguments):
+    with redirect_stdout(io.StringIO()):
+        return run(arguments)
+
+
+def first_run():
+    """The demo with empty caches and then again, with the processor time of its workers."""
+    figures = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        command = [sys.executable, "-m", "shelfwise", "demo", "--method", "fast", "--out"]
+        options = {"env": os.environ | {"NUMBA_CACHE_DIR": scratch}, "cwd": scratch, "capture_output": True}
+        yield lambda: None
+        for name in ("cold", "warm"):
+            before = sum(os.times()[2:4])
+            subprocess.run([*command, name], check=True, **options)
+            figures[f"demo, {name}, s"] = sum(os.times()[2:4]) - before
+    yield figures
 
 
 CASES = {
     "shelf": lambda: default_fit(sw.ShelfHMM()),
-    "daily": lambda: detection("daily", "csv"),
-    "hourly": lambda: detection("hourly", "csv.gz"),
+    "daily": lambda: detection("freshretail/city_score", "daily", "fast"),
+    "hourly": lambda: detection("freshretail/city_score", "hourly", "fast"),
+    "nuts": lambda: detection("freshretail", "daily", "nuts", every=2),
+    "first_run": first_run,
     "audit": lambda: default_fit(sw.ZeroSalesAudit(), 10, periods=1500),
     "demand": lambda: default_fit(sw.Demand(), 5),
     "correction": lambda: default_fit(sw.FillRateCorrection(), 5),

@@ -24,13 +24,10 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         raise SystemExit(print(scores(Path(sys.argv[1]))))
     announce()
-    sales, seconds = data_folder() / "freshretail/daily_sales.csv", {}
+    sales = data_folder() / "freshretail/daily_sales.csv"
     with tempfile.TemporaryDirectory() as scratch:
         run_command("demo", "--out", Path(scratch) / "warm")
-        for method in ("fast", "nuts"):
-            out = Path(scratch) / method
-            seconds[method], _ = run_command(
-                "detect", sales, "--train-until", TRAIN_UNTIL, "--method", method, "--out", out
-            )
-            print(f"{method}: {seconds[method]:.1f} s, {scores(out)}", flush=True)
-    print(f"fast fits {seconds['nuts'] / seconds['fast']:.0f} times the products per second")
+        for method, seed in (("fast", 0), ("nuts", 0), ("nuts", 1), ("nuts", 2)):
+            out, options = Path(scratch, f"{method}{seed}"), ("--method", method, "--seed", seed)
+            seconds, _ = run_command("detect", sales, "--train-until", TRAIN_UNTIL, *options, "--out", out)
+            print(f"{method}, seed {seed}: {seconds:.1f} s, {scores(out)}", flush=True)

@@ -2,7 +2,7 @@
 
 import numpy as np
 from common import announce, seconds_per_call
-from numpyro_model import in_numpyro, jax, model_for, numpyro
+from numpyro_model import in_numpyro, jax, model_for, numpyro, without_shear
 from pymc.model.transform.conditioning import remove_value_transforms
 from pymc.model.transform.optimization import freeze_dims_and_data
 
@@ -36,7 +36,9 @@ def built_call(data, point, forward):
 def numpyro_call(data, point):
     model, values = model_for(data), jax.device_put(in_numpyro(data, point))
     function = jax.jit(jax.value_and_grad(lambda x: -numpyro.infer.util.potential_energy(model, (), {}, x)))
-    return lambda: jax.block_until_ready(function(values))[0]
+    density, there = without_shear(data, point)
+    log_jacobian = data.density.log_density(point)[0] - density.log_density(there)[0]
+    return lambda: float(jax.block_until_ready(function(values))[0]) + log_jacobian
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The default binomial shelf model written for NumPyro, as a rival in speed.
 
 It gets every advantage that is not the kernel: the same priors, whitened coordinates and starting points,
-a scaled forward pass, and the binomial coefficients worked out beforehand.
+a scaled forward pass, and the binomial coefficients worked out beforehand. It lacks the shear of `kernels.ridge`.
 """
 
 import numpyro
@@ -15,6 +15,8 @@ import numpy as np  # noqa: E402
 from numpyro import distributions as dist  # noqa: E402
 from scipy.special import gammaln, logit  # noqa: E402
 
+from shelfwise.inference.whitened import WhitenedGroups  # noqa: E402
+
 
 def whitened(name, mean, scale, precision, information):
     shrunk = 1 / (1 + precision * scale**2)
@@ -27,8 +29,16 @@ def whitened(name, mean, scale, precision, information):
     return value
 
 
+def without_shear(data, point):
+    """The density in this model's coordinates, and a point of `data.density` in them."""
+    arguments = list(data.layout.blocks), "store_parameters", data.mode, data.population_prior
+    density = WhitenedGroups(data.density.posterior, *arguments)
+    return density, density.unconstrain(data.density.constrain(point[None]))[0]
+
+
 def in_numpyro(data, point):
     """A point of `data.density`, under this model's names."""
+    point = without_shear(data, point)[1]
     where, blocks = data.density.posterior.positions, data.layout.blocks
     mean, scale = (np.hstack([point[where[name + suffix]] for name in blocks]) for suffix in ("", "_scale"))
     return {"white_mean": mean, "scale": scale, "white_theta": point[where["store_parameters"]]}

@@ -10,11 +10,11 @@ from functools import partial
 from typing import Any
 
 from shelfwise.data.errors import InputError
+from shelfwise.inference.processes import process_pool
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import resolve_cores
 
 _TASKS_PER_WORKER = 4  # enough that a slow task at the head of the line leaves no worker idle
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
 @dataclass(frozen=True)
@@ -95,16 +95,8 @@ def _on_cluster(
 def _on_processes(
     workers: int, function: Callable[..., Any], tasks: Iterable[tuple[str, tuple[Any, ...]]]
 ) -> Iterator[Outcome]:
-    # Unlike multiprocessing, loky does not run the user's script again in each worker.
-    from loky import ProcessPoolExecutor
-
-    pool = ProcessPoolExecutor(workers, env=_ONE_THREAD)
-    try:
+    with process_pool(workers) as pool:
         yield from _on(pool, _TASKS_PER_WORKER * workers, function, tasks)
-    except BrokenExecutor as error:
-        raise OSError("A worker process died, perhaps for lack of memory. Run again, on fewer cores.") from error
-    finally:
-        pool.shutdown(kill_workers=True)
 
 
 def _on(

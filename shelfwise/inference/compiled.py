@@ -14,12 +14,12 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pytensor.compile import SharedVariable
-from pytensor.graph import clone_replace, graph_replace, rewrite_graph
+from pytensor.graph import clone_replace, graph_replace
 from pytensor.graph.basic import equal_computations
 from pytensor.graph.traversal import ancestors
 
 from shelfwise.inference.evaluate import evaluate, unconstrained
-from shelfwise.inference.modes import NUMBA, NUMPY
+from shelfwise.inference.modes import NUMBA, NUMPY, stabilized
 from shelfwise.kernels.jit import compiling
 
 _JITTER = 0.2  # of each chain's starting point, on the unconstrained scale
@@ -64,7 +64,7 @@ class _Graph:
         point, shapes = pt.dvector("point"), pt.lvector("shapes")
         likelihood = pt.concatenate([pt.zeros(0), *(x.ravel() for x in self.terms[self.observed])])
         total = pt.add(*(x.sum() for x in self.terms))
-        total, likelihood = rewrite_graph(clone_replace([total, likelihood]), include=("canonicalize", "stabilize"))
+        total, likelihood = stabilized(clone_replace([total, likelihood]))
         gradient = pt.concatenate([part.ravel() for part in pt.grad(total, self.values)])
         data = {variable: variable.type() for variable in self.data}
         replacements, axis, start = dict(data), 0, 0

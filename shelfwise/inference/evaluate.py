@@ -9,10 +9,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
-from pytensor.graph import clone_replace, rewrite_graph, vectorize_graph
+from pytensor.graph import clone_replace, vectorize_graph
 from pytensor.tensor import TensorVariable
 
-from shelfwise.inference.modes import NUMPY
+from shelfwise.inference.modes import NUMPY, stabilized
 from shelfwise.inference.progress import tracked
 
 _CELLS = 500_000  # in the largest output of one batch of draws
@@ -22,7 +22,7 @@ _MANY_DRAWS = 1000
 def evaluate(outputs: Sequence[TensorVariable], values: Mapping[TensorVariable, np.ndarray]) -> list[np.ndarray]:
     """Each output, (draw, ...), with the variables in `values` set to each of their draws."""
     inputs = {variable: variable.type() for variable in values}
-    graph = rewrite_graph(clone_replace(list(outputs), inputs), include=("canonicalize", "stabilize"), clone=False)
+    graph = stabilized(clone_replace(list(outputs), inputs))
     batched = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs.values()}
     function = compile_graph(
         list(batched.values()), vectorize_graph(graph, batched), mode=NUMPY, on_unused_input="ignore"

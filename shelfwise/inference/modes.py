@@ -6,9 +6,10 @@ from pkgutil import resolve_name
 from typing import Any
 
 import numpy as np
+import pytensor.tensor as pt
 from pytensor.compile.mode import get_mode
-from pytensor.graph import Apply, Op
-from pytensor.graph.rewriting.basic import in2out, node_rewriter
+from pytensor.graph import Apply, Op, rewrite_graph
+from pytensor.graph.rewriting.basic import PatternNodeRewriter, in2out, node_rewriter
 from pytensor.tensor.elemwise import Elemwise
 
 _WITHOUT_A_UFUNC: dict[str, Callable[..., Any]] = {
@@ -46,6 +47,13 @@ def _to_numpy(_: Any, node: Apply) -> list[Any] | None:
         function = resolve_name(name if "." in name else f"numpy.{name}")
         function = partial(function, dtype=float) if isinstance(function, np.ufunc) else None
     return None if function is None else [_InNumPy(function, node.outputs)(*node.inputs)]
+
+
+def stabilized(outputs: Any) -> Any:
+    """In place, so that logs of probabilities do not overflow. PyTensor 2 alone misses a Bernoulli's ln(1 - p)."""
+    pattern = (pt.log1p, (pt.mul, -1.0, (pt.sigmoid, "x"))), (pt.neg, (pt.softplus, "x"))
+    missed = in2out(PatternNodeRewriter(*pattern, allow_multiple_clients=True))
+    return rewrite_graph(outputs, include=("canonicalize", "stabilize"), custom_rewrite=missed)
 
 
 NUMPY = get_mode("FAST_COMPILE").register((in2out(_to_numpy), 200))

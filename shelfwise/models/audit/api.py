@@ -1,6 +1,7 @@
 """The settings of the audit model, and the calls that start from them."""
 
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from shelfwise.core.grouped import GroupedModel
@@ -93,9 +94,9 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
 
         posterior = self.at_mode(data, compiled=False)[0]
         draws, statistics = sample_steps(
-            posterior.model,
+            partial(self.standalone, data),
             # One blocked step still proposes and tunes each parameter in turn, and compiles once.
-            lambda: [pm.Metropolis(posterior.model.free_RVs, blocked=True, compile_kwargs={"mode": NUMBA})],
+            lambda model: [pm.Metropolis(model.free_RVs, blocked=True, compile_kwargs={"mode": NUMBA})],
             data.parameters,
             lambda rng: {name: x[0] for name, x in posterior.constrain(posterior.start(rng)[None]).items()},
             sampling,

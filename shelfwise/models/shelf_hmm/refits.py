@@ -28,13 +28,15 @@ class EarlierFit(NamedTuple):
             stores, labels = (self.arrays[f"posterior/{name}"].tolist() for name in ("store", "parameter"))
             theta = self.arrays["posterior/store_parameters"].mean(axis=(0, 1))
             scale = np.hstack([self.arrays[f"posterior/{x}_scale"].mean(axis=(0, 1)) for x in data.layout.blocks])
-            growth = len(data.sales) / len(self.arrays["sales/values_0"])
+            seconds = self.arrays["sales/values_0"]  # the dates
             is_alike = self.header["model"] == json.loads(json.dumps(data.model.to_json()))
             is_sound = not self.header["convergence"]["problems"] and np.isfinite(theta).all() and (scale > 0).all()
         except KeyError:
             return None
         is_alike &= stores == data.coded.stores and labels == data.layout.labels
-        if not (is_alike and is_sound and 1 / _MOST_GROWTH <= growth <= _MOST_GROWTH):
+        # Without later sales there is no warm start, so that the same sales and seed give the same fit.
+        has_later = data.sales.rows["date"].max().timestamp() > seconds.max()
+        if not (is_alike and is_sound and has_later and len(data.sales) <= _MOST_GROWTH * len(seconds)):
             return None
         mode = climb(data.log_likelihood, data.population_prior, theta, scale, fit_scale=True, is_near=True)
         return mode if mode.converged and np.abs(mode.theta - theta).max() < _FURTHEST else None

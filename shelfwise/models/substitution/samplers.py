@@ -1,6 +1,8 @@
 """What sampling needs beyond NUTS: the quadrature's tuning and check, sell-out times, and the paper's sampler."""
 
 from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -68,14 +70,24 @@ def with_times(data: SubstitutionData, draws: dict[str, np.ndarray]) -> dict[str
     return draws
 
 
+def _continuous(model: pm.Model) -> list[Any]:
+    return [variable for variable in model.free_RVs if variable.name not in ("choices", "order", "tastes")]
+
+
+def _steps(model: pm.Model, *, is_papers: bool, target_accept: float) -> list[object]:
+    if is_papers:
+        return gibbs_steps(target_accept=target_accept)
+    nuts = pm.NUTS(_continuous(model), target_accept=target_accept, compile_kwargs={"mode": NUMBA})
+    return [SwapChoices(), nuts] if "last_buyer" in model.named_vars else [nuts]
+
+
 def gibbs(
     data: SubstitutionData, sampling: Sampling, seed: int, cores: int | None, progress: bool
 ) -> tuple[dict[str, np.ndarray], xr.Dataset]:
     density, design = data.density, data.design  # first, since it chooses the quadrature
-    model, is_papers = data.model.standalone(data, sampling.method), sampling.method == "paper"
+    build, is_papers = partial(data.model.standalone, data, sampling.method), sampling.method == "paper"
+    model = build()
     has_order = "last_buyer" in model.named_vars
-    continuous = [variable for variable in model.free_RVs if variable.name not in ("choices", "order", "tastes")]
-    names = [variable.name for variable in continuous]
 
     def start(rng: np.random.Generator) -> Draws:
         values = density.constrain(density.start(rng)[None])
@@ -87,14 +99,9 @@ def gibbs(
             values["choices"] = shuffled_choices(design.units[design.open], data.periods, rng)[None]
         return {variable.name: values[variable.name][0] for variable in model.free_RVs}
 
-    def steps() -> list[object]:
-        if is_papers:
-            return gibbs_steps(target_accept=sampling.target_accept)
-        nuts = pm.NUTS(continuous, target_accept=sampling.target_accept, compile_kwargs={"mode": NUMBA})
-        return [SwapChoices(), nuts] if has_order else [nuts]
-
-    kept = [*names, *["last_buyer"] * has_order]
-    draws, statistics = sample_steps(model, steps, kept, start, sampling, seed=seed, cores=cores, progress=progress)
+    steps = partial(_steps, is_papers=is_papers, target_accept=sampling.target_accept)
+    kept = [*(variable.name for variable in _continuous(model)), *["last_buyer"] * has_order]
+    draws, statistics = sample_steps(build, steps, kept, start, sampling, seed=seed, cores=cores, progress=progress)
     if has_order:
         draws["sold_out_at"] = arrival_times(data, draws.pop("last_buyer"), np.random.default_rng(seed))
     return draws, statistics

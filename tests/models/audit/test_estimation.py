@@ -9,6 +9,7 @@ from scipy.special import expit, logit
 
 import shelfwise as sw
 from shelfwise.distributions import ZeroRun, empty_log_odds
+from shelfwise.inference.modes import stabilized
 from shelfwise.models.audit.runs import latest_runs, zero_runs
 from shelfwise.models.audit.study import run_shelves
 
@@ -32,7 +33,7 @@ def terms_of(names):
     log_odds = empty_log_odds(pt.maximum(given, 1), **chain) + (theta[:, -1] if "prior_oos" in names else 0)
     audits = pm.logp(pm.Bernoulli.dist(logit_p=log_odds), pt.minimum(value, 1))
     terms = pt.where(given > 0, audits, pm.logp(ZeroRun.dist(**chain, ended=given >= 0), value))
-    terms = pytensor.graph.rewrite_graph(terms, include=("canonicalize", "stabilize"))
+    terms = stabilized(terms)
     return pytensor.function([theta, value, given], [terms, pt.grad(terms.sum(), theta)], mode="FAST_COMPILE")
 
 
