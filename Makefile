@@ -9,7 +9,7 @@ ifneq ($(wildcard ../shared/data),)
 export SHELFWISE_DATA ?= $(abspath ../shared/data)
 endif
 
-.PHONY: demo lint test quick install-check notebooks api priors bounds
+.PHONY: demo lint test quick install-check notebooks examples docs priors bounds
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -24,11 +24,12 @@ lint: $(VENV)/ready
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports
 	$(BIN)/mypy
+	$(BIN)/python -m scripts.check_docstrings
 
 # A file's tests stay together, since they share compiled models and fits.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS) --dist loadfile
 
-test: lint
+test: lint docs
 	$(PYTEST)
 
 quick: lint
@@ -48,8 +49,14 @@ notebooks: $(VENV)/ready
 	$(BIN)/pip install --quiet --editable '.[notebooks]'
 	$(BIN)/python notebooks/refresh.py
 
-api: $(VENV)/ready
-	$(BIN)/python docs/build_api.py
+# Runs the manual's examples, and writes their outputs under them.
+examples: $(VENV)/ready
+	$(BIN)/python -m scripts.examples
+
+# Any warning, such as of a broken link or formula, is an error.
+docs: $(VENV)/ready
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
+	@echo Open build/site/index.html
 
 # The tests that feed kernels directly, with every array index checked.
 bounds: $(VENV)/ready

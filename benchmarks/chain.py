@@ -29,6 +29,7 @@ def enlarge(source, target, count):
                     filters, series=filters.series.assign(product=filters.series["product"] + f"_{copy}")
                 )
             )
+    large.index["products"] = {f"{name}_{copy}": {} for name in small for copy in range(count)}
     large.commit()
 
 

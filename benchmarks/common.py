@@ -4,6 +4,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -11,6 +12,13 @@ from pathlib import Path
 import numpy as np
 
 TRAIN_UNTIL = "2024-05-26"  # for FreshRetailNet: the first 60 of its 90 days
+# A process inherits the peak memory of the one that starts it, so a small one does that.
+_STARTER = """
+import pathlib, resource, subprocess, sys
+code = subprocess.call(sys.argv[2:])
+pathlib.Path(sys.argv[1]).write_text(str(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss))
+sys.exit(code)
+"""
 
 
 def announce():
@@ -41,9 +49,9 @@ def data_folder():
 
 def run_command(*arguments):
     """Run shelfwise as a user would. Gives the seconds, and the most memory that any one process held, in GB."""
-    started = time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "shelfwise", *map(str, arguments)])
-    _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"shelfwise {arguments[0]} failed")
-    return time.perf_counter() - started, usage.ru_maxrss / 2**20
+    command = [sys.executable, "-m", "shelfwise", *map(str, arguments)]
+    with tempfile.NamedTemporaryFile() as peak:
+        started = time.perf_counter()
+        if subprocess.run([sys.executable, "-c", _STARTER, peak.name, *command]).returncode:
+            raise SystemExit(f"shelfwise {arguments[0]} failed")
+        return time.perf_counter() - started, int(peak.read()) / 2**20

@@ -2,6 +2,7 @@
 
 import os
 import sys
+import time
 from pathlib import Path
 
 import nbformat
@@ -13,9 +14,9 @@ for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     if "freshretail" in path.name and "FRESHRETAIL" not in os.environ:
         print(f"{path.name}: left as it is, since FRESHRETAIL names no file")
         continue
-    print(path.name, flush=True)
-    notebook = nbformat.read(path, as_version=4)
+    notebook, started = nbformat.read(path, as_version=4), time.perf_counter()
     NotebookClient(notebook, timeout=900, record_timing=False, coalesce_streams=True).execute()
+    print(f"{path.name}: {time.perf_counter() - started:.0f} s", flush=True)
     for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
         # Progress and warnings name this machine's files, so they are shown here and not kept.
         for output in cell.outputs:

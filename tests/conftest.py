@@ -1,14 +1,11 @@
 import os
 from pathlib import Path
 
-import matplotlib
 import pytest
 from hypothesis import settings
 
 import shelfwise as sw
-import shelfwise.inference.compat  # before any test imports PyMC, and with it ArviZ 0.23's daily notice
 
-matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

@@ -1,15 +1,26 @@
 import json
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
-FEW_DRAWS = "SAMPLING |= {'draws': 300, 'tune': 100, 'chains': 2}"
 
 
 def code_cells(path):
     return [cell for cell in json.loads(path.read_text(encoding="utf-8"))["cells"] if cell["cell_type"] == "code"]
+
+
+def run(path):
+    """Whole, with the solutions and their assertions. In this process and not a kernel's, to share compiled models."""
+    names, figures = {"__name__": "__main__"}, 0
+    with pyplot.rc_context(), pd.option_context("display.precision", 3):
+        for cell in code_cells(path):
+            exec("".join(cell["source"]), names)
+            figures += len(pyplot.get_fignums())
+            pyplot.close("all")
+    assert figures == sum("image/png" in x.get("data", {}) for cell in code_cells(path) for x in cell["outputs"])
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
@@ -21,20 +32,21 @@ def test_the_kept_outputs_are_of_one_whole_run_and_small(path):
     }
 
 
-@pytest.mark.filterwarnings("always::shelfwise.ConvergenceWarning", "always::shelfwise.DataWarning")  # of so few draws
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_the_notebook_runs_at_reduced_draws(path, monkeypatch, tmp_path, request):
-    if "freshretail" in path.name:
-        monkeypatch.setenv(
-            "FRESHRETAIL", str(request.getfixturevalue("real_data") / "freshretail/published_layout.parquet")
-        )
+def test_a_notebook_ends_with_solutions_that_check_themselves(path):
+    solutions = ["".join(x["source"]) for x in code_cells(path) if "solution" in x["metadata"].get("tags", ())]
+    assert len(solutions) >= 2 and all("assert " in source for source in solutions)
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_the_notebook_runs_with_no_outside_data(path, monkeypatch, tmp_path):
+    monkeypatch.delenv("FRESHRETAIL", raising=False)
     monkeypatch.chdir(tmp_path)
-    names, figures = {}, 0
-    # In this process and not a kernel's, to share its compiled models
-    with pyplot.rc_context():
-        for cell in code_cells(path):
-            exec("".join(cell["source"]), names)
-            exec(FEW_DRAWS if "parameters" in cell["metadata"].get("tags", ()) else "", names)
-            figures += len(pyplot.get_fignums())
-            pyplot.close("all")
-    assert figures == sum("image/png" in x.get("data", {}) for cell in code_cells(path) for x in cell["outputs"])
+    run(path)
+
+
+@pytest.mark.realdata
+def test_the_real_shelves_notebook_runs_on_real_data(real_data, monkeypatch, capsys):
+    monkeypatch.setenv("FRESHRETAIL", str(real_data / "freshretail/published_layout.parquet"))
+    run(next(path for path in NOTEBOOKS if "freshretail" in path.name))
+    assert "Real sales" in capsys.readouterr().out

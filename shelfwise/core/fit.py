@@ -47,7 +47,19 @@ class Run:
 
 
 class Fit(Generic[Data]):
-    """A posterior with the `data` and the `model` that gave it. Subclasses add a paper's tables and decisions."""
+    """A posterior with the data and the model that gave it. Subclasses add a paper's tables and decisions.
+
+    A model's `fit` or `from_idata` makes one, and so does `sw.load`.
+
+    Attributes:
+        model: The settings that were fitted.
+        posterior: The draws, as an xarray Dataset by `chain` and `draw`.
+        sample_stats: The sampler's statistics.
+        convergence: The verdict, as from `sw.diagnose`.
+
+    >>> sales = sw.ShelfHMM(2).simulate(stores=3, periods=90, seed=1).sales
+    >>> fit = sw.ShelfHMM(2).fit(sales.until("2024-03-15"), method="fast", seed=1)
+    """
 
     altered: Altered | None = None
 
@@ -90,10 +102,18 @@ class Fit(Generic[Data]):
         return self.data.quantity
 
     def pointwise_log_likelihood(self, given: Literal["earlier", "others"]) -> np.ndarray:
-        """ln p(observation | earlier ones, or all others), shaped (chain, draw, observation).
+        """Give each observation's log likelihood under each draw.
 
-        The first sums to the likelihood and is for WAIC; the second is for leave-one-out. They differ only where
-        observations depend on one another.
+        Args:
+            given: "earlier" conditions on the earlier observations, sums to the likelihood, and is for WAIC. "others"
+                conditions on all the rest, and is for leave-one-out. They differ only where observations depend on one
+                another.
+
+        Returns:
+            An array shaped (chain, draw, observation), in the order of `observations`.
+
+        >>> fit.pointwise_log_likelihood("earlier").shape
+        (1, 100, 221)
         """
         terms = self._log_likelihood(self.data, self.draws())
         return terms.reshape(self.posterior.sizes["chain"], -1, terms.shape[1])
@@ -147,15 +167,36 @@ class Fit(Generic[Data]):
 
     @property
     def converged(self) -> bool:
-        """`sw.diagnose` gives the grounds."""
+        """Whether the fit passed every check of convergence. `sw.diagnose` gives the grounds."""
         return self.convergence.converged
 
     def draws(self, most: int = 10**9) -> dict[str, np.ndarray]:
-        """At most `most` evenly spaced draws of each variable, with the chains joined."""
+        """Give the posterior as plain arrays.
+
+        Args:
+            most: The greatest number of draws, which are then evenly spaced.
+
+        Returns:
+            An array for each variable's name, with the chains joined along its first axis.
+
+        >>> fit.draws(50)["level"].shape
+        (50,)
+        """
         return joined(self.posterior, most)
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """The `mean`, `lower` and `upper` of each `parameter` that is not one store's or one period's."""
+        """Summarise the parameters that are not one store's or one period's.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            A row per `parameter`, with its posterior `mean`, `lower` and `upper`.
+
+        >>> fit.summary(interval=0.9).head(1).round(1)
+          parameter  mean  lower  upper
+        0     level  -4.7   -5.3   -4.2
+        """
         values, names = flat_draws(self.posterior.drop_dims(["store", "row", "sell_out"], errors="ignore"))
         return summary_table(values.reshape(-1, len(names)), {"parameter": names}, interval)
 
@@ -165,12 +206,22 @@ class Fit(Generic[Data]):
         return self.to_idata()
 
     def to_idata(self, *, predictive: bool = False, seed: int | None = None) -> Any:
-        """`idata`, made anew and not kept: its pointwise terms can be far larger than the posterior.
+        """Make `idata` anew, and do not keep it: its pointwise terms can be far larger than the posterior.
 
-        The posterior has the built model's Deterministics too, and `constant_data` its `pm.Data`. `predictive=True`
-        adds `prior`, `prior_predictive` and `posterior_predictive`. The predictive groups, `log_likelihood` and
-        `observed_data` all have the one variable `observed`, with a labelled value for each of `observations`.
-        The dim `group` is then `group_label`, since ArviZ's plots need that name for themselves.
+        The posterior has the built model's Deterministics too, and `constant_data` its `pm.Data`. The predictive
+        groups, `log_likelihood` and `observed_data` all have the one variable `observed`, with a labelled value for
+        each of `observations`.
+
+        Args:
+            predictive: Whether to add `prior`, `prior_predictive` and `posterior_predictive`. The dim `group` is then
+                `group_label`, since ArviZ's plots need that name for themselves.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            What the installed ArviZ takes: a `DataTree`, or with ArviZ 0.23 an `InferenceData`.
+
+        >>> list(fit.to_idata()["log_likelihood"].data_vars)
+        ['observed']
         """
         from shelfwise.core.idata import all_groups
         from shelfwise.inference.compat import inference_data
@@ -183,9 +234,17 @@ class Fit(Generic[Data]):
         return slice(None)
 
     def data_for(self, data: Any, **others: Any) -> dict[str, Any]:
-        """Other data, coded as the fitted ones were, for the built model: `pm.set_data(**fit.data_for(later))`.
+        """Code other data as the fitted ones were, to predict them with the built model.
 
-        `others` are any further tables that `fit` takes. The result has `new_data` and `coords`.
+        Args:
+            data: A table like the fitted one.
+            **others: Any further tables that `fit` takes.
+
+        Returns:
+            The arguments `new_data` and `coords` of `pm.set_data`.
+
+        >>> with fit.model.build(sales.until("2024-03-15")):
+        ...     pm.set_data(**fit.data_for(sales.after("2024-03-15")))
         """
         ours, theirs = (self.model.standalone(x) for x in (self.data, self.data.beside(data, **others)))
         if odd := {x.name for x in ours.data_vars} ^ {x.name for x in theirs.data_vars}:
@@ -201,7 +260,13 @@ class Fit(Generic[Data]):
         return self
 
     def save(self, path: PathLike) -> None:
-        """Write one netCDF file that `sw.load` opens. An earlier file is replaced only by a whole one."""
+        """Write one netCDF file, which `sw.load` opens in this and every later release.
+
+        Args:
+            path: Where. An earlier file is replaced only by a whole one.
+
+        >>> fit.save("milk.nc")
+        """
         fit_file.write(path, *self.file_contents())
 
     def file_contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:

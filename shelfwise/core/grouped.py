@@ -188,7 +188,10 @@ class GroupedModel(Model[Grouped, Result]):
 
 
 class GroupedFit(Fit[Grouped]):
-    """The fit of an audit, demand or response model."""
+    """The fit of an audit, demand or response model, which has a few parameters for each store or series.
+
+    >>> fit = sw.Demand().fit(sw.Demand().simulate(seed=1).data, method="fast", seed=1)
+    """
 
     def describe(self) -> dict[str, str]:
         groups = f"{len(self.data.groups):,} by {' and '.join(self.data.keys)}" if self.data.pooled else "one"
@@ -213,14 +216,31 @@ class GroupedFit(Fit[Grouped]):
         return pd.concat([self.data.groups.iloc[table.pop("group")].reset_index(drop=True), table], axis=1)
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """Each group's parameters: `mean`, `lower` and `upper`."""
+        """Summarise each group's own parameters.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            The group's `store`, `product` or both; the `parameter`; and its `mean`, `lower` and `upper`.
+
+        >>> fit.summary().head(2).round()
+             store    product parameter  mean  lower  upper
+        0  store_1  product_1      mean   5.0    4.0    6.0
+        1  store_1  product_1     shape   3.0    2.0    5.0
+        """
         values = self.group_draws(1000)
         return self.by_group(np.stack(list(values.values()), axis=-1), "parameter", list(values), interval)
 
     def learned(self) -> pd.DataFrame:
-        """For each of the population's parameters, the posterior's `width` over the prior's, and `at_prior`.
+        """Say how far the data have narrowed each of the population's parameters.
 
-        Widths are of the central 68%, on the sampler's scale.
+        Returns:
+            A row per parameter. `width` is the posterior's central 68% over the prior's, on the sampler's scale, and
+            `at_prior` marks one above 0.65, which the prior decides.
+
+        >>> fit.learned()["at_prior"].to_dict()
+        {'mean': False, 'shape': False}
         """
         data, draws = self.data, self.draws()
         low, high = np.quantile(

@@ -18,7 +18,7 @@ from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
 from shelfwise.inference.convergence import Convergence, of_approximation
 from shelfwise.inference.draws import joined, labelled
-from shelfwise.inference.sampling import Density, Sampling, resolve_seed, sample_nuts
+from shelfwise.inference.sampling import Density, Sampling, resolve_seed, sample_nuts, with_sampling_options
 from shelfwise.inference.summaries import facts_html
 
 if TYPE_CHECKING:
@@ -37,8 +37,15 @@ class Sample(NamedTuple):
 class Model(Generic[Data, Result]):
     """The base of every model: a frozen dataclass of settings that can be written as JSON.
 
-    A subclass gives the `kind` under which its fits are saved, and `define`. Sampling, predictive checks,
-    comparison and saving follow. `docs/architecture.md` has an example.
+    A subclass gives the `kind` under which its fits are saved, and `define`. Sampling, predictive checks, comparison
+    and saving follow.
+
+    >>> class Footfall(sw.Model, kind="footfall"):
+    ...     def define(self, data):
+    ...         with pm.Model() as built:
+    ...             pm.Poisson("visitors", pm.Gamma("rate", 4, 0.1), observed=data.rows["visitors"])
+    ...         return built
+    >>> model, days = Footfall(), pd.DataFrame({"visitors": [38, 45, 41, 36]})
     """
 
     kind: ClassVar[str]
@@ -54,7 +61,17 @@ class Model(Generic[Data, Result]):
             registry.register(cls.kind, cls)
 
     def define(self, data: Data) -> "pm.Model":
-        """The PyMC model of checked data, whose table is `data.rows`."""
+        """State the PyMC model. This is the one method that a subclass must write.
+
+        Args:
+            data: The checked data, whose table is `data.rows`.
+
+        Returns:
+            A `pm.Model` with at least one observed variable.
+
+        >>> model.define(model.read(days)).observed_RVs
+        [visitors]
+        """
         raise NotImplementedError(f"{type(self).__name__} needs a method define(self, data) that gives a pm.Model.")
 
     def standalone(self, data: Data, *options: Any) -> "pm.Model":
@@ -71,26 +88,59 @@ class Model(Generic[Data, Result]):
         return checked
 
     def build(self, data: Any, /) -> "pm.Model":
-        """The `pm.Model`, for your own sampler or additions. Nothing is fitted."""
+        """Build the PyMC model, for your own sampler or additions. Nothing is fitted.
+
+        Args:
+            data: What `fit` takes.
+
+        Returns:
+            A plain `pm.Model`.
+
+        >>> model.build(days).free_RVs
+        [rate]
+        """
         return self.define(self.read(data))
 
+    @with_sampling_options
     def fit(
         self, data: Any, /, *, seed: int | None = None, cores: int | None = None, progress: bool = True, **sampling: Any
     ) -> Result:
-        """Find the posterior, with a warning if it has not converged. `sampling` is as for `ShelfHMM.fit`."""
+        """Find the posterior by NUTS, and warn if it has not converged.
+
+        Args:
+            data: The model's table. For a model of your own, a DataFrame.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `Fit`.
+
+        >>> round(model.fit(days, seed=1, progress=False).draws()["rate"].mean())
+        40
+        """
         return self.fit_data(self.read(data), seed, cores, progress, sampling)
 
     def from_idata(self, data: Any, idata: Any, *, model: "pm.Model | None" = None, **others: Any) -> Result:
-        """A fit like that of `fit`, from your own draws of the model that `build` gave for `data`.
+        """Make a fit from your own draws of the model that `build` gave.
 
         You may have changed its priors, and added potentials and variables, which stay in the posterior. You may not
         have changed its likelihood. It warns if the draws have not converged.
 
         Args:
-            data: What was given to `build`, with any `others`, such as `inspections`.
+            data: What was given to `build`.
             idata: What a PyMC sampler gave, or its posterior.
-            model: The `pm.Model` that was sampled. Its likelihood is then checked, and if it differs in any other
-                way, the marginal likelihood and the prior groups come from it. Without it they are then refused.
+            model: The `pm.Model` that was sampled. Its likelihood is then checked, and if it differs in any other way,
+                the marginal likelihood and the prior groups come from it. Without it they are then refused.
+            **others: Whatever else `build` was given, such as `inspections`.
+
+        Returns:
+            A fit like that of `fit`, with every table, plot and decision.
+
+        >>> with model.build(days) as built:
+        ...     idata = pm.sample(nuts_sampler="nutpie", chains=4, random_seed=1, progressbar=False)
+        >>> model.from_idata(days, idata, model=built).converged
+        True
         """
         from shelfwise.inference.compat import groups_of
         from shelfwise.inference.external import External

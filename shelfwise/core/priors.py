@@ -35,7 +35,12 @@ _FAMILIES = {
 
 @dataclass(frozen=True, init=False, repr=False)
 class Prior:
-    """A PyMC distribution's name and parameters: a number each, or a list with one per element.
+    """A prior that replaces one of a model's own, and that can be saved with the fit.
+
+    Args:
+        family: PyMC's name. For any number, "Normal", "StudentT" or "Laplace"; for a positive one, "HalfNormal",
+            "HalfCauchy", "Exponential", "LogNormal", "Gamma" or "InverseGamma"; for a share, "Beta".
+        **parameters: Under PyMC's names: a number each, or a list with one per element.
 
     >>> Prior("Normal", mu=-5, sigma=1)
     Prior('Normal', mu=-5.0, sigma=1.0)
@@ -58,6 +63,7 @@ class Prior:
 
     @property
     def support(self) -> Support:
+        """The values that it allows: "real", "positive" or "unit"."""
         return _FAMILIES[self.family].support
 
     @property
@@ -65,6 +71,14 @@ class Prior:
         return max(np.size(value) for _, value in self.parameters)
 
     def to_scipy(self) -> Any:
+        """Give the same distribution in SciPy, to plot it or take its quantiles.
+
+        Returns:
+            A frozen distribution.
+
+        >>> sw.Prior("Beta", alpha=1, beta=9).to_scipy().ppf([0.05, 0.95]).round(3)
+        array([0.006, 0.283])
+        """
         from scipy import stats
 
         family = _FAMILIES[self.family]
@@ -72,20 +86,50 @@ class Prior:
         return getattr(stats, family.scipy_name)(*family.scipy_arguments(*values))
 
     def centre_and_spread(self) -> tuple[Any, Any]:
-        """The mean and sd of the Normal that has the same central 68%."""
+        """Describe it by the Normal that has the same central 68%.
+
+        Returns:
+            That Normal's mean and sd.
+
+        >>> sw.Prior("Normal", mu=-5, sigma=1).centre_and_spread()
+        (-5.0, 1.0)
+        """
         if self.family == "Normal":
             return self.parameters[0][1], self.parameters[1][1]
         low, high = self.to_scipy().ppf([[0.158655], [0.841345]])
         return (low + high) / 2, (high - low) / 2
 
     def to_variable(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
-        """Add this prior to the PyMC model in context."""
+        """Add it to the PyMC model in context.
+
+        Args:
+            name: The variable's.
+            dims: Its dims, if it is not one number.
+
+        Returns:
+            The random variable.
+
+        >>> with pm.Model():
+        ...     rate = sw.Prior("Gamma", alpha=4, beta=1).to_variable("rate")
+        """
         import pymc as pm
 
         return getattr(pm, self.family)(name, dims=dims, **{key: np.asarray(x) for key, x in self.parameters})
 
     def to_reusable(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
-        """`to_variable` with the numbers as `pm.Data`, so that one compilation serves all their values."""
+        """Add it as `to_variable` does, with its numbers as `pm.Data`, so that one compilation serves all their values.
+
+        Args:
+            name: The variable's. Each number is named after it, as in `rate_alpha`.
+            dims: Its dims, if it is not one number.
+
+        Returns:
+            The random variable.
+
+        >>> with pm.Model():
+        ...     rate = sw.Prior("Gamma", alpha=4, beta=1).to_reusable("rate")
+        ...     pm.set_data({"rate_alpha": 2})
+        """
         import pymc as pm
 
         shape = [len(pm.modelcontext(None).coords[dim]) for dim in dims or ()]

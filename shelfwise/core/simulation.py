@@ -12,7 +12,13 @@ from shelfwise.inference.sampling import require_whole
 
 @dataclass(frozen=True, eq=False)
 class Simulation:
-    """Simulated data and what lay behind it."""
+    """Simulated data and what lay behind it.
+
+    Attributes:
+        data: What the model's `fit` takes.
+        truth: What the records would not show, such as each period's demand.
+        parameters: The values that it was simulated from, by name.
+    """
 
     data: Any  # what the model's `fit` takes
     truth: pd.DataFrame  # what the records would not show

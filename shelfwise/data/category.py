@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.options import ReadOptions
+from shelfwise.data.options import ReadOptions, with_reading_options
 from shelfwise.data.quantities import in_whole_units
 from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.repeats import resolve_repeats
@@ -27,11 +27,22 @@ class Category(Table):
 CategorySource: TypeAlias = Table | Source
 
 
+@with_reading_options
 def read_category(source: CategorySource, **options: Any) -> Category:
-    """Read sales with the opening `stock`, or with the flags `in_stock_at_open` and `in_stock_at_close`.
+    """Read sales with their opening stock, for `SubstitutionLogit` or `SeasonSales`.
 
-    The options are those of `read_sales` that concern the file. No row is filled in: a product without a row
-    is not carried. A table for a forecast needs no `units`.
+    No row is filled in: a product without a row is not carried. Of the options, only those about the file apply.
+
+    Args:
+        source: A path or a DataFrame with `date`, `store`, `product`, `units`, and either the opening `stock` in units
+            or the flags `in_stock_at_open` and `in_stock_at_close`. A table for a forecast needs no `units`.
+
+    Returns:
+        A `Table` with those columns and any others, such as `customers` and `price`.
+
+    >>> day = pd.DataFrame({"date": "2024-03-01", "product": ["rye", "white"], "units": [4, 2], "stock": [4, 9]})
+    >>> sw.read_category(day).products
+    ['rye', 'white']
     """
     if isinstance(source, Table) and options:
         raise InputError("This table has been read already. Give reading options with the file or DataFrame.")

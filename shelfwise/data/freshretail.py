@@ -22,11 +22,21 @@ _HOURLY = ["hours_sale", "hours_stock_status"]
 def load_freshretail(
     path: PathLike, *, period: str = "day", products: Sequence[int | str] | None = None, unit_size: float = 0.1
 ) -> tuple[Sales, Inspections]:
-    """Sales and the publisher's shelf labels, from its `train.parquet` or `eval.parquet`.
+    """Read sales and the publisher's shelf labels from FreshRetailNet-50K.
 
-    Hours are 06:00 to 21:00; a day's sales are those of all 24, and it is out of stock if the shelf was
-    empty in all 16 open hours. The published amounts are scaled, so they are counted in steps of
-    `unit_size`. `price` is relative to the list price.
+    Hours are 06:00 to 21:00. A day's sales are those of all 24, and it is out of stock if the shelf was empty in all 16
+    open hours. `price` is relative to the list price.
+
+    Args:
+        path: The data set's `train.parquet` or `eval.parquet`.
+        period: "day" or "hour".
+        products: The product numbers to keep. By default all.
+        unit_size: The published amounts are scaled, and are counted in steps of this size.
+
+    Returns:
+        The sales, and the labels as inspections.
+
+    >>> sales, labels = sw.load_freshretail("train.parquet", products=[16, 105])  # doctest: +SKIP
     """
     import pyarrow as pa
 

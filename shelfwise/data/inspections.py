@@ -4,7 +4,7 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from shelfwise.data.options import ReadOptions
+from shelfwise.data.options import ReadOptions, with_reading_options
 from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.repeats import resolve_repeats
 from shelfwise.data.sources import Source
@@ -14,13 +14,40 @@ InspectionSource: TypeAlias = Inspections | Source
 AuditSource: TypeAlias = Audits | Source
 
 
+@with_reading_options
 def read_inspections(source: InspectionSource, **options: Any) -> Inspections:
-    """Read `date`, `store`, `product` and `out_of_stock` (or `in_stock`), with the options of `read_sales`."""
+    """Read what someone saw at the shelf.
+
+    Args:
+        source: A path or a DataFrame with `date`, `store`, `product`, and `out_of_stock` or `in_stock`.
+
+    Returns:
+        A `Table` with `date`, `store`, `product` and `out_of_stock`.
+
+    >>> seen = pd.DataFrame({"date": ["2024-03-01"], "store": "north", "product": "milk", "in_stock": "no"})
+    >>> sw.read_inspections(seen).to_frame()
+            date  store product  out_of_stock
+    0 2024-03-01  north    milk          True
+    """
     return source if isinstance(source, Inspections) else inspections_from(parse(source, ReadOptions.of(options)))
 
 
+@with_reading_options
 def read_audits(source: AuditSource, **options: Any) -> Audits:
-    """Read `zeros` (the run of zero sales before the audit) and `out_of_stock`; the keys are optional."""
+    """Read the visits that were made after a run of zero sales.
+
+    Args:
+        source: A path or a DataFrame with `zeros`, the periods without a sale before the visit, and `out_of_stock` or
+            `in_stock`. It may have `date`, `store` and `product`.
+
+    Returns:
+        A `Table` with `store`, `product`, `zeros`, `out_of_stock` and any `date`.
+
+    >>> sw.read_audits(pd.DataFrame({"zeros": [2, 6], "out_of_stock": ["no", "yes"]})).to_frame()
+       store  product  zeros  out_of_stock
+    0  store  product      2         False
+    1  store  product      6          True
+    """
     return source if isinstance(source, Audits) else audits_from(parse(source, ReadOptions.of(options)))
 
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 from shelfwise.data.calendar import PERIODS, Period
 from shelfwise.data.errors import InputError
+from shelfwise.data.keywords import with_keywords
 from shelfwise.data.zones import checked_zones
 
 SCHEDULES = ("infer", "columns", "ignore")
@@ -123,3 +124,31 @@ def naming(role: str, heading: str) -> str:
 
 def column_option(name: str) -> str:
     return f"columns={{{name!r}: 'NAME'}} (--column {name}=NAME)"
+
+
+_DESCRIPTIONS = {
+    "columns": """Our names for the file's headings, as in `{"units": "Qty sold"}`.""",
+    "encoding": "Of a text file, if it is not Unicode or Western.",
+    "sheet": "Which sheet of a workbook, or file of a zip.",
+    "date_order": '"dmy", "mdy" or "ymd", where the dates do not show it.',
+    "decimal": 'The decimal mark, "." or ",", where the numbers do not show it.',
+    "values": 'What the cells of a wide table hold: "units", "tickets", "in_stock" or "out_of_stock".',
+    "period": '"hour", "day", "week" or "month". By default it is told from the dates.',
+    "absent": 'What a missing row means: "zero" sales, "missing" data, or "auto", zero if the store traded then.',
+    "start": 'A series begins at its "first_sale", or at its "first_row".',
+    "schedule": 'Whether to "infer" when a product was on sale, go by the "columns" alone, or "ignore" it.',
+    "returns": '"ignore" leaves them out, "net" takes them off the sales, and "error" stops.',
+    "duplicates": 'For repeated rows: "error", "sum", "last", or "drop" for exact copies.',
+    "carry_price": "Whether a period with no sale and no price takes the last price.",
+    "unit_size": "For goods sold by weight, the quantity that counts as one unit.",
+    "max_gap": "The most days between dates that is not taken for a mistyped year.",
+    "stock_at": 'Whether the stock was counted at "opening" or "closing".',
+    "header": "The columns' names in order, for a file without a header.",
+    "first_date": "The date of the earliest period, as YYYY-MM-DD, where periods are only numbered.",
+    "timezone": """The shop's, as in "Europe/Paris", or a mapping from store to zone.""",
+    "day_ends": 'A time such as "04:00". Sales before it count toward the day before.',
+    "sales_sign": '"negative" for a ledger of stock movements, or "positive".',
+}
+with_reading_options = with_keywords(
+    {name: (None if name == "columns" else x, _DESCRIPTIONS[name]) for name, x in vars(ReadOptions()).items()}
+)

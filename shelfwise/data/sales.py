@@ -10,7 +10,7 @@ from shelfwise.data.absences import carry_prices, fill_absent_rows
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.clock_changes import join_doubled_hours, to_trading_days, without_skipped_hours
 from shelfwise.data.errors import InputError
-from shelfwise.data.options import ReadOptions
+from shelfwise.data.options import ReadOptions, with_reading_options
 from shelfwise.data.periods import infer_calendar, series_codes, to_period_starts
 from shelfwise.data.quantities import (
     check_counts,
@@ -30,17 +30,19 @@ SalesSource: TypeAlias = Sales | Source
 _LEADING = [*KEYS, *COUNTS, "store_tickets", "price"]
 
 
+@with_reading_options
 def read_sales(source: SalesSource, **options: Any) -> Sales:
     """Read and check sales from a file or a DataFrame, which is never changed.
 
-    The source may have a row per store, product and period, a column per period, or receipt lines.
-    `sales.reading` says how it was understood, and `docs/input.md` has the rules behind these options:
+    `sales.reading` says how it was understood. Where a file could mean two things, an `InputError` names the option
+    that settles it. `docs/input.md` has the rules.
 
-    - the file: `columns` (as in `{"units": "Qty sold"}`), `encoding`, `sheet`, `date_order`, `decimal`,
-      `values`, `period`, `max_gap`, `header`, `first_date`
-    - its clock: `timezone`, `day_ends`
-    - its meaning: `absent`, `start`, `schedule`, `returns`, `duplicates`, `carry_price`, `unit_size`, `stock_at`,
-      `sales_sign`
+    Args:
+        source: A path or a DataFrame, with a row per store, product and period, a column per period or product, or
+            receipt lines.
+
+    Returns:
+        A `Table` with `date`, `store`, `product`, `units` or `tickets`, and any other columns. An unknown count is NaN.
 
     >>> frame = pd.DataFrame({"Day": ["1 Mar 2024", "2 Mar 2024"], "Shop": "007", "SKU": "milk", "Qty": [4, 0]})
     >>> read_sales(frame).to_frame()

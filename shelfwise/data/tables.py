@@ -31,21 +31,40 @@ class Reading:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Table:
-    """Rows sorted by product, store and date. Made by the `read_` functions, and never changed."""
+    """Rows sorted by product, store and date. Made by the `read_` functions, and never changed.
+
+    Attributes:
+        reading: How the file was understood: its columns, and what was dropped, merged, filled in or assumed.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=2, products=2, periods=60, seed=1).sales
+    >>> len(sales), sales.stores
+    (240, ['store_1', 'store_2'])
+    """
 
     rows: pd.DataFrame  # for the library's own reading; identifiers are categorical
     reading: Reading = dataclasses.field(default=Reading(), kw_only=True)
 
     def to_frame(self) -> pd.DataFrame:
-        """A copy of the cleaned table."""
+        """Copy the cleaned table.
+
+        Returns:
+            A DataFrame that is yours to change, with `store` and `product` as text.
+
+        >>> sales.to_frame()[["date", "store", "product"]].head(2)
+                date    store    product
+        0 2024-01-01  store_1  product_1
+        1 2024-01-02  store_1  product_1
+        """
         return with_text_keys(self.rows.copy().reset_index(drop=True))
 
     @property
     def stores(self) -> list[str]:
+        """The stores' names, sorted."""
         return sorted(self.rows["store"].unique())
 
     @property
     def products(self) -> list[str]:
+        """The products' names, sorted."""
         return sorted(self.rows["product"].unique())
 
     @property
@@ -63,18 +82,56 @@ class Table:
         )
 
     def for_product(self, product: str) -> Self:
-        """The rows of one product; none if it is not in the table."""
+        """Keep one product.
+
+        Args:
+            product: Its name.
+
+        Returns:
+            A table of the same kind, with no rows if the product is not there.
+
+        >>> sales.for_product("product_2").products
+        ['product_2']
+        """
         return self._keeping(self._product_rows.get(str(product), []))
 
     def by_product(self) -> Iterator[tuple[str, Self]]:
+        """Go through the products one at a time.
+
+        Returns:
+            Pairs of a product's name and its table.
+
+        >>> {name: len(part) for name, part in sales.by_product()}
+        {'product_1': 120, 'product_2': 120}
+        """
         return ((product, self.for_product(product)) for product in self.products)
 
     def until(self, date: object) -> Self:
-        """The rows up to and including `date`. A date without a time means that whole day."""
+        """Keep the earlier rows, as for fitting.
+
+        Args:
+            date: The last to keep, as YYYY-MM-DD or a timestamp. A date without a time means that whole day.
+
+        Returns:
+            A table of the same kind.
+
+        >>> len(sales.until("2024-01-31"))
+        124
+        """
         return self._keeping(np.flatnonzero(self.rows["date"] <= end_of(date)))
 
     def after(self, date: object) -> Self:
-        """The rows that `until(date)` leaves out."""
+        """Keep the rows that `until` leaves out, as for testing.
+
+        Args:
+            date: The last to leave out.
+
+        Returns:
+            A table of the same kind.
+
+        >>> len(sales.after("2024-01-31"))
+        116
+        """
         return self._keeping(np.flatnonzero(self.rows["date"] > end_of(date)))
 
     @cached_property

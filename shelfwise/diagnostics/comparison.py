@@ -75,17 +75,25 @@ def _require_same(names: list[str], quantities: list[str], tables: list[pd.DataF
 def compare(
     fits: Mapping[str, Fit], by: str = "loo", *, data: Any = None, seed: int | None = None, progress: bool = True
 ) -> pd.DataFrame:
-    """A row per name, best first. Every criterion is on the log scale, where higher is better.
+    """Rank fits of the same observations. Every criterion is on the log scale, where higher is better.
 
     Args:
-        fits: By name, all of the same observations.
-        by: "lmd" (log marginal density, by bridge sampling), "waic", "loo", or "heldout" (the log
-            likelihood of `data`, each period given those before it).
+        fits: By name.
+        by: "lmd" (log marginal density, by bridge sampling), "waic", "loo", or "heldout" (the log likelihood of `data`,
+            each period given those before it).
+        data: For "heldout", observations that no fit has seen.
         seed: For bridge sampling.
+        progress: Whether to show a progress bar.
 
-    The columns are `rank`, the criterion, `se`, `difference` from the best, `difference_se`, `parameters`
-    (the effective number), `converged` and `warning`. For "lmd" the errors are Monte Carlo errors; for the
-    others they are sampling errors over observations.
+    Returns:
+        A row per name, best first, with `rank`, the criterion, `se`, `difference` from the best, `difference_se`,
+        `parameters` (the effective number), `converged` and `warning`. For "lmd" the errors are Monte Carlo errors; for
+        the others they are sampling errors over observations.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=4, periods=150, seed=1).sales
+    >>> fits = {f"S = {n}": sw.ShelfHMM(n).fit(sales.until("2024-03-31"), method="fast", seed=1) for n in (1, 3)}
+    >>> sw.compare(fits, by="heldout", data=sales.after("2024-03-31"))["rank"].to_dict()
+    {'S = 3': 1, 'S = 1': 2}
     """
     require_choice("by", by, CRITERIA)
     if not isinstance(fits, Mapping) or not fits:

@@ -9,11 +9,20 @@ from shelfwise.inference.convergence import Convergence, assess
 
 
 def diagnose(fit: Fit) -> Convergence:
-    """Whether a fit converged: `converged`, `problems` with what to try, and a `table` of every parameter.
+    """Say whether a fit converged, and what to try if not.
 
-    A fit passes with R-hat at most 1.01, at least 400 effective draws, under 0.5% divergences, BFMI of at
-    least 0.3, and no chain in another mode. Chains say nothing about an approximate fit, whose table has
-    only means and sds.
+    A fit passes with R-hat at most 1.01, at least 400 effective draws, under 0.5% divergences, BFMI of at least 0.3,
+    and no chain in another mode. Chains say nothing about an approximate fit.
+
+    Args:
+        fit: Of any model. Of several products' fits, choose one.
+
+    Returns:
+        A `Convergence`.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=2, periods=60, seed=1).sales
+    >>> print(sw.diagnose(sw.ShelfHMM().fit(sales, method="fast", seed=1)))
+    Approximate: the search for the mode converged, but no chains were run to check its shape.
     """
     require_one_fit(fit)
     if not fit.convergence.approximate:

@@ -36,9 +36,21 @@ def compare_detectors(
     model: ShelfHMM | None = None,
     **fitting: Any,
 ) -> pd.DataFrame:
-    """The paper's Table 3: `model` and its rivals, by incidence group, on the periods after `train_until`.
+    """Make the shelf paper's Table 3: the model against its rivals. No detector is given any inspection.
 
-    No detector is given any inspection. The model alerts by the paper's rule. `fitting` goes to `fit_each`.
+    Args:
+        sales: As `read_sales` takes them.
+        inspections: The truth to score against.
+        train_until: The last date to fit. Later ones are scored.
+        model: By default `ShelfHMM()`. It alerts by the paper's rule.
+        **fitting: The options of `ShelfHMM.fit_each`.
+
+    Returns:
+        A row per `detector` and `incidence` group, with `type_i_error`, `false_alarms`, `power` and `f1`.
+
+    >>> truth = sw.ShelfHMM().simulate(stores=3, periods=120, seed=1)
+    >>> options = {"train_until": "2024-03-31", "method": "fast", "seed": 1, "progress": False}
+    >>> table = sw.studies.compare_detectors(truth.sales, truth.inspections(), **options)
     """
     (training, later), inspections, model = (
         _split(sales, train_until),
@@ -69,10 +81,26 @@ def compare_variants(
     model: ShelfHMM | None = None,
     **fitting: Any,
 ) -> pd.DataFrame:
-    """The paper's Table 2: the 13 variants of `model`, with log likelihoods summed over products.
+    """Make the shelf paper's Table 2: 13 variants of the model, of which six need prices.
 
-    As in the paper, the lowest state raises the alert where none is fixed as out of stock, and one state
-    alerts by the 1% rule. Without prices, the six variants that need them are left out.
+    As in the paper, the lowest state raises the alert where none is fixed as out of stock, and one state alerts by the
+    1% rule.
+
+    Args:
+        sales: As `read_sales` takes them.
+        inspections: The truth to score against.
+        train_until: The last date to fit. Later ones are scored.
+        model: The one to vary. By default `ShelfHMM()`.
+        **fitting: The options of `ShelfHMM.fit_each`.
+
+    Returns:
+        A row per `states`, `oos_state` and `price_in_transitions`, with `type_i_error`, `false_alarms`, `power` and
+        `converged`. `heldout`, and under NUTS `lmd`, are summed over products, and each has an `_se`.
+
+    >>> truth = sw.ShelfHMM().simulate(stores=2, periods=100, seed=1)
+    >>> options = {"train_until": "2024-03-31", "method": "fast", "seed": 1, "progress": False}
+    >>> len(sw.studies.compare_variants(truth.sales, truth.inspections(), **options))
+    13
     """
     (training, later), inspections, model = (
         _split(sales, train_until),

@@ -43,7 +43,13 @@ STATISTICS: dict[str, Statistic] = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PredictiveCheck:
-    """Statistics of the data, beside those of data that the model simulates."""
+    """Statistics of the data, beside those of data that the model simulates.
+
+    Attributes:
+        kind: "prior" or "posterior".
+        observed: Each statistic of the data.
+        replicated: The same, with a row per simulated data set.
+    """
 
     kind: str  # "prior" or "posterior"
     observed: pd.Series
@@ -51,7 +57,10 @@ class PredictiveCheck:
 
     @property
     def table(self) -> pd.DataFrame:
-        """With a 95% interval, and the share of simulations above the data (`p_value`), ties counting half."""
+        """Each statistic's `observed` value, and the simulations' `median` and 95% interval from `lower` to `upper`.
+
+        `p_value` is the share of simulations above the data, with ties counting half.
+        """
         lower, upper = bounds(self.replicated.to_numpy(), 0.95)
         above = ((self.replicated > self.observed).mean() + (self.replicated >= self.observed).mean()) / 2
         columns = {"observed": self.observed, "median": self.replicated.median(), "lower": lower, "upper": upper}
@@ -59,9 +68,12 @@ class PredictiveCheck:
 
     @property
     def verdict(self) -> str:
+        """A sentence that names each statistic in the outer 1% on either side, and which way the data lie."""
         p_value = self.table["p_value"]
         missed = [
-            f"{name} (too {'high' if p > 0.5 else 'low'})" for name, p in p_value.items() if not 0.01 <= p <= 0.99
+            f"{name} ({'lower' if p > 0.5 else 'higher'} in the data than in the model)"
+            for name, p in p_value.items()
+            if not 0.01 <= p <= 0.99
         ]
         return f"The {self.kind} " + (f"misses: {', '.join(missed)}." if missed else "reproduces every statistic.")
 
@@ -92,10 +104,23 @@ def _check(kind: str, simulated: Predictive, statistics: Mapping[str, Statistic]
 def posterior_check(
     fit: Fit, *, draws: int = 400, statistics: Mapping[str, Statistic] | None = None, seed: int | None = None
 ) -> PredictiveCheck:
-    """Does the fit simulate data like its own?
+    """Ask whether the fit simulates data like its own.
 
-    Each model chooses statistics that matter to it. `statistics` replaces them with functions
-    of the values and of the series that each belongs to.
+    Args:
+        fit: Of any model.
+        draws: How many data sets to simulate.
+        statistics: Functions by name, in place of those that the model chooses. Each takes the values, and the number
+            of the series that each belongs to.
+        seed: The same whole number gives the same result. None takes a fresh one.
+
+    Returns:
+        A `PredictiveCheck`, which `sw.plots.predictive` draws.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=4, periods=150, seed=1).sales
+    >>> without_stockouts = sw.ShelfHMM(1).fit(sales, method="fast", seed=1)
+    >>> zeros = {"zeros": lambda values, series: (values == 0).sum()}
+    >>> sw.posterior_check(without_stockouts, statistics=zeros, seed=1).verdict
+    'The posterior misses: zeros (higher in the data than in the model).'
     """
     require_whole("draws", draws, 2)
     simulated = require_one_fit(fit).predictive(draws, np.random.default_rng(resolve_seed(seed)))
@@ -110,6 +135,21 @@ def prior_check(
     statistics: Mapping[str, Statistic] | None = None,
     seed: int | None = None,
 ) -> PredictiveCheck:
-    """`posterior_check` before fitting: could the model's priors give data like this?"""
+    """Ask, before fitting, whether the model's priors could give data like these.
+
+    Args:
+        model: Any model's settings.
+        data: What its `fit` takes.
+        draws: How many data sets to simulate.
+        statistics: Functions by name, as for `posterior_check`.
+        seed: The same whole number gives the same result. None takes a fresh one.
+
+    Returns:
+        A `PredictiveCheck`, which `sw.plots.predictive` draws.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=4, periods=150, seed=1).sales
+    >>> sw.prior_check(sw.ShelfHMM(), sales, seed=1).verdict
+    'The prior reproduces every statistic.'
+    """
     require_whole("draws", draws, 2)
     return _check("prior", model.prior_predictive(data, draws=draws, seed=seed), statistics)

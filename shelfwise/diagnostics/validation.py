@@ -40,6 +40,13 @@ class Validation:
 
     Where the visits favoured shelves with an alert, `rows` has a `weight` by which they stand for all shelves. If only
     those were visited, nothing but the false alarms can be told.
+
+    Attributes:
+        rows: Each inspection's `date`, `store`, `product`, `p_oos`, `alert`, `out_of_stock` and `incidence` group.
+
+    >>> truth = sw.ShelfHMM().simulate(stores=4, periods=200, mean_sales=3, seed=1)
+    >>> earlier, later = truth.sales.until("2024-03-31"), truth.sales.after("2024-03-31")
+    >>> scored = sw.validate(sw.ShelfHMM().fit(earlier, method="fast", seed=1), later, truth.inspections())
     """
 
     rows: pd.DataFrame  # date, store, product, p_oos, alert, out_of_stock, and incidence if known
@@ -49,25 +56,75 @@ class Validation:
 
     @property
     def overall(self) -> pd.Series:
-        """Type I error, false alarms and power with intervals; F1, average precision and the Brier score."""
+        """The numbers of `inspections`, `empty` shelves and `alerts`, and the scores.
+
+        Section 4.7's rates each have a `_lower` and an `_upper`: `type_i_error` is the share of stocked shelves with an
+        alert, `false_alarms` the share of alerts that are wrong, and `power` the share of empty shelves found. Then
+        come `f1`, `average_precision` and `brier`.
+        """
         return pd.Series(_all_scores(self.rows))
 
     def by(self, group: str) -> pd.DataFrame:
-        """`overall` for each "store", "product" or "incidence" group."""
+        """Split the scores by group.
+
+        Args:
+            group: "store", "product", or "incidence" for slow, medium and fast sellers.
+
+        Returns:
+            A row per group, with the entries of `overall` as columns.
+
+        >>> scored.by("store")[["empty", "alerts"]].head(2)
+                 empty  alerts
+        store
+        store_1      3       7
+        store_2      5       5
+        """
         require_choice("group", group, ("store", "product", "incidence"))
         found = {name: _all_scores(rows) for name, rows in self.rows.groupby(group, observed=True)}
         return pd.DataFrame.from_dict(found, orient="index").rename_axis(group)
 
     def precision_recall(self) -> pd.DataFrame:
+        """Show what every possible threshold would have achieved.
+
+        Returns:
+            A row per `threshold`, highest first: the number of `alerts`, the share of them that are right
+            (`precision`), and the share of empty shelves found (`recall`).
+
+        >>> list(scored.precision_recall())
+        ['threshold', 'alerts', 'precision', 'recall']
+        """
         return self._curve().drop(columns="lowest")
 
     def calibration(self, bins: int = 10) -> pd.DataFrame:
-        """The share of shelves `found` empty against the mean `predicted`, in equal bins of probability."""
+        """Ask whether shelves are empty as often as the probabilities say.
+
+        Args:
+            bins: How many equal ranges of probability.
+
+        Returns:
+            A row per range that has `inspections`: the mean `predicted`, and the share `found` empty, from
+            `found_lower` to `found_upper`.
+
+        >>> scored.calibration(bins=2)[["predicted", "found"]].round(1)
+           predicted  found
+        0        0.0    0.0
+        1        0.8    0.8
+        """
         require_whole("bins", bins, 1)
         return scores.calibration_curve(*_truth_and_probability(self.rows), bins)
 
     def threshold_for_budget(self, false_alarms: float) -> float:
-        """The threshold that finds most empty shelves while at most this share of alerts is false."""
+        """Find the threshold that catches most empty shelves within a budget of false alarms.
+
+        Args:
+            false_alarms: The greatest share of alerts that may be wrong.
+
+        Returns:
+            A probability. Check it on other inspections than those that chose it.
+
+        >>> round(scored.threshold_for_budget(0.2), 1)
+        0.5
+        """
         require_share("false_alarms", false_alarms)
         curve = self._choices()
         within = curve[1 - curve["precision"] <= false_alarms + 1e-12]
@@ -76,9 +133,17 @@ class Validation:
         return float(within.loc[(within["alerts"] * within["precision"]).round(9).idxmax(), "threshold"])
 
     def threshold_for_costs(self, *, visit: float, miss: float) -> float:
-        """The threshold with the least cost here, when each alert costs a `visit` and each missed shelf a `miss`.
+        """Find the threshold that would have cost least on these inspections.
 
-        For calibrated probabilities it is near visit / miss.
+        Args:
+            visit: The money that each alert costs.
+            miss: The money that each empty shelf without an alert costs.
+
+        Returns:
+            A probability. If the probabilities are calibrated, it is near visit / miss.
+
+        >>> round(scored.threshold_for_costs(visit=2, miss=10), 1)
+        0.4
         """
         if not 0 < visit < miss:
             raise InputError("Costs must have 0 < visit < miss; if a visit costs more than it saves, send nobody.")
@@ -99,9 +164,24 @@ class Validation:
         oos_rate: float = 0.1,
         days: int = 365,
     ) -> pd.Series:
-        """Section 5.2's yearly gain over another detector: sales recovered, visits saved, and their total.
+        """Work out the yearly gain over another detector, as in section 5.2.
 
-        `daily_revenue` is of one product in one store, which a detected stockout recovers for one day.
+        Args:
+            baseline: The other detector's validation.
+            daily_revenue: Of one product in one store, which a detected stockout recovers for one day.
+            visit: The money that one visit costs.
+            products: In the chain.
+            stores: In the chain.
+            oos_rate: The share of shelves that are empty.
+            days: In a year.
+
+        Returns:
+            `sales_recovered`, `visits_saved` and their `total`, in money.
+
+        >>> zeros = sw.validate(sw.rivals.ZeroSales().fit(earlier), later, truth.inspections())
+        >>> gain = scored.gain_over(zeros, daily_revenue=6, visit=2, products=100, stores=10)
+        >>> list(gain.index)
+        ['sales_recovered', 'visits_saved', 'total']
         """
         require_share("oos_rate", oos_rate)
         if min(daily_revenue, visit, products, stores, days) < 0:
@@ -112,7 +192,18 @@ class Validation:
         return pd.Series({"sales_recovered": sales, "visits_saved": visits, "total": sales + visits})
 
     def empty_shelves(self, *, draws: int = 400, seed: int | None = None) -> EmptyShelves:
-        """The posterior predictive number of inspected shelves that were empty, from whole paths of states."""
+        """Predict how many of the inspected shelves were empty, from whole paths of states.
+
+        Args:
+            draws: How many paths.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            The number `found` empty, and the number `predicted` by each path. `sw.plots.empty_shelves` draws it.
+
+        >>> scored.empty_shelves(seed=1).found
+        37
+        """
         if not hasattr(self.detector, "count_empty"):
             raise InputError("Only a fitted model has a posterior to predict from. Validate a fit.")
         require_whole("draws", draws, 2)
@@ -186,10 +277,23 @@ def incidence_groups(sales: Sales) -> pd.Series:
 
 
 def validate(detector: Any, sales: SalesSource, inspections: InspectionSource, **rule: Any) -> Validation:
-    """Score what a fit or a fitted rival detects in `sales` against `inspections` of those periods.
+    """Score a detector against inspections that it has not seen.
 
-    Inspections that the fit was given are never scored. `rule` goes to `detector.detect`, as in
-    `threshold=0.3`. Inspections from before or after `sales` are simply not its concern.
+    Args:
+        detector: A shelf model's fit or fits, or a fitted rule from `sw.rivals`.
+        sales: The periods to score.
+        inspections: What was seen at the shelf. Those that the fit was given are never scored, and nor are those from
+            before or after `sales`.
+        **rule: Options of the detector's `detect`, as in `threshold=0.3`.
+
+    Returns:
+        A `Validation`.
+
+    >>> truth = sw.ShelfHMM().simulate(stores=4, periods=150, seed=1)
+    >>> fit = sw.ShelfHMM().fit(truth.sales.until("2024-03-31"), method="fast", seed=1)
+    >>> scored = sw.validate(fit, truth.sales.after("2024-03-31"), truth.inspections())
+    >>> scored.overall[["empty", "alerts"]].to_dict()
+    {'empty': 9.0, 'alerts': 9.0}
     """
     sales, given = read_sales(sales), read_inspections(inspections)
     found = detector.detect(sales, **rule)

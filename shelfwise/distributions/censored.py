@@ -26,6 +26,10 @@ class CensoredCounts(Distribution):
         kernel: Whether to sum the tail in Numba, which is faster, and keeps its digits far from the mean.
 
     Draws are of demand, whatever the stock.
+
+    >>> with pm.Model():
+    ...     mean = pm.Gamma("mean", 4, 1)
+    ...     sales = CensoredCounts("sales", mu=mean, alpha=3, censored=[0, 1, 0.4], observed=[2, 5, 0])
     """
 
     @staticmethod

@@ -14,17 +14,26 @@ from shelfwise.kernels import forward
 
 
 def hidden_states(model: pm.Model, idata: Any, name: str | None = None) -> xr.Dataset:
-    """For each posterior draw, the states of the observed `HiddenMarkov` variable `name`, by default the only one.
+    """Recover the states that a `HiddenMarkov` summed out, for each posterior draw.
 
-    `idata` is what `pm.sample` gave, or its posterior; thin it first if the data are large. The result has the
-    variable's dims, and:
+    Args:
+        model: The one that was sampled.
+        idata: What `pm.sample` gave, or its posterior. Thin it first if the data are large.
+        name: Of the observed `HiddenMarkov` variable. By default the only one.
 
-    - `filtered`: P(`state` | observations so far), and `smoothed`: P(`state` | all of them);
-    - `viterbi`: the most likely path;
-    - `log_likelihood`: ln p(observation | earlier ones), which sums to the likelihood and suits WAIC;
-    - `loo_log_likelihood`: ln p(observation | all others), for PSIS-LOO.
+    Returns:
+        An xarray Dataset by `chain`, `draw` and the variable's dims. `filtered` is each `state`'s chance given the
+        observations so far, and `smoothed` given all. `viterbi` is the most likely path. `log_likelihood` is each
+        observation's given the earlier ones, for WAIC, and `loo_log_likelihood` given all others, for LOO. Before a
+        series' `start`, probabilities are 0 and the path is -1.
 
-    Before a series' `start`, probabilities are 0 and the path is -1.
+    >>> chain = {"initial": [0.5, 0.5], "transition": [[0.9, 0.1], [0.2, 0.8]]}
+    >>> with pm.Model() as model:
+    ...     emission = pm.Poisson.dist(pm.Gamma("rate", 5, 1) * np.array([0.01, 1]))
+    ...     units = sw.distributions.HiddenMarkov("units", **chain, emission=emission, observed=[4, 0, 0, 6])
+    >>> draws = xr.Dataset({"rate": (("chain", "draw"), [[5.0]])})
+    >>> hidden_states(model, draws)["viterbi"].values
+    array([[[1, 0, 0, 1]]])
     """
     chains = [x for x in model.observed_RVs if "HiddenMarkov" in type(x.owner.op).__name__ and name in (None, x.name)]
     if len(chains) != 1:

@@ -49,9 +49,23 @@ def pooled(
     centred: np.ndarray,
     concentration: float | None = None,
 ) -> TensorVariable:
-    """A (group, parameter) variable. `means` and `scales` are joined as `population_mean` and `population_scale`.
+    """Give each group its own parameters, Normal around a population's.
 
-    With a `concentration` the parameters are correlated, by an LKJ prior held as `partial_correlation`.
+    Args:
+        name: Of the variable.
+        means: The population's, which are joined as `population_mean`.
+        scales: The sds between groups, which are joined as `population_scale`.
+        dims: Of the groups, and of the parameters.
+        centred: For each parameter, whether a group's own data pin it down. The others are sampled in sds from the
+            mean, which avoids a funnel.
+        concentration: Makes the parameters correlated, by an LKJ prior held as `partial_correlation`.
+
+    Returns:
+        The random variable, shaped (group, parameter).
+
+    >>> with pm.Model(coords={"store": ["north", "south"], "parameter": ["level"]}):
+    ...     mean, scale = pm.Normal("level"), pm.HalfNormal("level_scale")
+    ...     theta = pooled("theta", [mean], [scale], dims=("store", "parameter"), centred=np.array([True]))
     """
     mean, scale = (
         pm.Deterministic(f"population_{kind}", pt.concatenate([pt.atleast_1d(x) for x in parts]), dims=dims[1])

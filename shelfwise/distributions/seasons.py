@@ -34,6 +34,13 @@ class SalesWithSwitching(Distribution):
         shelf: Each row's shelf, counted from 0.
         patterns: How each kind of switcher spreads, (2, season, from, to).
         kernel: Whether to compute in Numba.
+
+    >>> rows = {"stock": [300.0, 400.0], "backorders": [-1.0, -1.0], "season": [0, 0], "shelf": [0, 1]}
+    >>> patterns = np.array([[[[0.0, 1], [1, 0]]], [[[0, 0], [0, 0]]]])  # two brands in one store
+    >>> with pm.Model():
+    ...     demand = {"mu": pm.Gamma("mu", 35, 0.1, shape=2), "sigma": [100.0, 100.0], "shares": [0.1, 0.3, 0.1]}
+    ...     scores = pm.Flat("scores", shape=1)
+    ...     units = SalesWithSwitching("units", **demand, **rows, scores=scores, patterns=patterns, observed=[300, 380])
     """
 
     @staticmethod

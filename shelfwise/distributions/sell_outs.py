@@ -38,6 +38,12 @@ class SalesWithSellOuts(Distribution):
         nodes: Of a quadrature over the tastes, (d, q).
         weights: Of those nodes, (q,).
         kernel: Whether to compute in Numba.
+
+    >>> rows = {"stock": [2.0, 9.0], "period": [0, 0], "product": [0, 1], "customers": [10.0]}
+    >>> no_tastes = {"loading": np.zeros((2, 0)), "nodes": np.zeros((0, 1)), "weights": [1.0]}
+    >>> with pm.Model():
+    ...     utility, clocks = pm.Normal("utility", shape=2), pm.Flat("clocks", shape=1)
+    ...     units = SalesWithSellOuts("units", utility=utility, clocks=clocks, **rows, **no_tastes, observed=[2, 3])
     """
 
     @staticmethod
@@ -53,6 +59,19 @@ class SalesInOrder(Distribution):
 
     `choices` holds the row bought, or -1, by each customer of the periods with a sell-out. The density is that of
     their order times the number of orders, so that its average over all orders is the chance of the sales.
+
+    Args:
+        utility: Each row's mean utility, (n,).
+        loading: What one sd of each taste adds to it, (n, d).
+        choices: The order, as above.
+        kernel: Whether to compute in Numba.
+        **rows: `stock`, `period`, `product`, `customers`, `nodes` and `weights`, as for `SalesWithSellOuts`.
+
+    >>> rows = {"stock": [1.0, 9.0], "period": [0, 0], "product": [0, 1], "customers": [3.0]}
+    >>> no_tastes = {"loading": np.zeros((2, 0)), "nodes": np.zeros((0, 1)), "weights": [1.0]}
+    >>> with pm.Model():
+    ...     utility = pm.Normal("utility", shape=2)
+    ...     units = SalesInOrder("units", utility=utility, choices=[-1, 0, 1], **rows, **no_tastes, observed=[1, 1])
     """
 
     @staticmethod

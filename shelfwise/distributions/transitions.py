@@ -11,7 +11,14 @@ _FAR = 1000.0  # in place of an infinite threshold, whose gradient would be NaN
 
 
 def ordered_logit(thresholds: Any, shift: Any = 0.0) -> TensorVariable:
-    """Probabilities (..., S) with P(state <= k) = sigmoid(thresholds[..., k] - shift), for rising thresholds.
+    """Make transition probabilities that covariates can shift, as in the shelf paper's equation 2.
+
+    Args:
+        thresholds: Rising values, (..., S - 1).
+        shift: What the covariates add. A higher one favours higher states.
+
+    Returns:
+        Probabilities (..., S), with P(state <= k) = sigmoid(thresholds[..., k] - shift).
 
     >>> ordered_logit([-1.0, 1.0]).eval(mode="FAST_COMPILE").round(3)
     array([0.269, 0.462, 0.269])
@@ -26,7 +33,17 @@ def ordered_logit(thresholds: Any, shift: Any = 0.0) -> TensorVariable:
 
 
 def steady_state(transition: Any) -> TensorVariable:
-    """The long-run share of each state, (..., S), under matrices (..., S, S). A trace of mixing makes it unique."""
+    """Give the long-run share of periods in each state. A trace of mixing makes it unique.
+
+    Args:
+        transition: Matrices (..., S, S), with rows that sum to one.
+
+    Returns:
+        Probabilities, (..., S).
+
+    >>> steady_state([[0.6, 0.4], [0.1, 0.9]]).eval(mode="FAST_COMPILE").round(3)
+    array([0.2, 0.8])
+    """
     matrix = pt.as_tensor(transition)
     states = matrix.shape[-1]
     balance = pt.eye(states) + 1 - (1 - MIXING) * matrix - MIXING / states

@@ -8,10 +8,16 @@ from shelfwise.distributions.base import Distribution
 
 
 class Weighted(Distribution):
-    """`Weighted(name, *, dist, weight, observed=, dims=)`: the log density of `dist`, times `weight`.
+    """`Weighted(name, *, dist, weight, observed=, dims=)`: observations that count more or less than once.
 
-    A weight of n stands for n equal observations, and one below 1 lets old evidence fade. `dist` is any univariate
-    `.dist()` with the shape of the observations, and draws are its own.
+    Args:
+        dist: Any univariate `.dist()` with the shape of the observations. Draws are its own.
+        weight: What each log density is multiplied by. n stands for n equal observations, and a weight below 1 lets old
+            evidence fade.
+
+    >>> with pm.Model():
+    ...     finding = pm.Bernoulli.dist(pm.Beta("hit_rate", 1, 1), shape=2)
+    ...     audits = Weighted("audits", dist=finding, weight=[30, 12], observed=[0, 1])
     """
 
     @staticmethod

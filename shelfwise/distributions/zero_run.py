@@ -32,7 +32,21 @@ def _powers(z: Any, w: Any, p: Any, r: Any, xp: Any) -> tuple[Any, Any, Any, Any
 
 
 def empty_log_odds(z: Any, *, w: Any, p: Any, r: Any = None, xp: Any = None) -> Any:
-    """The log odds that a shelf is empty after z zeros. `r=None` is r = 1, and `xp=numpy` computes on arrays."""
+    """Give the log odds that a shelf is empty after a run of zero sales (the audit paper's Lemma 1).
+
+    Args:
+        z: The periods since the last sale.
+        w: The chance that a stocked shelf empties in a period.
+        p: The chance that a stocked shelf sells nothing in a period.
+        r: The chance that an empty shelf stays empty. None is 1.
+        xp: `numpy`, to compute on arrays. By default PyTensor.
+
+    Returns:
+        The log odds, in the shape of the arguments together.
+
+    >>> empty_log_odds(np.array([1, 5]), w=0.05, p=0.6, r=0.9, xp=np).round(2)
+    array([-2.43,  0.15])
+    """
     xp = xp or pt
     _, empty, _, log_stocked = _powers(z, w, p, r, xp)
     return xp.log(empty) - log_stocked
@@ -48,6 +62,9 @@ class ZeroRun(Distribution):
         ended: Whether the run ended in a sale. If not, it was cut short, and counts as at least that long.
 
     Draws are of whole runs, up to 2,000 periods.
+
+    >>> with pm.Model():
+    ...     runs = ZeroRun("runs", w=pm.Beta("w", 1, 9), p=pm.Beta("p", 1, 1), r=0.9, observed=[0, 1, 0, 7])
     """
 
     @staticmethod

@@ -14,7 +14,19 @@ MAX_RHAT, MIN_ESS, MAX_DIVERGENT, MIN_BFMI = 1.01, 400, 0.005, 0.3
 
 @dataclass(frozen=True)
 class Convergence:
-    """A verdict and its grounds. `problems` holds a sentence for each, with what to try."""
+    """A verdict on a fit's chains, and its grounds.
+
+    Attributes:
+        problems: A sentence for each, with what to try.
+        max_rhat: The worst R-hat, which is near 1 when the chains agree.
+        min_ess_bulk: The fewest effective draws of any parameter.
+        min_ess_tail: The same for the ends of its interval.
+        divergent_share: Of the draws, those in which the sampler lost its way.
+        min_bfmi: How well the worst chain explores energy levels. Under 0.3 is poor.
+        stray_chains: Those that ended in another, worse mode.
+        approximate: Whether the draws are of an approximation, whose `table` has only means and sds.
+        table: Each parameter's `mean`, `sd`, `r_hat`, `ess_bulk` and `ess_tail`.
+    """
 
     problems: tuple[str, ...]
     max_rhat: float = np.nan
@@ -28,6 +40,7 @@ class Convergence:
 
     @property
     def converged(self) -> bool:
+        """Whether there are no `problems`."""
         return not self.problems
 
     def __str__(self) -> str:

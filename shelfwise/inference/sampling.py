@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from shelfwise.data.errors import InputError
+from shelfwise.data.keywords import with_keywords
 from shelfwise.data.options import require_choice
 from shelfwise.inference.convergence import Convergence
 
@@ -45,12 +46,14 @@ class Sampling:
     extend: bool = True
 
     @classmethod
-    def of(cls, given: Mapping[str, Any], methods: tuple[str, ...] = ("nuts", "fast")) -> Self:
-        require_choice("method", given.get("method", "nuts"), methods)
+    def of(cls, given: Mapping[str, Any], methods: tuple[str, ...] = ("nuts", "fast"), **defaults: Any) -> Self:
+        """What the user has `given`, over a model's own `defaults`. None leaves an option to those."""
         known = [field.name for field in dataclasses.fields(cls)]
         for name in given.keys() - known:
             raise InputError(f"There is no sampling option {name!r}. Choose from: {', '.join(known)}.")
-        return cls(**{**_METHOD_DEFAULTS.get(given.get("method", "nuts"), {}), **given})
+        given = {name: value for name, value in given.items() if value is not None}
+        require_choice("method", given.get("method", "nuts"), methods)
+        return cls(**{**_METHOD_DEFAULTS.get(given.get("method", "nuts"), {}), **defaults, **given})
 
     def for_size(self, observations: int, careful: float = 0.9) -> Self:
         """Decide what was left open. With much data the posterior is near Gaussian, so steps can be bolder,
@@ -77,6 +80,20 @@ class Sampling:
         require_choice("adaptation", self.adaptation, (None, "diag", "draw_diag"))
         if self.target_accept is not None and not 0 < self.target_accept < 1:
             raise InputError(f"target_accept must lie between 0 and 1, not {self.target_accept!r}.")
+
+
+with_sampling_options = with_keywords(
+    {
+        "method": ("nuts", 'The sampler. "nuts" is exact; the text above names any others.'),
+        "draws": (None, 'How many to keep from each chain: 1,000, or 100 in all by the "fast" method.'),
+        "tune": (None, "Steps in which each chain adapts, and that are then dropped: 300 to 500, by model."),
+        "chains": (4, "Independent runs, whose agreement shows convergence."),
+        "target_accept": (None, "From 0 to 1: 0.8 to 0.9, by model and size. Raise it if draws diverge."),
+        "adaptation": (None, 'How nutpie learns the scales: "diag", or from 3,000 observations "draw_diag".'),
+        "thin": (None, 'Steps for each draw kept: 1, or 10 for "metropolis" and 4 for "paper".'),
+        "extend": (True, "Whether a run that nearly converges is made longer."),
+    }
+)
 
 
 def require_whole(name: str, value: object, least: int) -> None:

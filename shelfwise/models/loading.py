@@ -11,7 +11,19 @@ from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
 
 
 def load(path: PathLike) -> Fit[Any] | ShelfFits:
-    """Open what `fit.save` wrote, or the `fits` folder of `shelfwise detect`. No code in the file is run."""
+    """Open a saved fit, and warn if it had not converged. No code in the file is run.
+
+    Args:
+        path: A file that `fit.save` wrote, or the `fits` folder of `shelfwise detect`.
+
+    Returns:
+        The fit, or for several products a `ShelfFits`.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=2, periods=60, seed=1).sales
+    >>> sw.ShelfHMM().fit(sales, method="fast", seed=1).save("milk.nc")
+    >>> sw.load("milk.nc").stores
+    ['store_1', 'store_2']
+    """
     if Path(path).is_dir():
         return ShelfFits.of_folder(ShelfFolder.open(Path(path))).warn_if_unconverged()
     header, groups = fit_file.read(path)

@@ -50,19 +50,20 @@ def test_the_statistics_keep_series_apart():
 def test_the_right_model_passes_and_one_without_stockouts_fails(nuts_fit):
     assert sw.posterior_check(nuts_fit, seed=0).verdict == "The posterior reproduces every statistic."
     wrong = sw.posterior_check(sw.ShelfHMM(1).fit(nuts_fit.sales, method="fast", seed=0), seed=0)
-    assert "share of zeros (too low)" in wrong.verdict and "longest zero run (too low)" in wrong._repr_html_()
+    assert "share of zeros (higher in the data than in the model)" in wrong.verdict
+    assert "longest zero run (higher in the data than in the model)" in wrong._repr_html_()
 
 
 def test_the_prior_check_covers_the_data_unless_the_prior_is_absurd(simulated):
     assert sw.prior_check(sw.ShelfHMM(), simulated.sales, seed=0).table.eval("lower <= observed <= upper").all()
     absurd = sw.ShelfHMM(priors={"level": sw.Prior("Normal", mu=0, sigma=0.1)})
-    assert "mean (too high)" in sw.prior_check(absurd, simulated.sales, seed=0).verdict
+    assert "mean (lower in the data than in the model)" in sw.prior_check(absurd, simulated.sales, seed=0).verdict
 
 
 def test_the_checks_serve_any_model():
     fit = NormalFit(np.random.default_rng(0).exponential(size=300))
     check = sw.posterior_check(fit, statistics={"skew": lambda values, _: stats.skew(values)}, seed=0)
-    assert check.verdict == "The posterior misses: skew (too low)."
+    assert check.verdict == "The posterior misses: skew (higher in the data than in the model)."
 
 
 @pytest.mark.parametrize("widen", [1.0, 0.4])

@@ -18,6 +18,7 @@ import pandas as pd
 from scipy import stats
 
 import shelfwise as sw
+from scripts.public_surface import public_entries
 from shelfwise.cli import run
 from shelfwise.cli.arguments import build_parser
 
@@ -215,8 +216,7 @@ def variables():
 def documented():
     """Exports, what the API reference lists under them, and what the things that they return hold."""
     names = [f"sw.{name}" for name in sw.__all__]
-    page = (Path(sw.__file__).parents[1] / "docs/api.md").read_text(encoding="utf-8").splitlines()
-    members = {line[4:].partition("(")[0].removesuffix("`**") for line in page if line.startswith("**`.")}
+    members = {entry.name.rpartition(".")[2] for entry in public_entries() if entry.is_member}
     members |= {"stores", "products", "reading", "by_product", "posterior", "sample_stats", "model", "failures"}
     for owner in [*names, *returned()]:
         thing = resolve(owner)

@@ -26,7 +26,18 @@ def _title(settings: dict[str, Any]) -> str:
 
 
 def audit_figure(number: int, *, axes: Any = None, seed: int | None = None) -> np.ndarray:
-    """Figure 1 to 6 of the audit paper. Figure 6 is a simulation, and takes the `seed`."""
+    """Draw a figure of the audit paper.
+
+    Args:
+        number: 1 to 6.
+        axes: Two Matplotlib axes to draw on, or three for Figure 6. By default new ones.
+        seed: For Figure 6, which is a simulation.
+
+    Returns:
+        An array of the axes.
+
+    >>> left, right = sw.plots.audit_figure(3)
+    """
     require_choice("number", number, (1, 2, 3, 4, 5, 6))
     axes = panels(axes, 3 if number == 6 else 2)
     if number in _AGAINST_COST:

@@ -12,7 +12,17 @@ from shelfwise.diagnostics.validation import EmptyShelves, Validation
 
 
 def precision_recall(validation: Validation, *, ax: Any = None) -> Any:
-    """What share of alerts is right, against what share of empty shelves they find."""
+    """Draw the share of alerts that are right against the share of empty shelves found, over all thresholds.
+
+    Args:
+        validation: From `sw.validate`.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.precision_recall(scored)
+    """
     ax, curve, overall = styled_axes(ax, 4.5, 4), validation.precision_recall(), validation.overall
     ax.step([0, *curve["recall"]], [curve["precision"].iloc[0], *curve["precision"]], where="pre", color=INK)
     ax.axhline(overall["empty"] / overall["inspections"], color="0.6", ls=":", label="visiting at random")
@@ -24,7 +34,18 @@ def precision_recall(validation: Validation, *, ax: Any = None) -> Any:
 
 
 def calibration(validation: Validation, *, bins: int = 10, ax: Any = None) -> Any:
-    """The share found empty against the probability given, with 95% intervals."""
+    """Draw the share of shelves found empty against the probability given, with 95% intervals.
+
+    Args:
+        validation: From `sw.validate`.
+        bins: How many equal ranges of probability.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.calibration(scored, bins=5)
+    """
     ax, curve = styled_axes(ax, 4.5, 4), validation.calibration(bins)
     ax.plot([0, 1], [0, 1], color="0.6", ls=":")
     ax.vlines(curve["predicted"], curve["found_lower"], curve["found_upper"], color=INK, lw=1)
@@ -51,14 +72,34 @@ def _against_observed(ax: Any, simulated: Any, observed: float, label: str) -> A
 
 
 def empty_shelves(count: EmptyShelves, *, ax: Any = None) -> Any:
-    """The predicted number of empty shelves among those inspected, against the number found."""
+    """Draw the predicted number of empty shelves among those inspected, against the number found.
+
+    Args:
+        count: From a validation's `empty_shelves`.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.empty_shelves(scored.empty_shelves(seed=1))
+    """
     ax = _against_observed(styled_axes(ax, 4.5, 3), count.predicted, count.found, "inspected shelves that are empty")
     ax.legend(frameon=False, fontsize="small")
     return ax
 
 
 def predictive(check: PredictiveCheck, *, axes: Sequence[Any] | None = None) -> np.ndarray:
-    """A histogram for each statistic of a prior or posterior check, with the data's value."""
+    """Draw a histogram for each statistic of a predictive check, with the data's value.
+
+    Args:
+        check: From `sw.prior_check` or `sw.posterior_check`.
+        axes: Matplotlib axes to draw on, one for each statistic. By default new ones.
+
+    Returns:
+        An array of the axes.
+
+    >>> axes = sw.plots.predictive(sw.posterior_check(fit, draws=100, seed=1))
+    """
     names = list(check.replicated)
     if axes is None:
         from matplotlib import pyplot
@@ -75,7 +116,18 @@ def predictive(check: PredictiveCheck, *, axes: Sequence[Any] | None = None) -> 
 
 
 def comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:
-    """How far each fit in a table from `sw.compare` lies below the best, with two standard errors."""
+    """Draw how far each fit lies below the best, with two standard errors.
+
+    Args:
+        table: From `sw.compare`.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> fits = {"three states": fit, "two": sw.ShelfHMM(2).fit(earlier, method="fast", seed=1)}
+    >>> ax = sw.plots.comparison(sw.compare(fits, by="heldout", data=later))
+    """
     ax, places = styled_axes(ax, 6.5, 1.2 + 0.4 * len(table)), np.arange(len(table))
     ax.axvline(0, color="0.6", ls=":")
     ax.errorbar(-table["difference"], places, xerr=2 * table["difference_se"], fmt="o", color=INK)

@@ -14,7 +14,20 @@ _PAST = 4  # times as many periods as are forecast
 def forecast(
     table: pd.DataFrame, store: str, product: str | None = None, *, sales: SalesSource | None = None, ax: Any = None
 ) -> Any:
-    """One series of `fit.forecast`'s table: demand with its interval, and sales, after the latest of any `sales`."""
+    """Draw one series' forecast: demand with its interval, and sales.
+
+    Args:
+        table: From a fit's `forecast`.
+        store: Its name.
+        product: Its name, if there are several.
+        sales: Past sales, of which the latest are drawn before it.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.forecast(fit.forecast(7, seed=1), "store_1", sales=earlier)
+    """
     if not isinstance(table, pd.DataFrame) or "sales_mean" not in table:
         raise InputError("Give the table of a forecast, as in sw.plots.forecast(fit.forecast(7), store).")
     rows = table[(table["store"] == str(store)) & (product is None or table["product"] == str(product))]

@@ -7,9 +7,18 @@ from shelfwise.diagnostics.plots.style import INK, plain, styled_axes
 
 
 def model_graph(model: Any, *, ax: Any = None) -> Any:
-    """The graph of what `build` gives, with observed variables shaded.
+    """Draw which random variables depend on which, with the observed ones shaded.
 
     Unlike `pm.model_to_graphviz` it leaves out the data and the Deterministics, and needs no Graphviz.
+
+    Args:
+        model: Any `pm.Model`.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.model_graph(sw.ShelfHMM().build(earlier))
     """
     from pymc.model_graph import ModelGraph
 

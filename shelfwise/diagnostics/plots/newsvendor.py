@@ -59,7 +59,17 @@ def _strategic(figure: str, demand: Any, ax: Any) -> Any:
 
 
 def newsvendor_figure(number: int, *, ax: Any = None) -> Any:
-    """Figure 5 to 12 of the newsvendor study. Dots mark the best orders."""
+    """Draw a figure of the newsvendor study. Dots mark the best orders.
+
+    Args:
+        number: 5 to 12.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.newsvendor_figure(5)
+    """
     from scipy import stats
 
     require_choice("number", number, tuple(range(5, 13)))

@@ -32,7 +32,20 @@ def timeline(
     inspections: InspectionSource | None = None,
     ax: Any = None,
 ) -> Any:
-    """One store's sales over time, shaded by P(out of stock) or as not on sale, with what inspections found."""
+    """Draw one store's sales over time, shaded by P(out of stock), or as not on sale.
+
+    Args:
+        fit: One product's `ShelfFit`.
+        store: Its name.
+        sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+        inspections: What was seen at the shelf, to mark along the top.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.timeline(fit, "store_1", later, inspections=truth.inspections(0.2, seed=1))
+    """
     require_one_fit(fit)
     table = fit.sales if sales is None else of_products(read_sales(sales), [fit.product])
     counts = table.to_frame().filter([*KEYS, fit.observed_quantity])
@@ -82,7 +95,17 @@ def draw_timeline(rows: pd.DataFrame, inspections: pd.DataFrame | None, ax: Any,
 
 
 def heat_map(probabilities: pd.DataFrame, *, ax: Any = None) -> Any:
-    """`p_oos` by store and day, averaged over products and hours, worst store first. Grey is no data."""
+    """Draw P(out of stock) by store and day, averaged over products and hours, worst store first. Grey is no data.
+
+    Args:
+        probabilities: A table with `date`, `store` and `p_oos`.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.heat_map(fit.oos_probability())
+    """
     days = probabilities.assign(date=pd.to_datetime(probabilities["date"]).dt.normalize())
     grid = days.pivot_table(index="store", columns="date", values="p_oos", observed=True)
     step = pd.Timedelta(days=1) if grid.shape[1] < 2 else grid.columns.to_series().diff().min()
@@ -118,7 +141,17 @@ def _label_points(ax: Any, index: pd.MultiIndex, x: Any, y: Any) -> None:
 
 
 def steady_states(fit: Any, *, ax: Any = None) -> Any:
-    """Each store's long-run shares on the simplex (the paper's Figs. 3 to 5). Higher states are merged."""
+    """Draw each store's long-run shares of the states in a triangle (the paper's Figs. 3 to 5).
+
+    Args:
+        fit: A shelf model's fit or fits, with at least three states. Any above the third are merged with it.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.steady_states(fit)
+    """
     table = fit.steady_state()
     states = list(dict.fromkeys(table["state"]))
     if len(states) < 3:
@@ -148,7 +181,17 @@ def steady_states(fit: Any, *, ax: Any = None) -> Any:
 
 
 def store_scores(fit: Any, *, ax: Any = None) -> Any:
-    """Demand planning against replenishment (the paper's Fig. 6), with 50% intervals. Top right is best."""
+    """Draw demand planning against replenishment (the paper's Fig. 6), with 50% intervals. Top right is best.
+
+    Args:
+        fit: A shelf model's fit or fits.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.store_scores(fit)
+    """
     table = fit.store_scores(interval=0.5).set_index(["score", "product", "store"]).sort_index()
     x, y, ax = table.loc["replenishment"], table.loc["demand_planning"], styled_axes(ax, 6, 4.5)
     ax.hlines(y["mean"], x["lower"], x["upper"], color="0.8", lw=1)

@@ -11,7 +11,17 @@ from shelfwise.models.fill_rate.ordering import whole
 
 
 def switching(outcomes: Any, *, ax: Any = None) -> Any:
-    """What customers bought, by their first choice, from `SubstitutionFit.outcomes`."""
+    """Draw what customers bought, by their first choice.
+
+    Args:
+        outcomes: From `SubstitutionFit.outcomes`.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.switching(outcomes)
+    """
     table, count = outcomes.switching(), len(outcomes.products)
     shares = 100 * table["mean"].to_numpy().reshape(count, count + 1)
     ax = styled_axes(ax, 2.6 + 0.42 * count, 1.8 + 0.32 * count)
@@ -35,7 +45,17 @@ def switching(outcomes: Any, *, ax: Any = None) -> Any:
 
 
 def lost_sales(outcomes: Any, *, ax: Any = None) -> Any:
-    """The share of demand lost against the number of products out, from `SubstitutionFit.outcomes`."""
+    """Draw the share of demand lost against the number of products out (the paper's Figure 1).
+
+    Args:
+        outcomes: From `SubstitutionFit.outcomes`.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.lost_sales(outcomes)
+    """
     table, ax = outcomes.lost_by_products_out(), styled_axes(ax, 5, 3.2)
     ax.fill_between(table["products_out"], 100 * table["lower"], 100 * table["upper"], color=INK, alpha=0.15, lw=0)
     ax.xaxis.get_major_locator().set_params(integer=True)
@@ -55,7 +75,22 @@ def fill_rates(
     seed: int | None = None,
     ax: Any = None,
 ) -> Any:
-    """The fill rate against s, by each of `sw.fill_rate`'s `methods`. Under a fit, the exact one has a 95% band."""
+    """Draw the fill rate against the reorder point. Under a fit, the exact one has a 95% band.
+
+    Args:
+        S: The order-up-to level, in units.
+        lead_time: In periods.
+        demand: Units per period, as for `sw.fill_rate`.
+        methods: Those of `sw.fill_rate` to draw, as a list or by label.
+        target: A fill rate to mark.
+        seed: For a simulation.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.fill_rates(40, lead_time=2, demand=stats.nbinom(1.5, 0.3), target=0.95)
+    """
     full, named = whole("S", S, 1), methods if isinstance(methods, Mapping) else {name: name for name in methods}
     points, ax = np.unique(np.linspace(0, (full - 1) // 2, 40).astype(int)).tolist(), styled_axes(ax, 5.5, 3.4)
     evaluators = {name: Evaluator.of(demand, lead_time, method, seed=seed) for name, method in named.items()}

@@ -12,7 +12,7 @@ from shelfwise.data.inspections import AuditSource
 from shelfwise.data.options import require_choice
 from shelfwise.data.sales import SalesSource
 from shelfwise.inference.draws import labelled
-from shelfwise.inference.sampling import Sampling
+from shelfwise.inference.sampling import Sampling, with_sampling_options
 from shelfwise.models.audit.data import DEFAULT_PRIORS, POOLS, AuditData
 from shelfwise.models.audit.maximum_likelihood import MaximumLikelihood, maximise
 from shelfwise.models.audit.results import AuditFit
@@ -37,8 +37,10 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
             one set to all.
         priors: Replacements for `w`, `p`, `r`, `prior_oos` and their `_scale`s.
 
-    >>> ZeroSalesAudit(formula="paper", pool="store")
+    >>> sw.ZeroSalesAudit(formula="paper", pool="store")
     ZeroSalesAudit(formula='paper', pool='store')
+    >>> model = sw.ZeroSalesAudit()
+    >>> truth = model.simulate(periods=1500, w=0.04, p=0.4, r=0.85, seed=1)
     """
 
     methods: ClassVar[tuple[str, ...]] = ("nuts", "metropolis", "fast")
@@ -63,9 +65,21 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         return audit_model(data)
 
     def build(self, audits: AuditSource | None = None, *, sales: SalesSource | None = None) -> "pm.Model":
-        """The `pm.Model`."""
+        """Build the PyMC model (Lemma 1). Nothing is fitted.
+
+        Args:
+            audits: Past visits, as `read_audits` takes them.
+            sales: The sales, as `read_sales` takes them. Give either table, or both.
+
+        Returns:
+            A plain `pm.Model`.
+
+        >>> model.build(truth.data, sales=truth.sales).observed_RVs
+        [found_empty, zero_run]
+        """
         return self.define(AuditData.read(self, audits, sales))
 
+    @with_sampling_options
     def fit(  # type: ignore[override]
         self,
         audits: AuditSource | None = None,
@@ -76,9 +90,25 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         progress: bool = True,
         **sampling: Any,
     ) -> AuditFit:
-        """An `AuditFit`. It warns if it has not converged, or if the data leave a parameter at its prior.
+        """Find the posterior. It warns if it has not converged, or if the data leave a parameter at its prior.
 
-        `sampling` is as for `ShelfHMM.fit`; `method` may also be "metropolis", the paper's sampler.
+        `method` may be "metropolis", the paper's sampler, or "fast", an approximation for thousands of series.
+
+        Args:
+            audits: Past visits, as `read_audits` takes them.
+            sales: The sales, as `read_sales` takes them. Audits alone barely tell the parameters apart.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            An `AuditFit`.
+
+        >>> model.fit(truth.data, sales=truth.sales, method="fast", seed=1).summary()[["parameter", "mean"]].round(2)
+          parameter  mean
+        0         w  0.04
+        1         p  0.40
+        2         r  0.84
         """
         return self.fit_data(AuditData.read(self, audits, sales), seed, cores, progress, sampling).warn_if_at_prior()
 
@@ -109,7 +139,19 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
     def maximum_likelihood(
         self, audits: AuditSource, *, sales: SalesSource | None = None, p: float | None = None
     ) -> MaximumLikelihood:
-        """Section 6's estimates, with and without random fixes, and its test of r = 1. Give `sales` or `p`."""
+        """Estimate as in section 6, with and without random fixes, and test r = 1.
+
+        Args:
+            audits: Past visits, as `read_audits` takes them.
+            sales: The sales, from which to learn p.
+            p: The chance that a stocked shelf sells nothing in a period, in place of `sales`.
+
+        Returns:
+            A `MaximumLikelihood`. A small `p_value` says that shelves do get restocked unasked.
+
+        >>> bool(model.maximum_likelihood(truth.data, sales=truth.sales).p_value < 0.05)
+        True
+        """
         return maximise(audits, sales, p, self.formula == "paper")
 
     def simulate(
@@ -124,10 +166,25 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         audit_after: int | tuple[int, int] | None = (1, 8),
         seed: int | None = None,
     ) -> AuditSimulation:
-        """Simulated daily sales and audits.
+        """Simulate daily sales and audits. With `pool`, groups' log odds spread by 0.4 around those given.
 
-        A shelf is audited after `audit_after` zeros: a number, a range to draw from anew each time, or None
-        for never. With `pool`, groups' log odds spread by 0.4 around those of `p`, `w` and `r`.
+        Args:
+            stores: How many.
+            products: How many.
+            periods: How many days.
+            p: The chance that a stocked shelf sells nothing in a period.
+            w: The chance that a stocked shelf empties in a period.
+            r: The chance that an empty shelf stays empty. At 1, only an audit restocks it.
+            audit_after: The zeros after which a shelf is audited: a number, a range to draw from anew each time, or
+                None for never.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `Simulation` that also has the `sales`. Its `data` holds the audits, and its `truth` each period's
+            `out_of_stock` and the units `lost`.
+
+        >>> set(model.simulate(audit_after=3, seed=1).data.to_frame()["zeros"])
+        {3}
         """
         chain = {"w": w, "p": p, "r": r if self.random_fixes else 1.0}
         return simulate(chain, POOLS[self.pool], stores, products, periods, audit_after, seed)

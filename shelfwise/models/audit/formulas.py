@@ -47,10 +47,18 @@ def _money(cost: ArrayLike, margin: ArrayLike, mean_nonzero: ArrayLike) -> list[
 def oos_given_zeros(
     z: ArrayLike, *, p: ArrayLike, w: ArrayLike, r: ArrayLike = 1, prior_oos: ArrayLike | None = None
 ) -> Any:
-    """P(the shelf is empty | z zero sales since the last sale).
+    """Give the chance that a shelf is empty after a run of zero sales. Every argument may be an array.
 
-    With `prior_oos` this is the paper's Proposition 4 (Proposition 1 at r = 1), which counts the prior twice.
-    Without, it is the chain's own filter.
+    Args:
+        z: The periods since the last sale.
+        p: The chance that a stocked shelf sells nothing in a period.
+        w: The chance that a stocked shelf empties in a period.
+        r: The chance that an empty shelf stays empty. At 1, only an audit restocks it.
+        prior_oos: The paper's P(OOS). With it this is Proposition 4 (Proposition 1 at r = 1), which counts the prior
+            twice. Without, it is the chain's own filter.
+
+    Returns:
+        A probability, or an array of them.
 
     >>> round(oos_given_zeros(5, p=0.6, w=0.05, r=0.9), 3)
     0.537
@@ -62,7 +70,16 @@ def oos_given_zeros(
 
 
 def periods_out(z: ArrayLike, *, p: ArrayLike, w: ArrayLike, r: ArrayLike = 1) -> Any:
-    """How many of the z periods a shelf that is empty now is expected to have been empty (Proposition 2).
+    """Give how long a shelf that is empty now has probably been so (Proposition 2). Every argument may be an array.
+
+    Args:
+        z: The periods since the last sale.
+        p: The chance that a stocked shelf sells nothing in a period.
+        w: The chance that a stocked shelf empties in a period.
+        r: The chance that an empty shelf stays empty. At 1, only an audit restocks it.
+
+    Returns:
+        The expected number of those periods in which it was empty.
 
     >>> round(periods_out(5, p=0.4, w=0.05), 3)
     4.427
@@ -82,10 +99,21 @@ def audit_threshold(
     prior_oos: ArrayLike | None = None,
     rule: Rule = "break_even",
 ) -> Any:
-    """z*, the run of zero sales at which to audit; `inf` where no audit ever pays.
+    """Give the run of zero sales at which to audit. Every number may be an array.
 
-    "break_even" is equation 3: audit once the margin probably lost so far covers the cost. "long_run" gives
-    the least `audit_cost_rate`, and takes no `prior_oos`. Arrays come back as floats, to hold `inf`.
+    Args:
+        cost: Of one visit, in money (k).
+        margin: The money made on one unit (m).
+        mean_nonzero: The mean units sold in a period that has a sale (mu+).
+        p: The chance that a stocked shelf sells nothing in a period.
+        w: The chance that a stocked shelf empties in a period.
+        r: The chance that an empty shelf stays empty. At 1, only an audit restocks it.
+        prior_oos: The paper's P(OOS), as for `oos_given_zeros`.
+        rule: "break_even" is equation 3: audit once the margin probably lost so far covers the cost. "long_run" gives
+            the least `audit_cost_rate`, and takes no `prior_oos`.
+
+    Returns:
+        The number of periods, or `inf` where no audit ever pays. Arrays come back as floats, to hold `inf`.
 
     >>> audit_threshold(cost=1, margin=1, mean_nonzero=3, p=0.4, w=0.01, r=0.9, prior_oos=0.01)  # Fig. 5
     9
@@ -114,9 +142,19 @@ def audit_cost_rate(
     w: ArrayLike,
     r: ArrayLike = 1,
 ) -> Any:
-    """The long-run cost per period, of audits and lost margin, when a shelf is audited after z zeros.
+    """Give the long-run cost of auditing after so many zeros. An audit restocks an empty shelf.
 
-    An audit restocks an empty shelf. `z=inf` never audits.
+    Args:
+        z: The periods without a sale that prompt an audit; `inf` for never. This and the rest may be arrays.
+        cost: Of one visit, in money (k).
+        margin: The money made on one unit (m).
+        mean_nonzero: The mean units sold in a period that has a sale (mu+).
+        p: The chance that a stocked shelf sells nothing in a period.
+        w: The chance that a stocked shelf empties in a period.
+        r: The chance that an empty shelf stays empty. At 1, only an audit restocks it.
+
+    Returns:
+        The money per period that goes on audits and lost margin.
 
     >>> audit_cost_rate([2, np.inf], cost=1, margin=1, mean_nonzero=3, p=0.4, w=0.05, r=0.9).round(3)
     array([0.291, 0.6  ])

@@ -16,7 +16,7 @@ from shelfwise.data.options import require_choice
 from shelfwise.data.sales import SalesSource, read_sales
 from shelfwise.data.sources import Source
 from shelfwise.data.tables import KEYS
-from shelfwise.inference.sampling import require_whole
+from shelfwise.inference.sampling import require_whole, with_sampling_options
 from shelfwise.inference.summaries import share_with_interval
 from shelfwise.models.audit import decisions
 from shelfwise.models.audit.data import AuditData
@@ -28,10 +28,12 @@ _HORIZONS = {"hour": 7, "day": 7, "week": 4, "month": 2}  # for hours, in days
 
 
 class AuditFit(GroupedFit[AuditData]):
-    """The posterior of w, p, r and perhaps P(OOS).
+    """The posterior of w, p, r and perhaps P(OOS), and the decisions drawn from it.
 
-    `cost` (of a visit) and `margin` (on a unit) are each a number, a mapping by product, or a table with that
-    column. So is `mean_nonzero`, which by default comes from the sales that were fitted.
+    With `pool`, each table has a row for each group, under its `store`, `product` or both.
+
+    >>> truth = sw.ZeroSalesAudit().simulate(periods=1500, seed=1)
+    >>> fit = sw.ZeroSalesAudit().fit(truth.data, sales=truth.sales, method="fast", seed=1)
     """
 
     def describe(self) -> dict[str, str]:
@@ -64,7 +66,21 @@ class AuditFit(GroupedFit[AuditData]):
         }
 
     def oos_given_zeros(self, z: Any, *, interval: float = 0.95) -> pd.DataFrame:
-        """P(empty | z) for each group and each of the `zeros` in `z`: `mean`, `lower`, `upper`."""
+        """Give the chance that a shelf is empty after a run of zero sales (Lemma 1).
+
+        Args:
+            z: The periods since the last sale: a number, or a list.
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            A row for each number of `zeros`, with the chance's `mean`, `lower` and `upper`.
+
+        >>> fit.oos_given_zeros([1, 3, 5]).round(1)
+           zeros  mean  lower  upper
+        0      1   0.1    0.1    0.1
+        1      3   0.4    0.4    0.5
+        2      5   0.7    0.7    0.8
+        """
         zeros = np.atleast_1d(amounts("z", z, least=1, whole=True)).astype(int)
         found = oos_given_zeros(zeros, **{name: x[..., None] for name, x in self._chain().items()})
         return self.by_group(found, "zeros", zeros, interval)
@@ -72,7 +88,20 @@ class AuditFit(GroupedFit[AuditData]):
     def threshold_distribution(
         self, *, cost: PerSeries, margin: PerSeries, mean_nonzero: PerSeries | None = None, rule: Rule = "break_even"
     ) -> pd.DataFrame:
-        """The posterior `probability` of each `threshold`, for each group. `inf` means that no audit pays."""
+        """Show how sure the best threshold is.
+
+        Args:
+            cost: Of one visit, in money: a number, a mapping by product, or a table with that column.
+            margin: The money made on one unit: a number, a mapping by product, or a table with that column.
+            mean_nonzero: The mean units sold in a period that has a sale (mu+). By default from the fitted sales.
+            rule: "break_even" (equation 3) or "long_run", as for `sw.audit_threshold`.
+
+        Returns:
+            The posterior `probability` of each `threshold`, in periods of zeros. `inf` means that no audit pays.
+
+        >>> fit.threshold_distribution(cost=2, margin=1).nlargest(1, "probability")["threshold"].item()
+        4.0
+        """
         chain = self._chain(most=4000)
         chain = decisions.long_run_chain(chain) if rule == "long_run" else chain
         draws = pd.DataFrame(audit_threshold(**self._money(cost, margin, mean_nonzero), **chain, rule=rule))
@@ -83,16 +112,42 @@ class AuditFit(GroupedFit[AuditData]):
     def thresholds(
         self, *, cost: PerSeries, margin: PerSeries, mean_nonzero: PerSeries | None = None, interval: float = 0.95
     ) -> pd.DataFrame:
-        """For each group, the `threshold` with the least posterior expected long-run cost; `inf` for never.
+        """Choose the run of zeros at which to audit, by the least long-run cost on average over the posterior.
 
-        `cost_rate` is that cost per period, and `cost_rate_unaudited` the cost with no audits. `break_even` is
-        the median of the paper's z*, with its interval.
+        Args:
+            cost: Of one visit, in money: a number, a mapping by product, or a table with that column.
+            margin: The money made on one unit: a number, a mapping by product, or a table with that column.
+            mean_nonzero: The mean units sold in a period that has a sale (mu+). By default from the fitted sales.
+            interval: The probability between the bounds of `break_even`.
+
+        Returns:
+            The `threshold` in periods of zeros, or `inf` for never. `cost_rate` is the money per period that it costs,
+            and `cost_rate_unaudited` the cost with no audits. `break_even` is the median of the paper's threshold
+            (equation 3), from `break_even_lower` to `break_even_upper`.
+
+        >>> fit.thresholds(cost=2, margin=1)[["threshold", "cost_rate", "cost_rate_unaudited"]].round(1)
+           threshold  cost_rate  cost_rate_unaudited
+        0        4.0        0.3                  0.4
         """
         table = decisions.threshold_table(self._chain(), self._money(cost, margin, mean_nonzero), interval)
         return pd.concat([self.data.groups, table], axis=1)
 
     def hit_rate(self, by: str | None = None, *, interval: float = 0.95) -> pd.DataFrame:
-        """The share of past audits that found the shelf empty, overall or `by` "zeros", "store" or "product"."""
+        """Give the share of past audits that found the shelf empty.
+
+        Args:
+            by: "zeros", "store" or "product". By default one row for all.
+            interval: The probability between the bounds.
+
+        Returns:
+            The numbers of `audits` and `hits`, and the `hit_rate`, from `hit_rate_lower` to `hit_rate_upper`.
+
+        >>> fit.hit_rate("zeros")[["audits", "hits"]].head(2)
+               audits  hits
+        zeros
+        1         179    17
+        2          92    21
+        """
         if (audits := self.data.tables.get("audits")) is None:
             raise InputError("This fit saw no audits, so it has no hit rate. Fit it with some.")
         require_choice("by", by, (None, "zeros", *SERIES))
@@ -111,12 +166,25 @@ class AuditFit(GroupedFit[AuditData]):
         audits: AuditSource | None = None,
         probabilities: Source | None = None,
     ) -> pd.DataFrame:
-        """The shelves worth a visit at the end of `sales`, best first, and at most `budget` of them.
+        """Rank the shelves that are worth a visit at the end of `sales`.
 
-        `expected_saving` is the margin that restocking would regain over the next `horizon` periods (by default
-        7 days, 4 weeks or 2 months), less the cost. A dated audit, fitted or among `audits`, restarts its shelf's
-        run. `probabilities`, as from `ShelfFit.oos_probability`, replace the zero-sales rule's `p_oos`.
         Shelves that are not on sale are left out, and with a warning, those of stale stores, whose data stops early.
+
+        Args:
+            sales: Up to now.
+            cost: Of one visit, in money: a number, a mapping by product, or a table with that column.
+            margin: The money made on one unit: a number, a mapping by product, or a table with that column.
+            budget: The most shelves to list.
+            horizon: The periods over which a restocking counts. By default 7 days, 4 weeks or 2 months.
+            audits: Visits since the fit. A dated audit, fitted or among these, restarts its shelf's run of zeros.
+            probabilities: A table as from `ShelfFit.oos_probability`, to replace the zero-sales rule's `p_oos`.
+
+        Returns:
+            `date`, `store`, `product`, `zeros`, `p_oos` and `expected_saving`, best first. The saving is the margin
+            that restocking would regain over the horizon, less the cost.
+
+        >>> list(fit.visits(truth.sales, cost=2, margin=1, budget=3))
+        ['date', 'store', 'product', 'zeros', 'p_oos', 'expected_saving']
         """
         sales, known = read_sales(sales), [self.data.tables.get("audits")]
         calendar = sales.calendar
@@ -156,6 +224,7 @@ class AuditFit(GroupedFit[AuditData]):
         ranked = table.sort_values("expected_saving", ascending=False, kind="stable", ignore_index=True)
         return ranked.loc[: len(ranked) if budget is None else budget - 1, [*KEYS, "zeros", "p_oos", "expected_saving"]]
 
+    @with_sampling_options
     def update(
         self,
         audits: AuditSource | None = None,
@@ -167,9 +236,22 @@ class AuditFit(GroupedFit[AuditData]):
         progress: bool = True,
         **sampling: Any,
     ) -> Self:
-        """A new fit with later audits and sales added, in which all earlier evidence counts `keep` times as much.
+        """Fit again with later audits and sales added.
 
-        Updating each month with `keep=0.8` lets w and r drift: evidence has a half-life of three months.
+        Args:
+            audits: Later visits.
+            sales: Later sales.
+            keep: What all earlier evidence now counts for, from 0 to 1. Updating each month with 0.8 lets w and r
+                drift, with a half-life of three months.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A new `AuditFit`.
+
+        >>> visits = pd.DataFrame({"zeros": [3, 5, 6], "out_of_stock": [False, True, True]})
+        >>> newer = fit.update(visits, keep=0.8, method="fast", seed=1)
         """
         keep, later = amount("keep", keep, most=1), AuditData.read(self.model, audits, sales)
         tables = {**self.data.tables, **later.tables}

@@ -24,10 +24,22 @@ def audit_policies(
     shrinkage: float = 0.1,
     seed: int | None = None,
 ) -> pd.DataFrame:
-    """Chuang's simulation study: a row per hourly `demand`, audit `cost` and `policy`, at a margin of 1.
+    """Run the audit paper's simulation study (section 5), at a margin of 1.
 
-    `cost_rate` is the mean cost per hour, and `saving` how much less that is than P1's. All policies face the
-    same demand and shrinkage, so `saving_se` is small.
+    Args:
+        costs: Of a visit, each to be tried.
+        runs: How many shelves to simulate.
+        hours: How long each runs.
+        shrinkage: The units that vanish unrecorded, as a share of demand.
+        seed: The same whole number gives the same result. None takes a fresh one.
+
+    Returns:
+        A row per hourly `demand`, `cost` and `policy`, with its `threshold`, and per hour, `audits`, units `lost` and
+        `cost_rate`. `saving` is how much less that is than P1's. All policies face the same demand and shrinkage, so
+        `saving_se` is small.
+
+    >>> sw.studies.audit_policies(costs=[1], runs=100, seed=1).shape
+    (12, 9)
     """
     require_whole("runs", runs, 2)
     require_whole("hours", hours, 1)

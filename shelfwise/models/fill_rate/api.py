@@ -16,7 +16,7 @@ from shelfwise.data.options import require_choice
 from shelfwise.data.sales import SalesSource
 from shelfwise.data.sources import Source
 from shelfwise.data.tables import KEYS, Reading, Sales, in_order
-from shelfwise.inference.sampling import resolve_seed
+from shelfwise.inference.sampling import resolve_seed, with_sampling_options
 from shelfwise.kernels.counts import draw_counts
 from shelfwise.models.fill_rate.data import DEFAULT_PRIORS, DemandData
 from shelfwise.models.fill_rate.results import DemandFit
@@ -39,6 +39,9 @@ class Demand(GroupedModel[DemandData, DemandFit], kind="demand"):
         stockouts: "censored" takes such a period's demand to be at least its sales. "missing" leaves the period
             out, which is right only if running out had nothing to do with its demand. "ignore" uses raw sales.
         priors: Replacements for `mean`, `shape`, `mean_scale` and `shape_scale`.
+
+    >>> model = sw.Demand()
+    >>> truth = model.simulate(stores=4, products=2, periods=100, seed=1)
     """
 
     data_type, fit_type = DemandData, DemandFit
@@ -61,9 +64,22 @@ class Demand(GroupedModel[DemandData, DemandFit], kind="demand"):
     def build(
         self, sales: SalesSource, *, inspections: InspectionSource | None = None, probabilities: Source | None = None
     ) -> "pm.Model":
-        """The `pm.Model`. Its predictive draws are of demand, whatever the stock."""
+        """Build the PyMC model. Nothing is fitted. Its predictive draws are of demand, whatever the stock.
+
+        Args:
+            sales: As `read_sales` takes them, with any `stock`, `in_stock` or `out_of_stock`.
+            inspections: Shelves seen empty or stocked, as `read_inspections` takes them.
+            probabilities: A table as from `ShelfFit.oos_probability`.
+
+        Returns:
+            A plain `pm.Model`.
+
+        >>> model.build(truth.data).observed_RVs
+        [demand]
+        """
         return self.define(DemandData.read(self, sales, inspections, probabilities))
 
+    @with_sampling_options
     def fit(  # type: ignore[override]
         self,
         sales: SalesSource,
@@ -75,7 +91,23 @@ class Demand(GroupedModel[DemandData, DemandFit], kind="demand"):
         progress: bool = True,
         **sampling: Any,
     ) -> DemandFit:
-        """A `DemandFit`, with a warning if it has not converged. `sampling` is as for `ShelfHMM.fit`."""
+        """Find the posterior, and warn if it has not converged. `method="fast"` suits thousands of series.
+
+        Args:
+            sales: As `read_sales` takes them, with any `stock`, `in_stock` or `out_of_stock`.
+            inspections: Shelves seen empty or stocked, as `read_inspections` takes them.
+            probabilities: A table as from `ShelfFit.oos_probability`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `DemandFit`.
+
+        >>> model.fit(truth.data, method="fast", seed=1).summary().head(1).round()
+             store    product parameter  mean  lower  upper
+        0  store_1  product_1      mean   5.0    4.0    6.0
+        """
         return self.fit_data(DemandData.read(self, sales, inspections, probabilities), seed, cores, progress, sampling)
 
     def simulate(
@@ -89,7 +121,23 @@ class Demand(GroupedModel[DemandData, DemandFit], kind="demand"):
         cover: float = 1.3,
         seed: int | None = None,
     ) -> Simulation:
-        """Simulated daily sales of series around `mean` and `shape`, whose stock averages `cover` times their mean."""
+        """Simulate daily sales that the stock cuts short.
+
+        Args:
+            stores: How many.
+            products: How many.
+            periods: How many days.
+            mean: The median series' mean demand, in units a day.
+            shape: The median series' shape. A lower one makes demand lumpier.
+            cover: The mean opening stock, as a multiple of a series' mean demand.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `Simulation`, whose `truth` has each day's `demand`.
+
+        >>> list(model.simulate(cover=0.8, seed=1).data.to_frame())
+        ['date', 'store', 'product', 'units', 'stock']
+        """
         rng, rows = np.random.default_rng(resolve_seed(seed)), simulated_rows(stores, products, periods)
         population = {"mean": amount("mean", mean, least=1e-9), "shape": amount("shape", shape, least=1e-9)}
         names = ["mean"] if self.distribution == "poisson" else ["mean", "shape"]

@@ -24,10 +24,19 @@ _REPLICATIONS, _PERIODS = 30, 20_000
 
 
 def fill_rate_cases(*, simulated: bool = False, seed: int | None = None) -> pd.DataFrame:
-    """The fill rate paper's cases, each with equation 1 (`no_undershoot`) and the `exact` fill rate.
+    """List the fill rate paper's cases.
 
-    `achieved` is the exact one too; or, if `simulated`, the share served in 30 runs of 20,000 periods, beside
-    equation 2's `mean_of_cycles`.
+    Args:
+        simulated: Whether `achieved` is the share served in 30 runs of 20,000 periods, and not the exact one. That adds
+            equation 2's `mean_of_cycles`.
+        seed: The same whole number gives the same result. None takes a fresh one.
+
+    Returns:
+        Demand's `pattern`, `r` and `theta`; `reorder_point`, `order_up_to` and `lead_time`; and the fill rates
+        `no_undershoot` (equation 1), `exact` and `achieved`.
+
+    >>> len(sw.studies.fill_rate_cases())
+    1360
     """
     from scipy import stats
 

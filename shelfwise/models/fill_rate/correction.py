@@ -17,7 +17,7 @@ from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
 from shelfwise.data.sources import Source
-from shelfwise.inference.sampling import Density, require_whole, resolve_seed
+from shelfwise.inference.sampling import Density, require_whole, resolve_seed, with_sampling_options
 from shelfwise.inference.summaries import bounds, summary_table
 from shelfwise.models.fill_rate.curves import DEGREES, CorrectionData
 
@@ -28,7 +28,11 @@ _PAPERS_QUADRATIC, _PAPERS_NOISE = (-1.93, 9.9, -13.4, 6.4), 0.03
 
 
 class CorrectionFit(Fit[CorrectionData]):
-    """It can be the `method` of `sw.fill_rate`, `sw.reorder_point` and `sw.reorder_policy`."""
+    """The posterior of a correction. It can be the `method` of `sw.fill_rate`, `reorder_point` and `reorder_policy`.
+
+    >>> cases = sw.FillRateCorrection().simulate(seed=1).data
+    >>> fit = sw.FillRateCorrection("quadratic").fit(cases, seed=1, progress=False)
+    """
 
     def describe(self) -> dict[str, str]:
         given = self.data.given
@@ -39,10 +43,22 @@ class CorrectionFit(Fit[CorrectionData]):
 
     @property
     def is_inverse(self) -> bool:
+        """Whether it goes from the achieved fill rate to equation 1's."""
         return bool(self.model.inverse)
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """A polynomial's `theta_0` and on (Table 3) or the `noise_ratio`, and `noise_sd`: `mean`, `lower`, `upper`."""
+        """Summarise the curve's parameters, as in Table 3.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            The `mean`, `lower` and `upper` of each `parameter`: a polynomial's `theta_0` and on (equation 6), or the
+            `noise_ratio`; and `noise_sd`.
+
+        >>> fit.summary()["parameter"].tolist()
+        ['theta_0', 'theta_1', 'theta_2', 'theta_3', 'noise_sd']
+        """
         weights, draws = self.draws()["weights"], {name: x for name, x in self.draws().items() if x.ndim == 1}
         if not self.data.has_walk:
             draws = {**{f"theta_{n}": x for n, x in enumerate(np.linalg.solve(self.data.basis[1], weights.T))}, **draws}
@@ -60,7 +76,22 @@ class CorrectionFit(Fit[CorrectionData]):
         return np.asarray(self.data.at(self._curves[0].mean(axis=0, keepdims=True), rates)[0])
 
     def predict(self, given: ArrayLike, *, interval: float = 0.95) -> pd.DataFrame:
-        """The curve at each `given` fill rate, from `lower` to `upper`, and bounds for one case around it."""
+        """Read the curve.
+
+        Args:
+            given: Fill rates by equation 1, or for an inverse correction, achieved ones. They must lie within those
+                fitted.
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            For each `given`, the curve's `mean`, `lower` and `upper`, and `case_lower` and `case_upper` for one case
+            around it.
+
+        >>> fit.predict([0.7, 0.9])[["given", "mean"]].round(1)
+           given  mean
+        0    0.7   0.6
+        1    0.9   0.8
+        """
         inputs, fitted = np.atleast_1d(amounts("given", given, most=1)), self.data.given
         curves = self.data.at(self._curves[0], inputs)
         if np.isnan(curves[0]).any():
@@ -95,6 +126,9 @@ class FillRateCorrection(Model[CorrectionData, CorrectionFit], kind="fill_rate_c
         form: "quadratic" or "cubic" (equation 6), or "state_dependent" (equations 4 and 5).
         inverse: From the achieved fill rate to equation 1's (equation 9), for setting a policy.
         priors: Replacements for `weights`, `noise_sd` and `noise_ratio`.
+
+    >>> model = sw.FillRateCorrection("quadratic")
+    >>> cases = model.simulate(seed=1).data
     """
 
     data_type, fit_type = CorrectionData, CorrectionFit
@@ -116,9 +150,20 @@ class FillRateCorrection(Model[CorrectionData, CorrectionFit], kind="fill_rate_c
         return correction_model(data)
 
     def build(self, cases: Source) -> "pm.Model":
-        """The `pm.Model`."""
+        """Build the PyMC model (equations 4 to 6). Nothing is fitted.
+
+        Args:
+            cases: A path or a DataFrame, with the fill rates `no_undershoot` and `achieved`.
+
+        Returns:
+            A plain `pm.Model`.
+
+        >>> model.build(cases).free_RVs
+        [weights, noise_sd]
+        """
         return super().build(cases)
 
+    @with_sampling_options
     def fit(  # type: ignore[override]
         self,
         cases: Source,
@@ -128,11 +173,35 @@ class FillRateCorrection(Model[CorrectionData, CorrectionFit], kind="fill_rate_c
         progress: bool = True,
         **sampling: Any,
     ) -> CorrectionFit:
-        """A `CorrectionFit`, with a warning if it has not converged. `sampling` is as for `ShelfHMM.fit`."""
+        """Find the posterior, and warn if it has not converged.
+
+        Args:
+            cases: A path or a DataFrame, with the fill rates `no_undershoot` and `achieved`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `CorrectionFit`.
+
+        >>> model.fit(cases, seed=1, progress=False).converged
+        True
+        """
         return super().fit(cases, seed=seed, cores=cores, progress=progress, **sampling)
 
     def simulate(self, *, cases: int = 300, seed: int | None = None) -> Simulation:
-        """Simulated cases around the paper's quadratic, with its noise."""
+        """Simulate cases around the paper's quadratic, with its noise.
+
+        Args:
+            cases: How many.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `Simulation`, whose `truth` has the `curve` at each `given` fill rate.
+
+        >>> list(model.simulate(cases=50, seed=1).data)
+        ['no_undershoot', 'achieved']
+        """
         require_whole("cases", cases, 1)
         rng = np.random.default_rng(resolve_seed(seed))
         given = rng.uniform(0.55, 0.95, cases)

@@ -24,7 +24,15 @@ _WORTH_SAYING = 0.1  # of the cost
 
 
 class Policy(NamedTuple):
-    """A reorder point `s`, an order-up-to level `S`, and their `fill_rate`."""
+    """An (s, S) policy.
+
+    Attributes:
+        s: The reorder point, in units.
+        S: The order-up-to level, in units.
+        fill_rate: Its `FillRate`.
+
+    >>> policy = sw.reorder_policy(target=0.95, lead_time=2, demand=stats.poisson(5), pack=6, open_orders=None)
+    """
 
     s: int
     S: int
@@ -36,7 +44,18 @@ class Policy(NamedTuple):
         return self.fill_rate.note
 
     def order_now(self, stock: int, on_order: int = 0) -> int:
-        """The units to order at a review, given the `stock` on hand and the units `on_order`."""
+        """Say what to order at a review.
+
+        Args:
+            stock: The units on hand.
+            on_order: The units ordered and not yet delivered.
+
+        Returns:
+            Units, in whole packs. It is 0 above the reorder point.
+
+        >>> policy.order_now(stock=4), policy.order_now(stock=40)
+        (18, 0)
+        """
         return self.fill_rate.ordering.quantity(self.s, self.S, whole("stock", stock), whole("on_order", on_order))
 
     def __repr__(self) -> str:
@@ -210,10 +229,23 @@ def reorder_point(
     pack: int = 1,
     open_orders: int | str | None = "auto",
 ) -> int:
-    """The smallest s that meets the `target` fill rate with this `S`. It is an error if none does.
+    """Find the smallest reorder point that meets a target fill rate. It is an error if none does.
 
-    Under a fit, the fill rate's posterior mean must meet the target, or with `probability`, the fill rate must do
-    so with that chance. The other arguments are those of `fill_rate`; an inverse correction may be the `method`.
+    Args:
+        S: The order-up-to level, in units.
+        target: The fill rate to meet, from 0 to 1.
+        lead_time: In periods, as for `fill_rate`.
+        demand: Units per period, as for `fill_rate`.
+        method: As for `fill_rate`, or an inverse correction (equation 9).
+        probability: Under a fit, the chance with which the target must be met. By default the fill rate's posterior
+            mean must meet it.
+        seed: For a simulation.
+        review: Orders are placed only at the end of every so many periods.
+        pack: An order is rounded up to a multiple of so many units.
+        open_orders: The most that may be outstanding, as for `fill_rate`.
+
+    Returns:
+        s, in units.
 
     >>> from scipy import stats
     >>> reorder_point(30, target=0.95, lead_time=2, demand=stats.nbinom(1.5, 0.3))
@@ -239,11 +271,24 @@ def reorder_policy(
     pack: int = 1,
     open_orders: int | str | None = "auto",
 ) -> Policy:
-    """The `s` and `S` that meet the target at least cost, and their `fill_rate`.
+    """Find the s and S that meet a target fill rate at least cost; by default, with the least mean stock.
 
-    The cost per period is `holding` for each unit of mean stock, and `order_cost` for each order; by default,
-    then, the mean stock. The other arguments are those of `fill_rate`. By default one order is open at a time, and in
-    the paper's shop s < S - s. Where that costs much, the policy's `note` says so.
+    Args:
+        target: The fill rate to meet, from 0 to 1.
+        lead_time: In periods, as for `fill_rate`.
+        demand: Units per period, as for `fill_rate`.
+        holding: The money that a unit of mean stock costs per period.
+        order_cost: The money that an order costs.
+        method: As for `fill_rate`, or an inverse correction (equation 9).
+        probability: Under a fit, the chance with which the target must be met.
+        seed: For a simulation.
+        review: Orders are placed only at the end of every so many periods.
+        pack: An order is rounded up to a multiple of so many units.
+        open_orders: The most that may be outstanding, or None for any number. By default one, and in the paper's shop s
+            < S - s. Where that costs much, the policy's `note` says so.
+
+    Returns:
+        A `Policy`.
 
     >>> from scipy import stats
     >>> policy = reorder_policy(target=0.95, lead_time=7, demand=stats.poisson(5), open_orders=None)

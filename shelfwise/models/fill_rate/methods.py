@@ -209,21 +209,28 @@ def fill_rate(
     pack: int = 1,
     open_orders: int | str | None = "auto",
 ) -> FillRate:
-    """The long-run share of demand served when the stock is ordered up to `S` on falling to `s` or below.
+    """Give the long-run share of demand that an (s, S) policy serves, when unmet demand is lost.
 
     Args:
+        s: The reorder point. An order is placed when the stock is so many units or fewer.
+        S: The level in units that an order makes the stock up to.
         lead_time: L, the periods of demand between an order and its arrival. With 1.5 it arrives halfway through a
             period. A random one is a SciPy distribution, a mapping to chances, or a list of those seen.
-        demand: Per period: a frozen discrete SciPy distribution, a pmf on 0, 1, 2, ..., a `Demand` fit, or an
-            array of draws. Or a list of distributions that repeats, as for Monday to Sunday; or one series of the
-            shelf model's `forecast` or `forecast_draws`, which also repeats.
+        demand: Units per period: a frozen discrete SciPy distribution, a pmf on 0, 1, 2, ..., a `Demand` fit, or an
+            array of draws. Or a list of distributions that repeats, as for Monday to Sunday; or one series of the shelf
+            model's `forecast` or `forecast_draws`, which also repeats.
         method: "exact", which simulates where the chain is too large and then gives the `error`; "no_undershoot"
             (equation 1); that corrected by a "quadratic", "cubic" or "state_dependent" curve fitted to the paper's
-            cases, or by a `FillRateCorrection` fit; or "simulation". Simulations take `periods` and `seed`.
+            cases, or by a `FillRateCorrection` fit; or "simulation".
+        periods: How many to simulate, if any are.
+        seed: For a simulation.
         review: Orders are placed only at the end of every so many periods.
-        pack: An order is rounded up to a multiple of this.
-        open_orders: The most that may be outstanding, or None for any number. The stock then includes what is on
-            order. "auto" is None under method="simulation" and otherwise 1.
+        pack: An order is rounded up to a multiple of so many units.
+        open_orders: The most that may be outstanding, or None for any number. The stock then includes what is on order.
+            "auto" is None under method="simulation" and otherwise 1.
+
+    Returns:
+        A `FillRate`: a float from 0 to 1 that also has the `mean_stock` and more.
 
     >>> from scipy import stats
     >>> found = fill_rate(3, 12, lead_time=2, demand=stats.nbinom(1.5, 0.3))
@@ -249,9 +256,20 @@ def replay_policy(
     open_orders: int | None = None,
     seed: int | None = 0,
 ) -> FillRate:
-    """What the policy would have achieved, from a full shelf, on a `history` of demand per period.
+    """Give what a policy would have achieved on a real history, from a full shelf.
 
-    The other arguments are those of `fill_rate`. The `seed` matters only to a random or fractional lead time.
+    Args:
+        s: The reorder point, in units.
+        S: The order-up-to level, in units.
+        lead_time: In periods, as for `fill_rate`.
+        history: The units demanded in each period.
+        review: Orders are placed only at the end of every so many periods.
+        pack: An order is rounded up to a multiple of so many units.
+        open_orders: The most that may be outstanding, or None for any number.
+        seed: For a random or fractional lead time.
+
+    Returns:
+        A `FillRate`.
 
     >>> replay_policy(1, 4, lead_time=1, history=[3, 2, 0, 3])
     0.875

@@ -42,7 +42,10 @@ _ERROR = 0.0015  # of a simulated fill rate, with many series to set
 
 
 class DemandFit(GroupedFit[DemandData]):
-    """The posterior of each series' `mean` and `shape`."""
+    """The posterior of each series' `mean` and `shape`.
+
+    >>> fit = sw.Demand().fit(sw.Demand().simulate(stores=2, products=1, seed=1).data, method="fast", seed=1)
+    """
 
     def describe(self) -> dict[str, str]:
         facts = self.data.facts
@@ -67,9 +70,17 @@ class DemandFit(GroupedFit[DemandData]):
     def distribution(
         self, store: str | None = None, product: str | None = None, *, draws: int = 400
     ) -> UncertainDemand:
-        """One series' demand, for `sw.fill_rate` or `sw.Newsvendor`. A fit of one series can be given as it is.
+        """Give one series' demand per period, with its uncertainty. A fit of one series can be used as it is.
 
-        A `store` that has not sold the product is a new one: its demand is drawn from the population.
+        Args:
+            store: Its name. One that has not sold the product is new, and its demand is drawn from the population.
+            product: Its name, if there are several.
+            draws: How many of the posterior's to keep.
+
+        Returns:
+            The `demand` for `sw.fill_rate`, `sw.reorder_point`, `sw.reorder_policy` or `sw.Newsvendor`.
+
+        >>> s = sw.reorder_point(60, target=0.95, lead_time=2, demand=fit.distribution("store_1"))
         """
         rows = self.data.groups
         rows = of_product = rows if product is None else rows[rows["product"] == str(product)]
@@ -126,23 +137,47 @@ class DemandFit(GroupedFit[DemandData]):
         seed: int | None = 0,
         cores: int | None = None,
     ) -> pd.DataFrame:
-        """For every series, `sw.reorder_policy`, or with `order_up_to` (S), `sw.reorder_point`.
+        """Set every series' policy, as `sw.reorder_policy` does; or with `order_up_to`, as `sw.reorder_point` does.
 
-        Each setting is a number, a mapping by product, or a table with that column. The figures beside
-        `reorder_point` and `order_up_to` are exact whatever `method` chose them, or simulated with the
-        `fill_rate_error` given. `p_target` is the chance of meeting the target. A series without a policy has a `note`
-        that says why, and one that pays much for its single open order has `advice`. One that ends in a long run of
-        zeros is `possibly_delisted`.
+        Each amount is a number, a mapping by product, or a table with that column.
 
         Args:
-            lead_time: It may be fractional, or one SciPy distribution for all series.
+            target: The fill rate to meet, from 0 to 1.
+            lead_time: From an order to its arrival. It may be fractional, or one SciPy distribution for all series.
+            order_up_to: S, in units, if it is not to be chosen too.
+            holding: The money that a unit in stock costs per period.
+            order_cost: The money that an order costs.
+            probability: The chance with which the target must be met. By default the posterior mean must meet it.
+            method: How policies are scored while choosing, as for `sw.fill_rate`. The figures given are exact whatever
+                it is, or simulated with the error given.
+            draws: How many of the posterior's to use.
+            interval: The probability between the bounds of the fill rate.
+            progress: Whether to show a progress bar.
+            review: Orders are placed only at the end of every so many periods.
+            pack: An order is rounded up to a multiple of so many units.
+            open_orders: The most that may be outstanding, or None for any number.
             lead_time_sd: Makes each lead time a gamma variable with this sd.
-            lead_time_unit: Of those two: "periods", which is the default, "hours", "days" or "weeks". `review`
-                always counts periods.
+            lead_time_unit: Of the lead time and its sd: "periods", which is the default, "hours", "days" or "weeks".
+                `review` always counts periods.
             weekdays: Whether demand follows each series' weekdays, and hours. The last period sold is a review.
             forecast: The shelf model's forecast of whole weeks, whose `mean` replaces the fitted one.
-            stock: On hand now. It adds the column `order_now`.
+            stock: Units on hand now. It adds the column `order_now`.
             on_order: Units ordered and not yet delivered. By default those in the `stock` table, or none.
+            seed: For the policies that must be simulated.
+            cores: How many to use. By default all that this process may.
+
+        Returns:
+            `store`, `product`; in units, `mean_demand`, `reorder_point`, `order_up_to` and `mean_stock`; `fill_rate`
+            with `fill_rate_lower`, `fill_rate_upper` and `fill_rate_error`; `p_target`, the chance of meeting the
+            target; and `cycle_length` in periods. A series without a policy has a `note` that says why, and one that
+            pays much for its single open order has `advice`. One that ends in a long run of zeros is
+            `possibly_delisted`.
+
+        >>> policies = fit.reorder(target=0.95, lead_time=2, progress=False)
+        >>> policies[["store", "fill_rate"]].round(2)
+             store  fill_rate
+        0  store_1       0.95
+        1  store_2       0.95
         """
         if method == "simulation":
             raise InputError(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.inference.progress import tracked
-from shelfwise.inference.sampling import resolve_seed
+from shelfwise.inference.sampling import resolve_seed, with_sampling_options
 from shelfwise.models.fill_rate.cases import fill_rate_cases
 from shelfwise.models.fill_rate.correction import FillRateCorrection
 from shelfwise.models.fill_rate.methods import CORRECTIONS
@@ -25,8 +25,21 @@ class CorrectionStudy:
         return repr(self.errors.round(4))
 
 
+@with_sampling_options
 def fill_rate_corrections(*, seed: int | None = None, progress: bool = True, **sampling: Any) -> CorrectionStudy:
-    """The fill rate paper's experiment on its simulated cases above 50%, with the exact method beside its own."""
+    """Run the fill rate paper's experiment on its simulated cases above 50%, with the exact method beside its own.
+
+    Args:
+        seed: The same whole number gives the same result. None takes a fresh one.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        A study with the `fits` by form, the `test_cases`, and `errors`: each method's `me` and `rmse` on those
+        (equations 7 and 8), and its `training_rmse` and `training_r2` (Table 3).
+
+    >>> sw.studies.fill_rate_corrections(seed=1, progress=False).errors["rmse"].idxmin()
+    'exact'
+    """
     seed = resolve_seed(seed)
     cases = (
         fill_rate_cases(simulated=True, seed=seed)

@@ -16,7 +16,7 @@ from shelfwise.data.category import Category, CategorySource
 from shelfwise.data.errors import InputError
 from shelfwise.data.sources import Source
 from shelfwise.data.tables import KEYS, Reading, in_order
-from shelfwise.inference.sampling import Density, require_whole, resolve_seed
+from shelfwise.inference.sampling import Density, require_whole, resolve_seed, with_sampling_options
 from shelfwise.kernels.seasons import draw_season
 from shelfwise.models.newsvendor.data import ODDS, RESPONSES, SHELF, STEPS, ResponseData, SeasonData, to_shares
 from shelfwise.models.newsvendor.network import even_switching
@@ -38,6 +38,9 @@ class StockoutResponse(GroupedModel[ResponseData, ResponseFit], kind="stockout_r
     Args:
         priors: Replacements for `backlog_odds`, `brand_switch_odds` and `store_switch_odds`, each against
             `lost`, and for their `_scale`s.
+
+    >>> model = sw.StockoutResponse()
+    >>> counts = model.simulate(seed=1).data
     """
 
     data_type, fit_type = ResponseData, ResponseFit
@@ -54,9 +57,20 @@ class StockoutResponse(GroupedModel[ResponseData, ResponseFit], kind="stockout_r
         return response_model(data)
 
     def build(self, counts: Source) -> "pm.Model":
-        """The `pm.Model`."""
+        """Build the PyMC model. Nothing is fitted.
+
+        Args:
+            counts: A path or a DataFrame, with the number of customers who responded in each way.
+
+        Returns:
+            A plain `pm.Model`.
+
+        >>> model.build(counts).observed_RVs
+        [response]
+        """
         return super().build(counts)
 
+    @with_sampling_options
     def fit(  # type: ignore[override]
         self,
         counts: Source,
@@ -66,11 +80,38 @@ class StockoutResponse(GroupedModel[ResponseData, ResponseFit], kind="stockout_r
         progress: bool = True,
         **sampling: Any,
     ) -> ResponseFit:
-        """A `ResponseFit`, with a warning if it has not converged. `sampling` is as for `ShelfHMM.fit`."""
+        """Find the posterior, and warn if it has not converged. `method="fast"` is an approximation.
+
+        Args:
+            counts: A path or a DataFrame, with the number of customers who responded in each way.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `ResponseFit`.
+
+        >>> model.fit(counts, method="fast", seed=1).shares().shape
+        (32, 5)
+        """
         return super().fit(counts, seed=seed, cores=cores, progress=progress, **sampling)
 
     def simulate(self, *, stores: int = 8, customers: int = 60, seed: int | None = None) -> Simulation:
-        """Simulated counts, of so many `customers` in each store."""
+        """Simulate a survey of customers who found a shelf empty.
+
+        Args:
+            stores: How many.
+            customers: How many in each store.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `Simulation`, whose `truth` has each store's shares.
+
+        >>> model.simulate(stores=2, customers=50, seed=1).data
+             store  backlog  brand_switch  store_switch  lost
+        0  store_1       10            15             8    17
+        1  store_2        1            22             8    19
+        """
         require_whole("customers", customers, 1)
         rng, rows = np.random.default_rng(resolve_seed(seed)), simulated_rows(stores, 1, 1)[["store"]]
         odds = _TRUE_SHARES[:-1] / _TRUE_SHARES[-1]
@@ -92,6 +133,9 @@ class SeasonSales(Model[SeasonData, SeasonFit], kind="season_sales"):
     Args:
         priors: Replacements for `mean`, `variation` (the sd over the mean), `backlog`, and
             `brand_switch_of_rest` and `store_switch_of_rest`, each a share of those who have not yet responded.
+
+    >>> model = sw.SeasonSales()
+    >>> seasons = model.simulate(periods=20, seed=1).data
     """
 
     data_type, fit_type = SeasonData, SeasonFit
@@ -109,9 +153,20 @@ class SeasonSales(Model[SeasonData, SeasonFit], kind="season_sales"):
         return season_model(data)
 
     def build(self, seasons: CategorySource) -> "pm.Model":
-        """The `pm.Model`."""
+        """Build the PyMC model. Nothing is fitted.
+
+        Args:
+            seasons: As `read_category` takes them.
+
+        Returns:
+            A plain `pm.Model`.
+
+        >>> model.build(seasons).observed_RVs
+        [units]
+        """
         return super().build(seasons)
 
+    @with_sampling_options
     def fit(  # type: ignore[override]
         self,
         seasons: CategorySource,
@@ -121,7 +176,20 @@ class SeasonSales(Model[SeasonData, SeasonFit], kind="season_sales"):
         progress: bool = True,
         **sampling: Any,
     ) -> SeasonFit:
-        """A `SeasonFit`, with a warning if it has not converged. `sampling` is as for `ShelfHMM.fit`."""
+        """Find the posterior, and warn if it has not converged.
+
+        Args:
+            seasons: As `read_category` takes them.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `SeasonFit`.
+
+        >>> model.fit(seasons, seed=1, progress=False).posterior["mean"].dims
+        ('chain', 'draw', 'shelf')
+        """
         return super().fit(seasons, seed=seed, cores=cores, progress=progress, **sampling)
 
     def simulate(
@@ -136,9 +204,23 @@ class SeasonSales(Model[SeasonData, SeasonFit], kind="season_sales"):
         shares: Sequence[float] = (0.15, 0.3, 0.15),
         seed: int | None = None,
     ) -> Simulation:
-        """Simulated monthly seasons, whose stocks average `cover` times the mean demand.
+        """Simulate monthly seasons.
 
-        `shares` are those who wait, switch brand and switch store.
+        Args:
+            stores: How many.
+            products: How many.
+            periods: How many seasons.
+            mean: Each shelf's mean demand, in units.
+            variation: Its sd over its mean.
+            cover: The mean stock, as a multiple of the mean demand.
+            shares: Of the customers turned away, those who wait, switch brand and switch store.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `Simulation`, whose `truth` has each shelf's first-choice `demand`.
+
+        >>> list(model.simulate(cover=0.8, seed=1).data.to_frame())
+        ['date', 'store', 'product', 'units', 'stock', 'backorders']
         """
         rng, responding = np.random.default_rng(resolve_seed(seed)), amounts("shares", shares, most=1)
         if responding.shape != (3,) or responding.sum() >= 1:

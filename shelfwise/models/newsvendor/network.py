@@ -59,15 +59,17 @@ def checked_terms(shelves: pd.DataFrame, switching: np.ndarray | float = 0.0) ->
 class NewsvendorNetwork:
     """Shelves whose customers, when turned away, wait or try one other shelf.
 
-    Args:
-        shelves: A row each, with `product`, `price`, `wholesale` and `clearance`; and optionally `store`,
-            `backlog`, `backlog_cost`, `holding` and `depletion`, as for `Newsvendor`.
-        switching: The share who go from each shelf (row) to each other; or, for switching within each store, the
-            table from a substitution fit's `outcomes().second_choices()`.
+    A `demand` is one distribution for all, a list with one per shelf, a mapping by product, or a `Demand` fit of these
+    series. Expectations are over a fixed quasi-random set of seasons, so they repeat exactly.
 
-    `demand` is one distribution for all, a list with one per shelf, a mapping by product, or a `Demand` fit of
-    these series. `correlation`, a number or a matrix, is that of a Gaussian copula. Expectations are over a fixed
-    quasi-random set of `seasons`, so they repeat exactly.
+    Args:
+        shelves: A row each, with `product`, `price`, `wholesale` and `clearance`; and optionally `store`, `backlog`,
+            `backlog_cost`, `holding` and `depletion`, as for `Newsvendor`.
+        switching: The share who go from each shelf (row) to each other; or, for switching within each store, the table
+            from a substitution fit's `outcomes().second_choices()`.
+
+    >>> coats = pd.DataFrame({"product": ["red", "blue"], "price": [250, 200], "wholesale": 100, "clearance": 25})
+    >>> network = sw.NewsvendorNetwork(coats, switching=[[0, 0.3], [0.2, 0]])
     """
 
     def __init__(self, shelves: pd.DataFrame, switching: ArrayLike | pd.DataFrame | None = None) -> None:
@@ -136,7 +138,21 @@ class NewsvendorNetwork:
     def expected_profit(
         self, q: ArrayLike, demand: Any, *, correlation: ArrayLike = 0.0, seasons: int = 16_384
     ) -> pd.DataFrame:
-        """Each shelf's expected `profit`, its central 95%, and its `fill_rate`, for a quantity or one per shelf."""
+        """Give each shelf's profit from given orders.
+
+        Args:
+            q: The units ordered: one number for all, or one for each shelf.
+            demand: Units wanted in a season, in any form that the class describes.
+            correlation: Between the shelves' demands, in a Gaussian copula: a number, or a matrix.
+            seasons: How many to average over.
+
+        Returns:
+            `store`, `product`, `quantity`; in money, the expected `profit` and its central 95%, from `profit_lower` to
+            `profit_upper`; and the `fill_rate`.
+
+        >>> network.expected_profit([400, 300], stats.norm(350, 100))["profit"].round(-3).tolist()
+        [46000.0, 27000.0]
+        """
         quantities = amounts("q", q)
         if quantities.shape not in ((), (len(self.shelves),)):
             raise InputError(f"Give one quantity, or one for each of the {len(self.shelves)} shelves.")
@@ -145,6 +161,19 @@ class NewsvendorNetwork:
     def best_orders(
         self, demand: Any, *, correlation: ArrayLike = 0.0, each_store_alone: bool = False, seasons: int = 16_384
     ) -> pd.DataFrame:
-        """`expected_profit` at the `quantity`s that are best jointly, or from which no store gains by moving alone."""
+        """Find the orders with the greatest total profit. The search takes the best of three starts.
+
+        Args:
+            demand: Units wanted in a season, in any form that the class describes.
+            correlation: Between the shelves' demands, in a Gaussian copula: a number, or a matrix.
+            each_store_alone: Whether to find instead the orders from which no store gains by moving alone.
+            seasons: How many to average over.
+
+        Returns:
+            The columns of `expected_profit`.
+
+        >>> network.best_orders(stats.norm(350, 100))["quantity"].round(-1).tolist()
+        [390.0, 360.0]
+        """
         scenarios = self._scenarios(demand, correlation, seasons)
         return scenarios.table(scenarios.best_orders(each_store_alone))

@@ -24,6 +24,13 @@ _COARSE = 17  # quantities tried before refining, since the profit need not be c
 
 
 class Order(NamedTuple):
+    """An order for a season.
+
+    Attributes:
+        quantity: The units for each shelf.
+        profit: The money truly expected for one store and brand, whatever method chose the quantity.
+    """
+
     quantity: float
     profit: float  # truly expected, for one store and brand, whatever method chose the quantity
 
@@ -65,9 +72,8 @@ class Newsvendor:
         depletion: phi, the mean share of the order in stock: n / (n + 1) if it falls as 1 - t^n.
 
     >>> from scipy import stats
-    >>> shop = Newsvendor(price=250, wholesale=100, clearance=25, backlog=0.1, brand_switch=0.1, store_switch=0.1)
-    >>> round(shop.expected_profit(396, stats.norm(350, 150)), -1)
-    41900.0
+    >>> shop = sw.Newsvendor(price=250, wholesale=100, clearance=25, backlog=0.1, brand_switch=0.1, store_switch=0.1)
+    >>> demand = stats.norm(350, 150)
     """
 
     price: float
@@ -122,10 +128,19 @@ class Newsvendor:
         return float(sum(self._money(quantity, *units).values()))
 
     def expected_profit(self, q: ArrayLike, demand: Any, *, method: Method = "exact") -> Any:
-        """When all four shelves order `q`, which may be an array.
+        """Give one shelf's expected profit when all four order alike.
 
-        "equation_3" takes the minimum of expectations where the expectation of a minimum is due, and so
-        overstates what switching gains.
+        Args:
+            q: The units ordered for each shelf: a number, or an array to try.
+            demand: Units wanted in a season, in any form that the class describes.
+            method: "exact", or "equation_3", which takes the minimum of expectations where the expectation of a minimum
+                is due, and so overstates what switching gains.
+
+        Returns:
+            Money, in the shape of `q`.
+
+        >>> round(shop.expected_profit(396, demand), -1)
+        41900.0
         """
         require_choice("method", method, ("exact", "equation_3"))
         curves, quantities = _three(demand), amounts("q", q)
@@ -133,14 +148,35 @@ class Newsvendor:
         return profits if quantities.ndim else float(profits)
 
     def profit_parts(self, q: float, demand: Any) -> pd.Series:
-        """The expected money from each source, and spent on each cost. They sum to the expected profit."""
+        """Split the expected profit by where it comes from.
+
+        Args:
+            q: The units ordered for each shelf.
+            demand: Units wanted in a season, in any form that the class describes.
+
+        Returns:
+            The money from `sales`, `backlog`, `switchers` and `clearance`, and as negative amounts, `purchase` and
+            `holding`. They sum to the expected profit.
+
+        >>> shop.profit_parts(400, demand)[["sales", "switchers", "purchase"]].round(-2).to_dict()
+        {'sales': 78100.0, 'switchers': 1200.0, 'purchase': -40000.0}
+        """
         return pd.Series(self._money(q := amount("q", q), *self._units(_three(demand), q, q, "exact")), name="expected")
 
     def fill_rate(self, q: float, demand: Any, *, responses: bool = False) -> float:
-        """The share of demand served from its own shelf; with `responses`, also by waiting or switching.
+        """Give the share of this shelf's own customers who are served.
 
-        Only this shelf's own customers count, wherever they end up. The other brand is taken to sell alike in both
-        stores.
+        Args:
+            q: The units ordered for each shelf.
+            demand: Units wanted in a season, in any form that the class describes.
+            responses: Whether those who wait or switch count too, wherever they end up. The other brand is then taken
+                to sell alike in both stores.
+
+        Returns:
+            A share, from 0 to 1.
+
+        >>> round(shop.fill_rate(400, demand), 2), round(shop.fill_rate(400, demand, responses=True), 2)
+        (0.89, 0.92)
         """
         curves, q = _three(demand), amount("q", q)
         if not curves[0].mean:
@@ -155,12 +191,38 @@ class Newsvendor:
         return min((served + waiting * responses) / own.mean, 1.0)
 
     def supplier_profit(self, q: float, demand: Any, *, production_cost: float) -> float:
-        """Equation 5, from the orders and backlogs of all four shelves."""
+        """Give the supplier's expected profit, from the orders and backlogs of all four shelves (equation 5).
+
+        Args:
+            q: The units ordered for each shelf.
+            demand: Units wanted in a season, in any form that the class describes.
+            production_cost: The money that a unit costs to make.
+
+        Returns:
+            Money.
+
+        >>> round(shop.supplier_profit(400, demand, production_cost=60), -2)
+        64600.0
+        """
         q, unit_margin = amount("q", q), self.wholesale - amount("production_cost", production_cost)
         return 4 * unit_margin * (q + self.backlog * float(_three(demand)[0](q)))
 
     def profit_distribution(self, q: float, demand: Any, *, draws: int = 10_000, seed: int | None = None) -> np.ndarray:
-        """The profits of simulated seasons."""
+        """Simulate seasons, to show the risk behind the expected profit.
+
+        Args:
+            q: The units ordered for each shelf.
+            demand: Units wanted in a season, in any form that the class describes.
+            draws: How many seasons.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            One shelf's profit in each.
+
+        >>> chance_of_loss = (shop.profit_distribution(400, demand, seed=1) < 0).mean()
+        >>> round(float(chance_of_loss), 2)
+        0.07
+        """
         require_whole("draws", draws, 1)
         q, rng = amount("q", q), np.random.default_rng(resolve_seed(seed))
         wanted = np.array([curve.quantile(rng.random(draws)) for curve in _three(demand)])
@@ -176,9 +238,18 @@ class Newsvendor:
     def best_order(
         self, demand: Any, *, method: Method | Literal["proposition_1"] = "exact", responses: Any = None
     ) -> Order:
-        """The `quantity` that is best when all four shelves order it, and its `profit`.
+        """Find the quantity that is best when all four shelves order it.
 
-        With `responses`, a `StockoutResponse` fit, the profit is averaged over its posterior of the three shares.
+        Args:
+            demand: Units wanted in a season, in any form that the class describes.
+            method: "exact"; or as the dissertation has it, "equation_3" or "proposition_1".
+            responses: A `StockoutResponse` fit. The profit is then averaged over its posterior of the three shares.
+
+        Returns:
+            An `Order`, with its `quantity` and `profit`.
+
+        >>> round(shop.best_order(demand).quantity)
+        395
         """
         require_choice("method", method, ("exact", "equation_3", "proposition_1"))
         curves, shops = _three(demand), [self]
@@ -210,7 +281,17 @@ class Newsvendor:
         return quantity if spare(quantity) >= 0 or not switching else float(brentq(spare, quantity, 2 * own.mean))
 
     def equilibrium_order(self, demand: Any) -> Order:
-        """The `quantity` of each brand from which neither store gains by moving alone, and its `profit`."""
+        """Find the quantity of each brand from which neither store gains by moving alone.
+
+        Args:
+            demand: Units wanted in a season, in any form that the class describes.
+
+        Returns:
+            An `Order`. It is larger than `best_order`, since each store counts on the other's customers.
+
+        >>> round(shop.equilibrium_order(demand).quantity)
+        404
+        """
         from scipy.optimize import brentq
 
         curves = _three(demand)
@@ -225,9 +306,19 @@ class Newsvendor:
         return Order(quantity, self._profit(curves, quantity))
 
     def strategic_equilibrium(self, demand: Any, *, valuation: float, patience: float) -> Equilibrium:
-        """Chapter 4's price and quantity, when customers who value a unit at `valuation` (u) may wait for clearance.
+        """Find chapter 4's price and quantity, when customers may wait for the clearance. The shop's `price` is not
+        used.
 
-        `patience` is delta, what a later purchase is worth beside one now. This shop's own `price` is not used.
+        Args:
+            demand: Units wanted in a season, in any form that the class describes.
+            valuation: The money that a unit is worth to a customer (u).
+            patience: What a later purchase is worth beside one now, from 0 to 1 (delta).
+
+        Returns:
+            An `Equilibrium`.
+
+        >>> round(shop.strategic_equilibrium(demand, valuation=360, patience=0.6).price)
+        239
         """
         curves = _three(demand)
 
@@ -238,7 +329,18 @@ class Newsvendor:
         return rational_expectations(order_at, curves[0], *terms)
 
     def network(self, stores: int = 2, brands: int = 2) -> NewsvendorNetwork:
-        """These terms at more stores and brands, over which the switchers spread evenly."""
+        """Extend these terms to more stores and brands, over which the switchers spread evenly.
+
+        Args:
+            stores: How many.
+            brands: How many in each.
+
+        Returns:
+            A `NewsvendorNetwork`.
+
+        >>> shop.network(stores=3, brands=2)
+        NewsvendorNetwork of 6 shelves in 3 stores
+        """
         require_whole("stores", stores, 1)
         require_whole("brands", brands, 1)
         shelves = pd.DataFrame(

@@ -14,13 +14,30 @@ from shelfwise.models.newsvendor.scenarios import Scenarios
 
 
 class ResponseFit(GroupedFit[ResponseData]):
-    """It can be the `responses` of `Newsvendor.best_order`."""
+    """The posterior of customers' responses. It can be the `responses` of `Newsvendor.best_order`.
+
+    >>> fit = sw.StockoutResponse().fit(sw.StockoutResponse().simulate(seed=1).data, method="fast", seed=1)
+    """
 
     def describe(self) -> dict[str, str]:
         return {"data": f"{len(self.observations):,} customers", **super().describe()}
 
     def shares(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """Each store's share of each `response`: `mean`, `lower` and `upper`."""
+        """Give each store's shares of the four responses: alpha, beta, gamma and the rest.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            `store`, `response`, and the share's `mean`, `lower` and `upper`.
+
+        >>> fit.shares()[["store", "response", "mean"]].head(4).round(1)
+             store      response  mean
+        0  store_1       backlog   0.2
+        1  store_1  brand_switch   0.3
+        2  store_1  store_switch   0.2
+        3  store_1          lost   0.3
+        """
         return self.by_group(to_shares(self.data.theta(self.draws())), "response", RESPONSES, interval)
 
     def share_draws(self, draws: int) -> np.ndarray:
@@ -29,7 +46,10 @@ class ResponseFit(GroupedFit[ResponseData]):
 
 
 class SeasonFit(LatentFit[SeasonData]):
-    """The posterior of each shelf's `mean`, their common `variation`, and the responses' shares."""
+    """The posterior of each shelf's `mean`, their common `variation`, and the responses' shares.
+
+    >>> fit = sw.SeasonSales().fit(sw.SeasonSales().simulate(periods=20, seed=1).data, seed=1, progress=False)
+    """
 
     def describe(self) -> dict[str, str]:
         data = self.data
@@ -45,7 +65,17 @@ class SeasonFit(LatentFit[SeasonData]):
         return np.transpose(response_shares({name: self.posterior[name].values.ravel() for name in STEPS}))
 
     def shares(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """The share of each `response`: `mean`, `lower` and `upper`."""
+        """Give the shares of the four responses: alpha, beta, gamma and the rest.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            `response`, and the share's `mean`, `lower` and `upper`.
+
+        >>> fit.shares()["response"].tolist()
+        ['backlog', 'brand_switch', 'store_switch', 'lost']
+        """
         return summary_table(self._shares(), {"response": RESPONSES}, interval)
 
     def best_orders(
@@ -61,10 +91,26 @@ class SeasonFit(LatentFit[SeasonData]):
         seasons: int = 40_000,
         seed: int | None = None,
     ) -> pd.DataFrame:
-        """The orders with the greatest posterior expected profit, as in `NewsvendorNetwork.best_orders`.
+        """Find the orders with the greatest posterior expected profit.
 
-        Each term is a number, a mapping by product, or a table with that column. Each of the simulated
-        `seasons` has its own draw of the demands' parameters and of the shares.
+        Each amount is a number, a mapping by product, or a table with that column.
+
+        Args:
+            price: The money that a unit sells for (p).
+            wholesale: The money that it costs (w).
+            clearance: The money that it fetches if left over (v).
+            backlog_cost: The money that each customer who waits costs (k).
+            holding: The cost of holding a unit, as a share of its wholesale price (h).
+            depletion: The mean share of the order that is in stock (phi).
+            each_store_alone: Whether each store orders for its own profit, and not the chain's.
+            seasons: How many to simulate, each with its own draw of the parameters.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            The columns of `NewsvendorNetwork.expected_profit`.
+
+        >>> list(fit.best_orders(price=250, wholesale=100, clearance=25, seed=1))
+        ['store', 'product', 'quantity', 'profit', 'profit_lower', 'profit_upper', 'fill_rate']
         """
         require_whole("seasons", seasons, 2)
         shelves, draws, rng = self.data.shelves, self.draws(), np.random.default_rng(resolve_seed(seed))

@@ -14,7 +14,15 @@ _JUMP = 2e-3  # of the valuation: a larger gap at the crossing is a jump, and no
 
 @dataclass(frozen=True)
 class Equilibrium:
-    """Where none `exists`, the figures are NaN and the `reason` says why."""
+    """A price and an order that agree with what customers expect.
+
+    Attributes:
+        exists: Whether there is one. If not, the figures are NaN.
+        price: In money.
+        quantity: The units ordered for each shelf.
+        profit: Expected, for one shelf.
+        reason: Why there is none.
+    """
 
     exists: bool
     price: float = np.nan

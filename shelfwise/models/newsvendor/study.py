@@ -44,9 +44,16 @@ def _gains(settings: list[tuple[Mapping[str, Any], Newsvendor, Any]], progress: 
 
 
 def newsvendor_cases(*, progress: bool = True) -> pd.DataFrame:
-    """The 6,912 cases behind the newsvendor study's Table 9, with each one's `profit_gain` and `order_change`.
+    """List the 6,912 cases behind the newsvendor study's Table 9. It takes about half a minute.
 
-    `response` is the three shares' total. Demand is normal with mean 350, and `sd`, `brand_sd` and `store_sd`.
+    Args:
+        progress: Whether to show a progress bar.
+
+    Returns:
+        Each case's prices; `sd`, `brand_sd` and `store_sd` of a normal demand with mean 350; the three shares and their
+        total `response`; and as shares of the classic newsvendor's, `profit_gain` and `order_change`.
+
+    >>> sw.studies.newsvendor_cases().groupby("response")["profit_gain"].mean()  # doctest: +SKIP
     """
     from scipy import stats
 
@@ -61,7 +68,17 @@ def newsvendor_cases(*, progress: bool = True) -> pd.DataFrame:
 
 
 def newsvendor_distributions(*, progress: bool = True) -> pd.DataFrame:
-    """The cases behind its Table 10: 216 for each `distribution`."""
+    """List the cases behind the newsvendor study's Table 10.
+
+    Args:
+        progress: Whether to show a progress bar.
+
+    Returns:
+        216 rows for each `distribution`, with the three shares, `response`, `profit_gain` and `order_change`.
+
+    >>> len(sw.studies.newsvendor_distributions(progress=False))
+    864
+    """
     from scipy import stats
 
     distributions = {
@@ -77,7 +94,14 @@ def newsvendor_distributions(*, progress: bool = True) -> pd.DataFrame:
 
 
 def newsvendor_propositions() -> pd.DataFrame:
-    """Whether each claim of its Propositions 2 and 3 `holds`, at each point of a grid, under the true profit."""
+    """Test the newsvendor study's Propositions 2 and 3 on a grid, under the true profit.
+
+    Returns:
+        Each `claim`, the point (`wholesale`, `sd` and the three shares), and whether it `holds` there.
+
+    >>> bool(sw.studies.newsvendor_propositions().query("claim == '2a'")["holds"].all())
+    True
+    """
     from scipy import stats
 
     rows = []

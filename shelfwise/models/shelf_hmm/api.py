@@ -26,7 +26,7 @@ from shelfwise.data.tables import Inspections, Sales
 from shelfwise.inference.convergence import of_approximation
 from shelfwise.inference.draws import labelled
 from shelfwise.inference.laplace import approximate
-from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed
+from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed, with_sampling_options
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.chains import explained, rounded
@@ -89,8 +89,10 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         paper: True turns off each of those five that is left at None, which gives the paper's model. Otherwise the
             first four are on for counts by the hour or day, and off for the binomial and for weeks and months.
 
-    >>> ShelfHMM(2, covariates=["price", "month"])
+    >>> sw.ShelfHMM(2, covariates=["price", "month"])
     ShelfHMM(states=2, covariates=('price', 'month'))
+    >>> model = sw.ShelfHMM()
+    >>> sales = model.simulate(stores=3, products=2, periods=90, seed=1).sales
     """
 
     methods: ClassVar[tuple[str, ...]] = ("nuts", "fast")
@@ -138,12 +140,25 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
 
     @property
     def has_oos_state(self) -> bool:
+        """Whether the lowest state is the fixed empty one of equation 5."""
         return self.states > 1 and self.oos_state is not False
 
     def build(
         self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba"
     ) -> "pm.Model":
-        """One product's `pm.Model`. Nothing is fitted. `forward="scan"` is slower, but runs on JAX too."""
+        """Build one product's PyMC model (equations 2 to 5 and 9). Nothing is fitted.
+
+        Args:
+            sales: Of one product, as `read_sales` takes them.
+            inspections: Shelves seen empty or stocked, as `read_inspections` takes them.
+            forward: How the states are summed out: "numba", or "scan", which is slower but runs on JAX too.
+
+        Returns:
+            A plain `pm.Model` with the dims `store` and `date`.
+
+        >>> model.build(sales.for_product("product_1")).observed_RVs
+        [sales]
+        """
         return self.define(self.read(sales, inspections=inspections), forward)
 
     def read(self, data: SalesSource, inspections: InspectionSource | None = None) -> ShelfData:  # type: ignore[override]
@@ -151,6 +166,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         known = _inspections_for(sales, inspections)
         return ShelfData.read(self, sales, known.rows if known else None)
 
+    @with_sampling_options
     def fit(  # type: ignore[override]
         self,
         sales: SalesSource,
@@ -164,13 +180,22 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
     ) -> ShelfFit | ShelfFits:
         """Find the posterior, and warn if it has not converged.
 
-        Gives a `ShelfFit` for one product. For several it gives what `fit_each` does, which has the same
-        tables. `inspections` enter as known states (equation 9).
+        `method="fast"` is a Gaussian approximation, which takes under a second for a product and suits a whole chain.
+        NUTS tunes for 300 steps here, and a run that nearly converges is doubled, up to three times.
 
-        `sampling` may set `method`: "nuts", or "fast" for an approximation. NUTS takes `draws` (1000),
-        `tune` (300), `chains` (4), `target_accept` and nutpie's `adaptation` (0.85 and "diag"; from 3,000
-        observations, 0.8 and "draw_diag"), `thin` (1) and `extend` (True: a run that nearly
-        converges is doubled, up to three times). "fast" takes `draws` (100).
+        Args:
+            sales: As `read_sales` takes them.
+            inspections: Shelves seen empty or stocked, which enter as known states (equation 9).
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            client: A Dask client, to fit on its workers.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A `ShelfFit` for one product. For several, a `ShelfFits`, which has the same tables.
+
+        >>> model.fit(sales.for_product("product_1"), method="fast", seed=1).states
+        ['out_of_stock', 'low', 'high']
         """
         sales = read_sales(sales)
         if len(sales.products) > 1 or client is not None:
@@ -180,6 +205,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         self._check(sampling)
         return self.fit_data(self.read(sales, inspections), seed, cores, progress, sampling)
 
+    @with_sampling_options
     def fit_each(
         self,
         sales: SalesSource,
@@ -192,11 +218,23 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         folder: PathLike | None = None,
         **sampling: Any,
     ) -> ShelfFits:
-        """Fit every product into a mapping by name, on this machine's cores or a Dask `client`.
+        """Fit every product, each alone. One product's failure does not stop the rest.
 
-        One product's failure does not stop the rest. With a `folder`, fits are kept there rather than in
-        memory, a repeated call with the same seed fits only what is missing or has changed, and Parquet
-        that is partitioned by product is read a product at a time.
+        Args:
+            sales: As `read_sales` takes them.
+            inspections: Shelves seen empty or stocked, as `read_inspections` takes them.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            client: A Dask client, to fit on its workers.
+            progress: Whether to show a progress bar.
+            folder: Where to keep the fits, in place of memory. A repeated call with the same seed then fits only what
+                is missing or has changed, and Parquet that is partitioned by product is read a product at a time.
+
+        Returns:
+            A `ShelfFits`, which maps each product's name to its fit.
+
+        >>> list(model.fit_each(sales, method="fast", seed=1, cores=1, progress=False))
+        ['product_1', 'product_2']
         """
         if folder is None:
             job, sales = Job(self, self._check(sampling), resolve_seed(seed)), read_sales(sales)
@@ -210,6 +248,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
             warnings.warn(f"Product {name!r} was not fitted. {error}", DataWarning, stacklevel=2)
         return fits.warn_if_unconverged()
 
+    @with_sampling_options
     def detect_each(
         self,
         sales: SalesSource | ByProduct,
@@ -226,11 +265,29 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         progress: bool = True,
         **sampling: Any,
     ) -> DetectionRun:
-        """What `shelfwise detect` runs: `fit` up to `train_until`, then `ShelfFit.detect`, a product at a time.
+        """Fit and then detect, a product at a time, as `shelfwise detect` does.
 
-        Iterate over the result for each product's `summary` and `detections`. The fits go to `folder` as in
-        `fit_each`, with the filters from which `sw.load(folder).score` carries on. A `budget` raises the threshold
-        until at most that many shelves have an alert on an average day of the last four weeks.
+        Args:
+            sales: As `read_sales` takes them.
+            folder: Where the fits go, with the filters from which `sw.load(folder).score` carries on.
+            inspections: Shelves seen empty or stocked, as `read_inspections` takes them.
+            train_until: The last date to fit. Later ones are only scored. By default all are fitted.
+            threshold: The probability above which to alert, or "most_likely" for the paper's rule.
+            delisted_after: How many periods of zeros put a product out of season: by default 28 days, 26 weeks or 12
+                months.
+            budget: Raises the threshold until at most so many shelves have an alert on an average day of the last four
+                weeks.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            client: A Dask client, to fit on its workers.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            A run to iterate over. Each item has a product's `summary`, and its `detections` as from `ShelfFit.detect`.
+
+        >>> run = model.detect_each(sales, "fits", method="fast", seed=1, cores=1, progress=False)
+        >>> [len(product.detections) for product in run]
+        [270, 270]
         """
         job = Job(
             self,
@@ -252,9 +309,20 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         mean_sales: float = 15,
         seed: int | None = None,
     ) -> ShelfSimulation:
-        """Simulated daily sales from this model, by default of the paper's size, with the truth behind them.
+        """Simulate daily sales from this model, by default of the paper's size.
 
-        A stocked shelf sells about `mean_sales` a day, in a store of about 3,000 tickets.
+        Args:
+            stores: How many. Each has about 3,000 tickets a day.
+            periods: How many days, from 2024-01-01.
+            products: How many.
+            mean_sales: About how many tickets a day have the product, when it is stocked.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `ShelfSimulation`: the `sales`, and the `truth` behind them.
+
+        >>> list(model.simulate(stores=2, periods=30, seed=1).truth)
+        ['date', 'store', 'product', 'state', 'out_of_stock']
         """
         return simulate(self, stores, periods, products, mean_sales, seed)
 
@@ -324,7 +392,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         return Predictive(data.observations, counts[:, informative(data.coded.panel)])
 
     def _check(self, options: Mapping[str, Any]) -> Sampling:
-        sampling = Sampling.of({"tune": _TUNE, **options})
+        sampling = Sampling.of(options, tune=_TUNE)
         if sampling.method == "fast" and self.covariance == "full":
             raise InputError("method='fast' has no full covariance. Use method='nuts', or covariance='diagonal'.")
         return sampling

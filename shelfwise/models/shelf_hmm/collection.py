@@ -1,6 +1,7 @@
 """The fits of several products, used as one."""
 
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
@@ -30,6 +31,18 @@ from shelfwise.models.shelf_hmm.history import History
 from shelfwise.models.shelf_hmm.results import ShelfFit
 
 
+def _like(method: Callable[..., Any], table: Callable[..., pd.DataFrame], given: str) -> Callable[..., pd.DataFrame]:
+    """Give `table` the name and the text of one product's `method`, with an example of its own."""
+    text = (inspect.getdoc(method) or "").partition(">>>")[0]
+    table.__name__, table.__qualname__ = method.__name__, f"ShelfFits.{method.__name__}"
+    table.__doc__ = f"{text}>>> every_product = fits.{method.__name__}({given})"
+    own, shown = inspect.signature(table), inspect.signature(method)
+    named = {name: x for name, x in shown.parameters.items() if x.kind != x.VAR_KEYWORD}
+    merged = sorted({**named, **own.parameters}.values(), key=lambda x: x.kind)
+    vars(table)["__signature__"] = shown.replace(parameters=merged)
+    return table
+
+
 def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
     def table(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
         if sales is None:
@@ -41,16 +54,14 @@ def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataF
             warnings.warn(f"{later.reading.source}: {message}", DataWarning, stacklevel=2)
         return pd.concat(tables, ignore_index=True)
 
-    table.__doc__ = method.__doc__
-    return table
+    return _like(method, table, "later")
 
 
 def _over_stores(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
     def table(self: "ShelfFits", *values: Any, **options: Any) -> pd.DataFrame:
         return pd.concat([method(fit, *values, **options) for fit in self.values()], ignore_index=True)
 
-    table.__doc__ = method.__doc__
-    return table
+    return _like(method, table, "")
 
 
 def _forecast_folder(
@@ -80,7 +91,17 @@ def _forecast_folder(
 
 
 class ShelfFits(Mapping[str, ShelfFit]):
-    """A `ShelfFit` by product name, with the same tables stacked. `failures` says why any is missing."""
+    """A `ShelfFit` by product name, with the same tables stacked.
+
+    Attributes:
+        failures: For each product that could not be fitted, the reason.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=3, products=2, periods=90, seed=1).sales
+    >>> earlier, later = sales.until("2024-03-15"), sales.after("2024-03-15")
+    >>> fits = sw.ShelfHMM().fit_each(earlier, method="fast", seed=1, cores=1, progress=False)
+    >>> fits["product_2"].stores
+    ['store_1', 'store_2', 'store_3']
+    """
 
     def __init__(
         self,
@@ -113,13 +134,19 @@ class ShelfFits(Mapping[str, ShelfFit]):
         miss: float | None = None,
         budget: float | None = None,
     ) -> float:
-        """The `threshold` at which a visit pays, or that keeps to a budget; given both, the higher.
+        """Find the threshold at which a visit pays, or that keeps to a budget; given both, the higher.
 
         Args:
             sales: For a budget, the sales to count alerts in. By default the fitted ones. The last four weeks count.
             visit: What one visit to a shelf costs.
             miss: What an empty shelf costs, in the same money, if nobody goes. This trusts the probabilities.
             budget: How many shelves can be visited on an average day, over all stores.
+
+        Returns:
+            A probability, for the `threshold` of `detect`.
+
+        >>> fits.alert_threshold(visit=2, miss=10)
+        0.2
         """
         has_costs = budget is None or visit is not None or miss is not None
         lowest = thresholds.for_costs(visit, miss) if has_costs else thresholds.LOWEST
@@ -157,7 +184,20 @@ class ShelfFits(Mapping[str, ShelfFit]):
     def count_empty(
         self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
     ) -> np.ndarray:
-        """`ShelfFit.count_empty`, summed over products."""
+        """Count the empty shelves as `ShelfFit.count_empty` does, over all products.
+
+        Args:
+            sales: Sales after the fitted ones, or None for the fitted periods.
+            shelves: The `date`, `store` and `product` of each to count.
+            draws: How many paths.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A count for each path.
+
+        >>> fits.count_empty(later, later.to_frame()[["date", "store", "product"]], draws=100, seed=1).shape
+        (100,)
+        """
         seed, later = resolve_seed(seed), None if sales is None else self._read(sales)
         parts = shelves.groupby("product")
         return np.sum(
@@ -175,10 +215,26 @@ class ShelfFits(Mapping[str, ShelfFit]):
         cores: int | None = None,
         progress: bool = True,
     ) -> scoring.Scored:
-        """What `shelfwise score` runs, for fits in a folder: `detections`, `long_runs` and `events` for new periods.
+        """Score new periods as `shelfwise score` does, for fits that are kept in a folder.
 
-        The folder's filters move on, so the next call continues from here. `detect` changes nothing. A `budget`
-        raises the threshold until at most that many shelves a day have an alert.
+        The folder's filters move on, so the next call continues from here. `detect` changes nothing.
+
+        Args:
+            sales: The new rows, and any late or corrected ones.
+            threshold: The probability above which to alert, or "most_likely" for the paper's rule.
+            delisted_after: How many periods of zeros put a product out of season: by default 28 days, 26 weeks or 12
+                months.
+            budget: Raises the threshold until at most so many shelves a day have an alert.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            Three tables: `detections`, as from `detect`; `long_runs` of zeros; and `events`, such as a corrected row or
+            a new store, with `store`, `product`, `event` and `date`.
+
+        >>> kept = sw.ShelfHMM().fit_each(earlier, method="fast", seed=1, cores=1, progress=False, folder="fits")
+        >>> len(kept.score(later.until("2024-03-16"), cores=1, progress=False).detections)
+        6
         """
         if not isinstance(self._fits, ShelfFolder):
             raise InputError(
@@ -198,9 +254,23 @@ class ShelfFits(Mapping[str, ShelfFit]):
         progress: bool = False,
         **reading: Any,
     ) -> pd.DataFrame:
-        """`ShelfFit.forecast`, from the last period of any product. `reading` options are for a file of `periods`.
+        """Forecast every product, from the last period of any.
 
         Fits in a folder carry on from where `detect` or `score` left their filters, unless `sales` are given.
+
+        Args:
+            periods: How many, or a table of them, as for `ShelfFit.forecast`.
+            sales: Sales after those fitted, to take in first.
+            interval: The probability between `lower` and `upper`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            progress: Whether to show a progress bar.
+            **reading: Options of `read_sales`, for a file of `periods`.
+
+        Returns:
+            The columns of `ShelfFit.forecast`.
+
+        >>> fits.forecast(7, seed=1).groupby("product").size().to_dict()
+        {'product_1': 21, 'product_2': 21}
         """
         coming = partial(read_future, periods, **reading)
         return forecasts.as_table(
@@ -216,7 +286,21 @@ class ShelfFits(Mapping[str, ShelfFit]):
         draws: int = 1000,
         seed: int | None = None,
     ) -> xr.Dataset:
-        """`ShelfFit.forecast_draws` of one product, from where `forecast` starts."""
+        """Give one product's paths, from where `forecast` starts.
+
+        Args:
+            product: Its name.
+            periods: How many, or a table of them, as for `ShelfFit.forecast`.
+            sales: Sales after those fitted, to take in first.
+            draws: How many paths.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            An xarray Dataset of `demand`, `sales` and `out_of_stock`, by `draw`, `store` and `date`.
+
+        >>> fits.forecast_draws("product_1", 7, draws=200, seed=1)["demand"].shape
+        (200, 3, 7)
+        """
         require_whole("draws", draws, 1)
         self._require(product)
 
@@ -243,7 +327,19 @@ class ShelfFits(Mapping[str, ShelfFit]):
                 yield from fit.paths(history, last, future, count, seed)
 
     def to_idata(self, product: str, *, predictive: bool = False, seed: int | None = None) -> Any:
-        """`Fit.to_idata` of one product."""
+        """Give one product's fit to ArviZ, as `Fit.to_idata` does.
+
+        Args:
+            product: Its name.
+            predictive: Whether to add the prior and both predictive groups.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `DataTree`, or with ArviZ 0.23 an `InferenceData`.
+
+        >>> fits.to_idata("product_1")["posterior"].sizes["store"]
+        3
+        """
         self._require(product)
         return self[product].to_idata(predictive=predictive, seed=seed)
 
@@ -264,15 +360,38 @@ class ShelfFits(Mapping[str, ShelfFit]):
 
     @property
     def converged(self) -> bool:
+        """Whether every product's fit converged."""
         return all(row["converged"] for row in self._summaries)
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """Each product's population parameters."""
+        """Summarise each product's population parameters.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            `product`, `parameter`, and its `mean`, `lower` and `upper`.
+
+        >>> fits.summary().groupby("product").head(1)[["product", "parameter", "mean"]].round(1)
+              product parameter  mean
+        0   product_1     level  -5.5
+        50  product_2     level  -5.3
+        """
         tables = {name: fit.summary(interval=interval) for name, fit in self.items()}
         return pd.concat(tables, names=["product"]).reset_index("product").reset_index(drop=True)
 
     def verdicts(self) -> pd.DataFrame:
-        """A row per product: how it was fitted, and whether the fit can be trusted."""
+        """Say how each product was fitted, and whether its fit can be trusted.
+
+        Returns:
+            `product`, the number of `stores`, `emission`, the `quantity` counted, `method`, `converged`, `max_rhat`,
+            `min_ess` and any `advice`.
+
+        >>> fits.verdicts()[["product", "method", "converged"]]
+             product method  converged
+        0  product_1   fast       True
+        1  product_2   fast       True
+        """
         return pd.DataFrame(self._summaries)
 
     def warn_if_unconverged(self) -> Self:
@@ -283,7 +402,13 @@ class ShelfFits(Mapping[str, ShelfFit]):
         return self
 
     def save(self, path: PathLike) -> None:
-        """Write all the fits to one netCDF file that `sw.load` opens."""
+        """Write all the fits to one netCDF file that `sw.load` opens.
+
+        Args:
+            path: Where. An earlier file is replaced only by a whole one.
+
+        >>> fits.save("range.nc")
+        """
         contents = [fit.file_contents() for fit in self.values()]
         header = {
             "kind": contents[0][0]["kind"],

@@ -39,6 +39,10 @@ class ShelfFit(Fit[ShelfData]):
 
     Methods that take `sales` report on the fitting periods without it. With it they report on its rows,
     carrying on from the fitting periods that come before them.
+
+    >>> truth = sw.ShelfHMM().simulate(stores=3, periods=120, seed=1)
+    >>> earlier, later = truth.sales.until("2024-03-31"), truth.sales.after("2024-03-31")
+    >>> fit = sw.ShelfHMM().fit(earlier, method="fast", seed=1)
     """
 
     adjustment = Adjustment()  # from the inspections of a whole chain
@@ -55,22 +59,27 @@ class ShelfFit(Fit[ShelfData]):
 
     @property
     def sales(self) -> Sales:
+        """The sales that were fitted."""
         return self.data.sales
 
     @property
     def inspections(self) -> pd.DataFrame | None:
+        """The inspections that were fitted, if any."""
         return self.data.inspections
 
     @cached_property
     def product(self) -> str:
+        """The product's name."""
         return self.sales.products[0]
 
     @property
     def stores(self) -> list[str]:
+        """The names of the fitted stores."""
         return self.data.coded.stores
 
     @property
     def states(self) -> list[str]:
+        """The states' names, from the empty shelf to the highest demand."""
         return self.data.layout.states
 
     @property
@@ -79,6 +88,7 @@ class ShelfFit(Fit[ShelfData]):
 
     @property
     def emission(self) -> str:
+        """The distribution of the counts: "binomial", "negative_binomial" or "poisson"."""
         return self.data.layout.emission
 
     def describe(self) -> dict[str, str]:
@@ -115,39 +125,97 @@ class ShelfFit(Fit[ShelfData]):
     def oos_probability(
         self, sales: SalesSource | None = None, *, kind: Kind = "filtered", interval: float | None = None
     ) -> pd.DataFrame:
-        """P(out of stock), averaged over the posterior: `date`, `store`, `product`, `p_oos`.
+        """Give the chance that each shelf was out of stock, averaged over the posterior.
 
-        Filtered (equation 7) uses no later period; smoothed uses them all. `interval=0.9` adds `lower`
-        and `upper`.
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+            kind: "filtered" uses no later period (equation 7), as on the day itself. "smoothed" uses them all.
+            interval: A probability, such as 0.9, for an interval that shows how the chance varies over the posterior.
+
+        Returns:
+            `date`, `store`, `product` and `p_oos`; with an interval, `lower` and `upper` too.
+
+        >>> fit.oos_probability(later).query("p_oos > 0.9").head(2).round({"p_oos": 1})
+                 date    store    product  p_oos
+        13 2024-04-14  store_1  product_1    1.0
+        14 2024-04-15  store_1  product_1    1.0
         """
         self.require_oos_state()
         return self.periods(sales).oos_probability(kind, interval)
 
     def state_probabilities(self, sales: SalesSource | None = None, *, kind: Kind = "filtered") -> pd.DataFrame:
-        """A column per state. All are 0 before a store's first sale."""
+        """Give the chance of every state, and not only of the empty one.
+
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+            kind: "filtered" uses no later period (equation 7). "smoothed" uses them all.
+
+        Returns:
+            `date`, `store`, `product` and a column per state. All are 0 before a store's first sale.
+
+        >>> fit.state_probabilities(later)[fit.states].head(1).round(1)
+           out_of_stock  low  high
+        0           0.0  0.1   0.9
+        """
         return self.periods(sales).state_probabilities(kind)
 
     def detect(
         self, sales: SalesSource | None = None, *, threshold: float | str = 0.5, delisted_after: int | None = None
     ) -> pd.DataFrame:
-        """Each period's filtered `p_oos`, `alert`, `expected_lost`, `possibly_delisted`, `inspected` and `status`.
+        """Decide for each period whether to raise an alert.
 
-        An alert needs `p_oos` above `threshold`, or with "most_likely", the paper's rule, above the
-        probability of each other state. It also needs a count, and the `status` "on_sale" rather than "closed",
-        "not_offered", "not_listed", "occasional" or "out_of_season". The last is a run of zeros that lasts
-        `delisted_after` periods (by default 28 days, 26 weeks or 12 months); if it has not ended, it is
-        `possibly_delisted` too. `inspected` marks the periods whose state the fit was told.
+        An alert needs a count, the `status` "on_sale", and a filtered probability (equation 7) above the threshold.
+
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+            threshold: A probability; or "most_likely", the paper's rule, for that of each other state.
+            delisted_after: How many periods of zeros put a product out of season: by default 28 days, 26 weeks or 12
+                months.
+
+        Returns:
+            `date`, `store`, `product`, `p_oos` and `alert`. `expected_lost` is in the units or tickets that were
+            fitted. `status` is "on_sale", "closed", "not_offered", "not_listed", "occasional" or "out_of_season", and
+            `possibly_delisted` marks the last while it has not ended. `inspected` marks the periods whose state the fit
+            was told.
+
+        >>> fit.detect(later, threshold=0.3)["alert"].value_counts().to_dict()
+        {False: 83, True: 4}
         """
         self.require_oos_state()
         return self.periods(sales).detect(threshold, delisted_after)
 
-    def alerts(self, sales: SalesSource | None = None, **rule: Any) -> pd.DataFrame:
-        """The periods in which `detect`, whose options this takes, raises an alert."""
-        raised = self.detect(sales, **rule).query("alert")
+    def alerts(self, sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
+        """List the periods in which `detect` raises an alert.
+
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+            **options: The `threshold` and `delisted_after` of `detect`.
+
+        Returns:
+            `date`, `store`, `product`, `p_oos` and `expected_lost`, in the units or tickets that were fitted.
+
+        >>> fit.alerts(later)[["date", "store"]].head(2)
+                date    store
+        0 2024-04-14  store_1
+        1 2024-04-15  store_1
+        """
+        raised = self.detect(sales, **options).query("alert")
         return raised.drop(columns=["alert", "possibly_delisted", "inspected", "status"]).reset_index(drop=True)
 
     def most_likely_path(self, sales: SalesSource | None = None) -> pd.DataFrame:
-        """The Viterbi path at the posterior mean, in a `state` column."""
+        """Find the one most likely sequence of states, by Viterbi's algorithm at the posterior mean.
+
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+
+        Returns:
+            `date`, `store`, `product` and the name of the `state`.
+
+        >>> fit.most_likely_path(later).head(2)
+                date    store    product state
+        0 2024-04-01  store_1  product_1  high
+        1 2024-04-02  store_1  product_1  high
+        """
         return self.periods(sales).most_likely_path()
 
     def demand(
@@ -158,10 +226,24 @@ class ShelfFit(Fit[ShelfData]):
         seed: int | None = None,
         delisted_after: int | None = None,
     ) -> pd.DataFrame:
-        """Sales with stockouts filled in: `sold`, expected `lost` and `demand`, and bounds on the demand.
+        """Fill in the sales that stockouts prevented.
 
         Nothing is lost unless the `status`, as in `detect`, is "on_sale". Periods after the last count get a
         `forecast`.
+
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+            interval: The probability between `lower` and `upper`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            delisted_after: How many periods of zeros put a product out of season: by default 28 days, 26 weeks or 12
+                months.
+
+        Returns:
+            `date`, `store`, `product` and `status`; and in the units or tickets that were fitted, `sold`, the expected
+            `lost` and `demand`, and the demand's `lower` and `upper`.
+
+        >>> fit.demand(later, seed=1)[["sold", "lost"]].sum().round(-1).to_dict()
+        {'sold': 1770.0, 'lost': 70.0}
         """
         self.require_oos_state()
         history, seed = History.of(self.data, sales), resolve_seed(seed)
@@ -183,25 +265,43 @@ class ShelfFit(Fit[ShelfData]):
     def forecast(
         self, periods: FutureSource, *, sales: SalesSource | None = None, interval: float = 0.9, seed: int | None = None
     ) -> pd.DataFrame:
-        """The periods after the last count, carried on from the filtered states.
+        """Forecast the periods after the last count, carried on from the filtered states.
 
         Args:
             periods: How many; or for a what-if, a table with `date` and any of `store`, `product`, the covariates,
                 `store_tickets`, `open` and `listed`. What it leaves out varies as in the series' last 12 weeks.
             sales: Sales after those fitted, to take in first.
+            interval: The probability between `lower` and `upper`.
+            seed: The same whole number gives the same result. None takes a fresh one.
 
-        Gives `date`, `store`, `product`, `p_oos`; the `mean`, `lower` and `upper` of demand, which is what a stocked
-        shelf would sell; `sales_mean`, `sales_lower` and `sales_upper`; the `status` expected; and the `quantity`
-        counted, units or tickets. There is no demand where the status is "closed", "not_offered" or "not_listed".
+        Returns:
+            `date`, `store`, `product`, `p_oos`; the `mean`, `lower` and `upper` of demand, which is what a stocked
+            shelf would sell; `sales_mean`, `sales_lower` and `sales_upper`; the `status` expected; and the `quantity`
+            counted, units or tickets. There is no demand where the status is "closed", "not_offered" or "not_listed".
+
+        >>> fit.forecast(7, seed=1).groupby("store")["mean"].sum().round(-1).to_dict()
+        {'store_1': 130.0, 'store_2': 180.0, 'store_3': 70.0}
         """
         return forecasts.as_table(self._forecast(periods, sales, forecasts.PATHS, seed), interval)
 
     def forecast_draws(
         self, periods: FutureSource, *, sales: SalesSource | None = None, draws: int = 1000, seed: int | None = None
     ) -> xr.Dataset:
-        """The paths behind `forecast`: `demand`, `sales` and `out_of_stock`, by `draw`, `store` and `date`.
+        """Give the simulated paths behind `forecast`.
 
         One store's `demand` can be that of `sw.fill_rate`, and its sum over dates that of `sw.Newsvendor`.
+
+        Args:
+            periods: How many, or a table of them, as for `forecast`.
+            sales: Sales after those fitted, to take in first.
+            draws: How many paths.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            An xarray Dataset of `demand`, `sales` and `out_of_stock`, by `draw`, `store` and `date`.
+
+        >>> fit.forecast_draws(7, draws=200, seed=1)["demand"].shape
+        (200, 3, 7)
         """
         require_whole("draws", draws, 1)
         return forecasts.as_draws(self._forecast(periods, sales, draws, seed))
@@ -238,25 +338,80 @@ class ShelfFit(Fit[ShelfData]):
     def transition_probabilities(
         self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
     ) -> pd.DataFrame:
-        """Each store's q (equation 2) at `price`, by default its mean; `at` sets other covariates."""
+        """Give each store's chances of moving between states in a period: q of equation 2, as in Table 5.
+
+        Args:
+            price: In money. By default the store's mean.
+            at: Other covariates' values, as in `{"weekday": "Sat"}`.
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            `store`, `product`, `from_state`, `to_state`, and the chance's `mean`, `lower` and `upper`.
+
+        >>> fit.transition_probabilities()[["from_state", "to_state", "mean"]].head(1).round(1)
+             from_state      to_state  mean
+        0  out_of_stock  out_of_stock   0.6
+        """
         axes = {"from_state": self.states, "to_state": self.states}
         return self._by_store(lambda found: found.matrix, axes, interval, price, at)
 
     def purchase_probabilities(
         self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95
     ) -> pd.DataFrame:
-        """Each state's p (equation 4); for count emissions, its mean sales per period at average traffic."""
+        """Give what each state sells: p of equation 4, as in Table 6.
+
+        Args:
+            price: In money. By default the store's mean.
+            at: Other covariates' values, as in `{"weekday": "Sat"}`.
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            `store`, `product`, `state`, `mean`, `lower` and `upper`. For the binomial these are the share of tickets
+            that have the product; otherwise, units per period at average traffic.
+
+        >>> fit.purchase_probabilities(at={"weekday": "Sat"})[["state", "mean"]].head(3).round(3)
+                  state   mean
+        0  out_of_stock  0.000
+        1           low  0.005
+        2          high  0.009
+        """
         structure = self.data.layout.structure
         return self._by_store(
             lambda found: rate(structure, found.predictor), {"state": self.states}, interval, price, at
         )
 
     def steady_state(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """The long-run share of periods in each state, at the mean price."""
+        """Give the long-run share of periods in each state, at the mean price (section 5.5).
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            `store`, `product`, `state`, and the share's `mean`, `lower` and `upper`.
+
+        >>> fit.steady_state()[["store", "state", "mean"]].head(3).round(1)
+             store         state  mean
+        0  store_1  out_of_stock   0.1
+        1  store_1           low   0.5
+        2  store_1          high   0.4
+        """
         return self._by_store(lambda found: found.steady, {"state": self.states}, interval)
 
     def store_scores(self, *, interval: float = 0.95) -> pd.DataFrame:
-        """Section 5.5's `demand_planning` and `replenishment` scores, from 0 (poor) to 1."""
+        """Score how seldom each store runs out, and how soon it restocks (section 5.5).
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            `store`, `product`, and for each `score`, "demand_planning" and "replenishment", its `mean`, `lower` and
+            `upper`, from 0 (poor) to 1.
+
+        >>> fit.store_scores()[["store", "score", "mean"]].head(2).round(1)
+             store            score  mean
+        0  store_1  demand_planning   1.0
+        1  store_1    replenishment   0.4
+        """
         self.require_oos_state()
         return self._by_store(lambda found: found.scores, {"score": ["demand_planning", "replenishment"]}, interval)
 
@@ -273,7 +428,20 @@ class ShelfFit(Fit[ShelfData]):
     def count_empty(
         self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
     ) -> np.ndarray:
-        """How many of `shelves` (date, store, product) were empty, in each of `draws` paths given the sales."""
+        """Count the empty shelves in whole paths of states, drawn given the sales.
+
+        Args:
+            sales: Sales after the fitted ones, or None for the fitted periods.
+            shelves: The `date`, `store` and `product` of each to count.
+            draws: How many paths.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A count for each path.
+
+        >>> fit.count_empty(later, later.to_frame()[["date", "store", "product"]], draws=100, seed=1).shape
+        (100,)
+        """
         self.require_oos_state()
         return self.periods(sales).count_empty(shelves, draws, np.random.default_rng(resolve_seed(seed)))
 

@@ -3,6 +3,9 @@
 Each has `fit(sales)`, whose result has `detect`, `alerts` and `oos_probability`, and goes to `sw.validate`.
 A rule is all or nothing, so its `p_oos` is 1 or 0. Without ticket counts the binomial rules use the
 negative binomial.
+
+>>> sales = sw.ShelfHMM().simulate(stores=3, periods=120, seed=1).sales
+>>> earlier, later = sales.until("2024-03-31"), sales.after("2024-03-31")
 """
 
 import dataclasses
@@ -38,6 +41,11 @@ class _ProductRule:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FittedRule:
+    """A rival detector that is ready to score later sales, or to go to `sw.validate`.
+
+    >>> rule = sw.rivals.ZeroSales().fit(earlier)
+    """
+
     rule: object
     products: Mapping[str, _ProductRule]
 
@@ -45,6 +53,17 @@ class FittedRule:
         return f"{self.rule!r}, fitted to {len(self.products)} products"
 
     def detect(self, sales: SalesSource | None = None) -> pd.DataFrame:
+        """Apply the rule to each period.
+
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+
+        Returns:
+            `date`, `store`, `product`, `alert`, `p_oos`, which is 1 or 0, and `inspected`, which is false.
+
+        >>> rule.detect(later)["alert"].value_counts().to_dict()
+        {False: 83, True: 4}
+        """
         given, tables = None if sales is None else of_products(read_sales(sales), list(self.products)), []
         for fitted in self.products.values():
             later = fitted.history if given is None else given
@@ -62,9 +81,32 @@ class FittedRule:
         return pd.concat(tables, ignore_index=True)
 
     def oos_probability(self, sales: SalesSource | None = None) -> pd.DataFrame:
+        """Give the alerts in the form of a model's probabilities.
+
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+
+        Returns:
+            `date`, `store`, `product` and `p_oos`, which is 1 or 0.
+
+        >>> set(rule.oos_probability(later)["p_oos"])
+        {0.0, 1.0}
+        """
         return self.detect(sales)[[*KEYS, "p_oos"]]
 
     def alerts(self, sales: SalesSource | None = None) -> pd.DataFrame:
+        """List the periods with an alert.
+
+        Args:
+            sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+
+        Returns:
+            `date`, `store`, `product` and `p_oos`.
+
+        >>> rule.alerts(later).head(1)
+                date    store    product  p_oos
+        0 2024-04-14  store_1  product_1    1.0
+        """
         return self.detect(sales).query("alert")[[*KEYS, "p_oos"]].reset_index(drop=True)
 
 
@@ -85,9 +127,24 @@ def _zero_run_totals(is_zero: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class ZeroSales:
-    """An alert whenever nothing sold."""
+    """An alert whenever nothing sold.
+
+    >>> rule = sw.rivals.ZeroSales()
+    """
 
     def fit(self, sales: SalesSource, **_: Any) -> FittedRule:
+        """Note the products and their history. The rule has nothing to learn.
+
+        Args:
+            sales: As `read_sales` takes them.
+            **_: The other rules' options, which are ignored.
+
+        Returns:
+            A `FittedRule`.
+
+        >>> rule.fit(earlier)
+        ZeroSales(), fitted to 1 products
+        """
         products = read_sales(sales).by_product()
         return FittedRule(
             self, {name: _ProductRule(x, _encoding(x, covariates=[]), self._raised) for name, x in products}
@@ -99,11 +156,31 @@ class ZeroSales:
 
 class _OnOneState(ABC):
     def fit(self, sales: SalesSource, **fitting: Any) -> FittedRule:
-        """Fit the hierarchical one-state model, with the options of `ShelfHMM.fit`."""
+        """Fit the hierarchical model with one state, by which the rule judges a count.
+
+        Args:
+            sales: As `read_sales` takes them.
+            **fitting: The options of `ShelfHMM.fit_each`.
+
+        Returns:
+            A `FittedRule`.
+
+        >>> fitted = sw.rivals.ZeroRun().fit(earlier, method="fast", seed=1, progress=False)
+        """
         return self.on(ShelfHMM(1).fit_each(sales, **fitting))
 
     def on(self, fits: ShelfFits) -> FittedRule:
-        """The rule on one-state fits that are already made."""
+        """Use one-state fits that are already made, as when several rules share them.
+
+        Args:
+            fits: From `ShelfHMM(1).fit_each`.
+
+        Returns:
+            A `FittedRule`.
+
+        >>> fits = sw.ShelfHMM(1).fit_each(earlier, method="fast", seed=1, progress=False)
+        >>> strict, loose = (sw.rivals.LowProbability(level).on(fits) for level in (0.01, 0.05))
+        """
 
         def raised(fit: Any, coded: Coded) -> np.ndarray:
             return self._raised(coded, fit.parameters.predictive_log_density(coded))
@@ -118,7 +195,13 @@ class _OnOneState(ABC):
 
 @dataclass(frozen=True)
 class LowProbability(_OnOneState):
-    """The paper's "binomial model": an alert when the count's probability is under `level` (beta)."""
+    """The paper's "binomial model": an alert when a count is improbable for a stocked shelf.
+
+    Args:
+        level: The probability under which to alert (beta).
+
+    >>> rule = sw.rivals.LowProbability(level=0.05)
+    """
 
     level: float = 0.01
 
@@ -131,7 +214,14 @@ class LowProbability(_OnOneState):
 
 @dataclass(frozen=True)
 class ZeroRun(_OnOneState):
-    """ "Binomial zero sales": an alert when the last `length` (Z) counts are zeros, jointly under `level`."""
+    """The paper's "binomial zero sales": an alert when the last few counts are zeros, and improbably so.
+
+    Args:
+        length: How many periods of zeros (Z).
+        level: Their joint probability, under which to alert.
+
+    >>> rule = sw.rivals.ZeroRun(length=2, level=0.01)
+    """
 
     length: int = 1
     level: float = 0.05
@@ -152,9 +242,15 @@ class ZeroRun(_OnOneState):
 class ProcessControl:
     """The retailer's rule: an alert when incidence falls below a control limit on a regression's residuals.
 
-    Each store's incidence is regressed on a trend and the model's default covariates, after removing runs of
-    zeros whose probability is under `cleaning` (gamma, which the paper does not give). The limit is the
-    `level` (alpha) quantile of the standardised residuals, pooled over the product's stores.
+    Incidence is the share of a store's tickets that have the product. It is regressed on a trend and the model's
+    default covariates.
+
+    Args:
+        level: The limit is this quantile (alpha) of the standardised residuals, pooled over the product's stores.
+        cleaning: Runs of zeros less probable than this (gamma, which the paper does not give) are left out of the
+            regression.
+
+    >>> rule = sw.rivals.ProcessControl(level=0.01)
     """
 
     level: float = 0.01
@@ -165,6 +261,17 @@ class ProcessControl:
         require_share("cleaning", self.cleaning)
 
     def fit(self, sales: SalesSource, **_: Any) -> FittedRule:
+        """Fit each store's regression, and each product's limit.
+
+        Args:
+            sales: As `read_sales` takes them.
+            **_: The other rules' options, which are ignored.
+
+        Returns:
+            A `FittedRule`.
+
+        >>> alerts = rule.fit(earlier).alerts(later)
+        """
         return FittedRule(self, {name: self._fit_product(part) for name, part in read_sales(sales).by_product()})
 
     def _fit_product(self, sales: Sales) -> _ProductRule:

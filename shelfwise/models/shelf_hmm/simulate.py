@@ -28,7 +28,16 @@ _MOST_CELLS = 10**6  # simulated at a time
 
 @dataclass(frozen=True, eq=False)
 class ShelfSimulation:
-    """Simulated sales and what lay behind them."""
+    """Simulated sales and what lay behind them.
+
+    Attributes:
+        sales: What a store's records would show.
+        truth: Each `date`, `store` and `product`, with its `state` and whether it was `out_of_stock`.
+        parameters: A row per product and store, and a column per parameter.
+        population: A row per product and parameter, with its `mean` and `scale`.
+
+    >>> truth = sw.ShelfHMM().simulate(stores=2, periods=50, seed=1)
+    """
 
     sales: Sales
     truth: pd.DataFrame  # date, store, product, state, out_of_stock
@@ -41,7 +50,18 @@ class ShelfSimulation:
         return self.sales
 
     def inspections(self, share: float = 1.0, *, seed: int | None = None) -> Inspections:
-        """Error-free inspections of a random `share` of the periods."""
+        """Inspect the simulated shelves at random, without error.
+
+        Args:
+            share: Of the periods, from 0 to 1.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `Table` with `date`, `store`, `product` and `out_of_stock`.
+
+        >>> len(truth.inspections(0.2, seed=1))
+        20
+        """
         chosen = self.truth.sample(frac=share, random_state=np.random.default_rng(resolve_seed(seed)))
         return Inspections(in_order(chosen[[*KEYS, "out_of_stock"]]), reading=Reading("simulated inspections"))
 

@@ -17,7 +17,14 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.draws import labelled
-from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed, sample_nuts
+from shelfwise.inference.sampling import (
+    Density,
+    Sampling,
+    require_whole,
+    resolve_seed,
+    sample_nuts,
+    with_sampling_options,
+)
 from shelfwise.models.substitution.data import SUPPORTS, TOLERANCE, SubstitutionData
 from shelfwise.models.substitution.design import PURCHASE, ROLES
 from shelfwise.models.substitution.results import SubstitutionFit
@@ -46,8 +53,11 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
         instruments: Columns that move the opening stock but not demand. They add equation 12.
         priors: Replacements for `theta`, `taste_sd`, `shock_sd`, `stock_effect`, `stock_sd`, `shock_on_stock`.
 
-    >>> SubstitutionLogit(fixed=["brand"], random=["purchase", "price"])
-    SubstitutionLogit(fixed=('brand',), random=('purchase', 'price'))
+    >>> model = sw.SubstitutionLogit(fixed=["brand_1", "price"], random=["purchase"])
+    >>> model
+    SubstitutionLogit(fixed=('brand_1', 'price'), random=('purchase',))
+    >>> size = {"products": 4, "stores": 4, "periods": 15, "customers": (40, 80), "stock": 12}
+    >>> truth = model.simulate(**size, means={"purchase": -2.5}, seed=1)
     """
 
     methods: ClassVar[tuple[str, ...]] = ("nuts", "gibbs", "paper")
@@ -86,12 +96,20 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
     def build(
         self, table: CategorySource, *, method: Literal["nuts", "gibbs", "paper"] = "nuts", level: int = 0
     ) -> "pm.Model":
-        """The `pm.Model`: with a clock for each sell-out, or for "gibbs" with `choices` for `sw.SwapChoices`.
+        """Build the PyMC model (equations 1 to 4). Nothing is fitted.
 
-        "paper" has each customer's `tastes` too, for `sw.gibbs_steps`. It is for teaching, and `from_idata` takes
-        no draws of it.
+        Args:
+            table: As `read_category` takes it.
+            method: "nuts" has a clock for each sell-out. "gibbs" has the order of `choices`, for `sw.SwapChoices`.
+                "paper" has each customer's `tastes` too, for `sw.gibbs_steps`; it is for teaching, and `from_idata`
+                takes no draws of it.
+            level: A higher one averages over tastes more finely. `from_idata` takes it too, and says if one is needed.
 
-        A higher `level` averages over tastes more finely. `from_idata` takes it too, and says if one is needed.
+        Returns:
+            A plain `pm.Model`.
+
+        >>> model.build(truth.data, method="gibbs").free_RVs
+        [shock_sd, theta, taste_sd, shock, choices]
         """
         require_choice("method", method, self.methods)
         return self.define(self.read(table, level), method)
@@ -102,6 +120,7 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
         checked.set_quadrature(level=int(level))
         return checked
 
+    @with_sampling_options
     def fit(  # type: ignore[override]
         self,
         table: CategorySource,
@@ -112,11 +131,24 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
         tolerance: float = TOLERANCE,
         **sampling: Any,
     ) -> SubstitutionFit:
-        """A `SubstitutionFit`, with a warning if it has not converged.
+        """Find the posterior, and warn if it has not converged.
 
-        `sampling` is as for `ShelfHMM.fit`, but `method` is "nuts", through sell-out times, or "gibbs", which
-        swaps choices as the paper does, or "paper", which also draws each customer's tastes. The average over tastes is
-        refined until a finer one would move the whole log likelihood by less than `tolerance`.
+        NUTS works through the times of the sell-outs. `method` may be "gibbs", which swaps choices as the paper does
+        (equation 11), or "paper", which also draws each customer's tastes.
+
+        Args:
+            table: As `read_category` takes it, with `customers` unless there is a `market_size`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+            tolerance: The average over tastes is refined until a finer one would move the whole log likelihood by less
+                than this.
+
+        Returns:
+            A `SubstitutionFit`.
+
+        >>> model.fit(truth.data, seed=1, progress=False).posterior["theta"].dims
+        ('chain', 'draw', 'trait', 'covariate')
         """
         data = SubstitutionData.read(self, table)
         data.facts["tolerance"] = amount("tolerance", tolerance, least=1e-9)
@@ -134,18 +166,32 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
         means: Mapping[str, float] | None = None,
         seed: int | None = None,
     ) -> Simulation:
-        """Simulated customers, each with utilities of their own; by default in the design of section 3.5.
+        """Simulate customers, each with utilities of their own; by default in the design of section 3.5.
 
-        A store's `customers` are uniform in the range, and opening stocks uniform below `stock`. The covariates
-        "brand_1", "brand_2", "purchase" and "price" have the paper's values and coefficients, and any other is
-        standard normal. `means` replaces mean coefficients by name.
+        The covariates "brand_1", "brand_2", "purchase" and "price" have the paper's values and coefficients, and any
+        other is standard normal.
+
+        Args:
+            products: How many.
+            stores: How many.
+            periods: How many days.
+            customers: The range in which a store's number of them is uniform.
+            stock: Opening stocks are uniform below this many units.
+            means: Mean coefficients by name, in place of the paper's.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `Simulation`, whose `truth` has the sales that were `lost`.
+
+        >>> len(model.simulate(products=4, stores=2, periods=10, means={"price": -1.0}, seed=1).data)
+        80
         """
         return simulate(self, products, stores, periods, customers, stock, means or {}, seed)
 
     def sampling(self, data: SubstitutionData, options: Mapping[str, Any]) -> Sampling:
         # Much data makes the whitened posterior nearly Gaussian, and each gradient dear.
         bolder = {"target_accept": 0.8, "adaptation": "draw_diag", "tune": 400} if len(data.design.rows) >= 1000 else {}
-        return super().sampling(data, {**bolder, **options})
+        return Sampling.of(options, self.methods, **bolder).for_size(0)
 
     def density(self, data: SubstitutionData) -> Density:
         from shelfwise.models.substitution.samplers import whitened

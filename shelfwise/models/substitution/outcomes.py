@@ -27,10 +27,15 @@ def _ratio(above: np.ndarray, below: np.ndarray, if_none: float = 0.0) -> np.nda
 
 
 class Outcomes:
-    """Tables with a `mean`, and an interval from `lower` to `upper`.
+    """What stockouts cost. Its tables have a `mean`, and an interval from `lower` to `upper`.
 
-    `by` is any of "date", "store" and "product"; `[]` gives one total. A customer counts under the product
-    that was their first choice. Intervals for counts of customers include their chance variation.
+    A customer counts under the product that was their first choice. Intervals for counts of customers include their
+    chance variation.
+
+    >>> model = sw.SubstitutionLogit(fixed=["brand_1", "price"], random=["purchase"])
+    >>> size = {"products": 4, "stores": 4, "periods": 15, "customers": (40, 80), "stock": 12}
+    >>> truth = model.simulate(**size, means={"purchase": -2.5}, seed=1)
+    >>> outcomes = model.fit(truth.data, seed=1, progress=False).outcomes(seed=1, progress=False)
     """
 
     def __init__(
@@ -94,20 +99,55 @@ class Outcomes:
         return self._design.rows[list(as_names(by))]
 
     def lost_sales(self, by: By = ("date", "store")) -> pd.DataFrame:
-        """Customers who bought nothing, and would have bought with everything in stock (equation 15)."""
+        """Count the customers who bought nothing, and would have bought with everything in stock (equation 15).
+
+        Args:
+            by: Any of "date", "store" and "product"; `[]` gives one total.
+
+        Returns:
+            The columns of `by`, and the number's `mean`, `lower` and `upper`.
+
+        >>> worst = outcomes.lost_sales("product").nlargest(1, "mean")
+        """
         return self._table(self._keys(by), lambda flows, add: add(flows[..., -1]))
 
     def demand(self, by: By = "product") -> pd.DataFrame:
-        """What would have sold with everything in stock."""
+        """Give what would have sold with everything in stock.
+
+        Args:
+            by: Any of "date", "store" and "product"; `[]` gives one total.
+
+        Returns:
+            The columns of `by`, and the `mean`, `lower` and `upper`, in units.
+
+        >>> outcomes.demand(["store", "product"]).shape
+        (16, 5)
+        """
         return self._table(self._keys(by), lambda flows, add: add(flows.sum(axis=2)))
 
     def fill_rate(self, by: By = "product") -> pd.DataFrame:
-        """The share of demand that found its first choice."""
+        """Give the share of demand that found its first choice.
+
+        Args:
+            by: Any of "date", "store" and "product"; `[]` gives one total.
+
+        Returns:
+            The columns of `by`, and the share's `mean`, `lower` and `upper`.
+
+        >>> poorly_served = outcomes.fill_rate("store").query("upper < 0.9")
+        """
         own = (slice(None), np.arange(len(self._design.rows)), self._design.product)
         return self._table(self._keys(by), lambda flows, add: _ratio(add(flows[own]), add(flows.sum(axis=2)), 1.0))
 
     def lost_by_products_out(self) -> pd.DataFrame:
-        """The share of demand lost, by the number of `products_out` at closing (Figure 1)."""
+        """Show how the loss grows as more products run out (Figure 1).
+
+        Returns:
+            For each number of `products_out` at closing, the number of such `periods`, and the `mean`, `lower` and
+            `upper` of the share of demand lost.
+
+        >>> curve = outcomes.lost_by_products_out().set_index("products_out")["mean"]
+        """
         period = self._design.period
         out = np.array([np.bincount(period, x.until <= 1) for x in self._scenarios], int)
         lost, demand = (
@@ -124,7 +164,14 @@ class Outcomes:
         return pd.DataFrame(rows, columns=["products_out", "periods", "mean", "lower", "upper"])
 
     def switching(self) -> pd.DataFrame:
-        """Of the customers who wanted each `product`, the share who `bought` each one, or nothing (Table 5)."""
+        """Say what customers bought, by what they wanted (equation 16, Table 5).
+
+        Returns:
+            For each `product` wanted and each one `bought`, or "nothing", the share's `mean`, `lower` and `upper`.
+
+        >>> outcomes.switching().pivot(index="product", columns="bought", values="mean").shape
+        (4, 5)
+        """
         table = self._table(
             self._keys("product"), lambda flows, add: _ratio(add(flows), add(flows).sum(axis=2, keepdims=True))
         )
@@ -132,14 +179,31 @@ class Outcomes:
         return table
 
     def margin_lost(self, margin: PerSeries, by: By = "product") -> pd.DataFrame:
-        """The margin on what customers wanted, less that on what they bought. `margin` is per unit."""
+        """Give the margin on what customers wanted, less that on what they bought.
+
+        Args:
+            margin: The money made on one unit: a number, a mapping by product, or a table with that column.
+            by: Any of "date", "store" and "product"; `[]` gives one total.
+
+        Returns:
+            The columns of `by`, and the `mean`, `lower` and `upper`, in money.
+
+        >>> total = outcomes.margin_lost(dict(zip(outcomes.products, [1.2, 0.8, 0.5, 0.5])), by=[])
+        """
         design = self._design
         own = per_series(design.rows, "margin", margin)
         change = own[:, None] - np.pad(on_grid(design, own), ((0, 0), (0, 1)))[design.period]
         return self._table(self._keys(by), lambda flows, add: add(np.einsum("drj,rj->dr", flows, change)))
 
     def sell_outs(self) -> pd.DataFrame:
-        """For each row that may have sold out, the `probability`, and the share of customers who had come by then."""
+        """Say when each product sold out.
+
+        Returns:
+            For each `date`, `store` and `product` that may have, the `probability` that it did, and the `mean`, `lower`
+            and `upper` of the share of the period's customers who had come by then.
+
+        >>> early = outcomes.sell_outs().query("mean < 0.25")
+        """
         until = np.array([scenario.until for scenario in self._scenarios])
         sold_out = (until > 0) & (until <= 1)
         rows = sold_out.any(axis=0)
@@ -160,7 +224,15 @@ class Outcomes:
         )
 
     def second_choices(self) -> pd.DataFrame:
-        """When a `product` alone is missing, the share of its customers who would have `bought` each other one."""
+        """Say what customers would buy if their first choice alone were missing.
+
+        Returns:
+            For each missing `product` and each one `bought`, the share's `mean`, `lower` and `upper`. It can be the
+            `switching` of a `NewsvendorNetwork`.
+
+        >>> outcomes.second_choices().pivot(index="product", columns="bought", values="mean").shape
+        (4, 4)
+        """
         return self._pair_table(self._each("Second choices", lambda _, market: market.second_choices()), "bought")
 
     def _by_log_price(self, price: str) -> tuple[np.ndarray, Callable[[Scenario, Market], np.ndarray]]:
@@ -180,17 +252,37 @@ class Outcomes:
         return prices, slope
 
     def elasticities(self, price: str = "price") -> pd.DataFrame:
-        """The percent change in a `product`'s demand for a 1% rise in the `price_of` each, with everything in stock."""
+        """Say how demand answers each price, with everything in stock.
+
+        Args:
+            price: The covariate that holds the price in money, and not its logarithm.
+
+        Returns:
+            The percent change in a `product`'s demand for a 1% rise in the `price_of` each: `mean`, `lower` and
+            `upper`.
+
+        >>> own = outcomes.elasticities().query("product == price_of")
+        """
         slope = self._by_log_price(price)[1]
         return self._pair_table(
             self._each("Elasticities", lambda x, market: market.demand_response(slope(x, market))), "price_of"
         )
 
     def discounts(self, discount: float = 0.2, *, margin: PerSeries, price: str = "price") -> pd.DataFrame:
-        """For a `discount` on each `product` alone, the share of lost sales `recaptured` and the `profit_change`.
+        """Try a discount on each product alone, to win back lost sales (Appendix B).
 
-        The best product for profit comes first. No product sells more than its stock: the change in profit is from
-        simulating each period's customers with and without the discount.
+        No product sells more than its stock: each period's customers are simulated with and without the discount.
+
+        Args:
+            discount: As a share of the price.
+            margin: The money made on one unit: a number, a mapping by product, or a table with that column.
+            price: The covariate that holds the price in money, and not its logarithm.
+
+        Returns:
+            For each `product`, most profitable first, the share of lost sales `recaptured` and the `profit_change` in
+            money. Each has a `_lower` and an `_upper`.
+
+        >>> best = outcomes.discounts(0.2, margin=1).iloc[0]
         """
         require_share("discount", discount)
         design, slope = self._design, self._by_log_price(price)[1]

@@ -92,10 +92,20 @@ class DrawTastes(_CustomerStep):
 
 
 def gibbs_steps(model: Any = None, **nuts: Any) -> list[Any]:
-    """The paper's sweep, for `pm.sample(step=...)` on `SubstitutionLogit.build(table, method="paper")`.
+    """Give the paper's sweep: the order of choices (equation 11), each customer's tastes, and then the rest.
 
-    PyMC runs the list as one compound step: the order of choices, each customer's tastes, and then NUTS, with any
-    `nuts` options, for the shocks and the population.
+    Args:
+        model: From `SubstitutionLogit.build(table, method="paper")`. By default the one in context.
+        **nuts: Options of `pm.NUTS`, which moves the shocks and the population.
+
+    Returns:
+        A list of steps, for `pm.sample(step=...)`.
+
+    >>> day = pd.DataFrame({"date": "2024-01-01", "product": ["B", "C"], "stock": [1, 3], "units": [1, 2]})
+    >>> with sw.SubstitutionLogit(random=["purchase"], market_size=6).build(day, method="paper"):
+    ...     steps = sw.gibbs_steps(compile_kwargs={"mode": "FAST_COMPILE"})
+    >>> [step.name for step in steps]
+    ['swap_given_tastes', 'draw_tastes', 'nuts']
     """
     model = pm.modelcontext(model)
     if "order" not in model.named_vars:

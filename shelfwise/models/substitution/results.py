@@ -23,7 +23,13 @@ def each_draw(draws: Mapping[str, np.ndarray]) -> Iterator[dict[str, np.ndarray]
 
 
 class SubstitutionFit(LatentFit[SubstitutionData]):
-    """The posterior has `theta`, `taste_sd`, `shock_sd`, each row's `shock`, and each sell-out's `sold_out_at`."""
+    """The posterior has `theta`, `taste_sd`, `shock_sd`, each row's `shock`, and each sell-out's `sold_out_at`.
+
+    >>> model = sw.SubstitutionLogit(fixed=["brand_1", "price"], random=["purchase"])
+    >>> size = {"products": 4, "stores": 4, "periods": 15, "customers": (40, 80), "stock": 12}
+    >>> truth = model.simulate(**size, means={"purchase": -2.5}, seed=1)
+    >>> fit = model.fit(truth.data, seed=1, progress=False)
+    """
 
     @property
     def integration_error(self) -> float:
@@ -50,10 +56,23 @@ class SubstitutionFit(LatentFit[SubstitutionData]):
         seed: int | None = None,
         progress: bool = True,
     ) -> Outcomes:
-        """Lost sales, switching and the rest: in the fitted periods given their sales, or forecast for a `table`.
+        """Work out lost sales, switching and the rest: in the fitted periods given their sales, or as a forecast.
 
-        A forecast needs `stock`, `customers` and the covariates, and no `units`. `store` and `date`
-        narrow the periods.
+        Args:
+            table: The periods to forecast, with `stock`, `customers` and the covariates, and no `units`.
+            store: The one store to keep.
+            date: The one date to keep.
+            draws: How many of the posterior's to use.
+            interval: The probability between `lower` and `upper`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            An `Outcomes`, whose methods give the tables.
+
+        >>> plan = truth.data.to_frame().assign(stock=500)
+        >>> fit.outcomes(plan, seed=1, progress=False).lost_sales([])["mean"].item()
+        0.0
         """
         require_whole("draws", draws, 2)
         if self.model.ignore_stockouts and table is None:

@@ -20,6 +20,16 @@ class SwapChoices(BlockedStep):
     """Samples the order of customers' choices by swapping random pairs (equation 11).
 
     `pm.sample` picks it for the `choices` of `SubstitutionLogit.build(table, method="gibbs")`, and NUTS for the rest.
+
+    Args:
+        vars: Not used: the step always takes `choices`.
+        model: By default the one in context.
+        rng: A seed, or a NumPy generator.
+        **_: PyMC's options for other steps, which are ignored.
+
+    >>> day = pd.DataFrame({"date": "2024-01-01", "product": ["B", "C"], "stock": [1, 3], "units": [1, 2]})
+    >>> built = sw.SubstitutionLogit(market_size=6).build(day, method="gibbs")
+    >>> swap = sw.SwapChoices(model=built, rng=1)
     """
 
     name, default_blocked = "swap_choices", True
@@ -54,6 +64,19 @@ class SwapChoices(BlockedStep):
         return (), {}
 
     def step(self, point: dict[str, np.ndarray]) -> tuple[dict[str, np.ndarray], list[dict[str, int]]]:
+        """Pair each period's customers at random, and let each pair trade choices.
+
+        Args:
+            point: The model's values, on the sampler's scale.
+
+        Returns:
+            The point with new `choices`, and the number of `swaps`.
+
+        >>> start = {"theta": np.zeros((1, 2)), "shock": np.zeros(2), "shock_sd_log__": np.array(0.0)}
+        >>> point, statistics = swap.step(start | {"choices": np.array([1, -1, 1, -1, -1, 0])})
+        >>> sorted(point["choices"].tolist())  # the same sales, in another order
+        [-1, -1, -1, 0, 1, 1]
+        """
         utility, loading = map(np.ascontiguousarray, self._utilities(*(point[name] for name in self._names)))
         choices = point["choices"].astype(np.int64)
         swaps = swap_pairs(utility, loading, choices, self._sales, self._periods, self.rng)
