@@ -4,6 +4,7 @@ PYTHON ?= python3
 WORKERS ?= auto
 VENV := .venv-$(shell $(PYTHON) -c 'import sys; print(*sys.version_info[:2], sep=".")')
 BIN := $(VENV)/bin
+SITE = build/site
 
 ifneq ($(wildcard ../shared/data),)
 export SHELFWISE_DATA ?= $(abspath ../shared/data)
@@ -13,7 +14,7 @@ endif
 
 $(VENV)/ready: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --editable '.[test]'
+	$(BIN)/pip install --quiet --editable '.[test,docs]'
 	touch $@
 
 demo: $(VENV)/ready
@@ -29,6 +30,8 @@ lint: $(VENV)/ready
 # A file's tests stay together, since they share compiled models and fits.
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n $(WORKERS) --dist loadfile
 
+# Each Python builds a site of its own, so that two can be tested at once.
+test: SITE = $(VENV)/site
 test: lint docs
 	$(PYTEST)
 
@@ -55,8 +58,8 @@ examples: $(VENV)/ready
 
 # Any warning, such as of a broken link or formula, is an error.
 docs: $(VENV)/ready
-	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs --doctree-dir build/doctrees . build/site
-	@echo Open build/site/index.html
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . $(SITE)
+	@echo Open $(SITE)/index.html
 
 # The tests that feed kernels directly, with every array index checked.
 bounds: $(VENV)/ready

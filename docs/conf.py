@@ -14,9 +14,11 @@ from scripts.public_surface import RETURNED, public_entries
 project = html_title = "shelfwise"
 release = shelfwise.__version__
 include_patterns = ["index.md", "docs/**", "notebooks/*.ipynb"]
+exclude_patterns = [".*", "build"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
+smartquotes = False  # quoted words are mostly values to type
 nb_execution_mode = "off"  # `make notebooks` keeps their outputs
 
 default_role, add_module_names, toc_object_entries_show_parents = "code", False, "hide"
@@ -27,7 +29,7 @@ napoleon_custom_sections = ["Returns", ("Attributes", "params_style")]  # a colo
 html_theme, html_math_renderer, html_show_copyright, html_copy_source = "furo", "mathml", False, False
 html_static_path, html_css_files = ["static"], ["site.css"]
 
-_PUBLIC = {id(getattr(entry.thing, "fget", entry.thing)) for entry in public_entries()}
+_PUBLIC = {id(getattr(entry.thing, "fget", entry.thing)) for entry in public_entries() if entry.is_member}
 _NOT_MADE_BY_USERS = {"shelfwise.Fit", *(f"shelfwise.{path.replace(':', '.')}" for path in RETURNED)}
 
 

@@ -35,7 +35,7 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
             which adds `prior_oos`, its P(OOS).
         pool: "product", "store" or "series" gives each its own parameters around a population's. None gives
             one set to all.
-        priors: Replacements for `w`, `p`, `r`, `prior_oos` and their `_scale`s.
+        priors: Replacements for `w`, `p`, `r`, `prior_oos` and the `_scale` of each.
 
     >>> sw.ZeroSalesAudit(formula="paper", pool="store")
     ZeroSalesAudit(formula='paper', pool='store')

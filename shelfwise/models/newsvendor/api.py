@@ -37,7 +37,7 @@ class StockoutResponse(GroupedModel[ResponseData, ResponseFit], kind="stockout_r
 
     Args:
         priors: Replacements for `backlog_odds`, `brand_switch_odds` and `store_switch_odds`, each against
-            `lost`, and for their `_scale`s.
+            `lost`, and for the `_scale` of each.
 
     >>> model = sw.StockoutResponse()
     >>> counts = model.simulate(seed=1).data
