@@ -74,7 +74,7 @@ def _continuous(model: pm.Model) -> list[Any]:
     return [variable for variable in model.free_RVs if variable.name not in ("choices", "order", "tastes")]
 
 
-def _steps(model: pm.Model, *, is_papers: bool, target_accept: float) -> list[object]:
+def _steps(model: pm.Model, *, is_papers: bool, target_accept: float | None) -> list[object]:
     if is_papers:
         return gibbs_steps(target_accept=target_accept)
     nuts = pm.NUTS(_continuous(model), target_accept=target_accept, compile_kwargs={"mode": NUMBA})
