@@ -5,9 +5,43 @@ import pytest
 from hypothesis import settings
 
 import shelfwise as sw
+from tests.compiling import keep_compiling_quick
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+keep_compiling_quick()
+
+# For `make quick`: the files and folders that, once warm, need little compiling or sampling
+QUICK = (
+    "cli/test_planning.py",
+    "cli/test_score.py",
+    "data",
+    "diagnostics/test_validation.py",
+    "distributions/test_counts.py",
+    "inference/test_forward.py",
+    "inference/test_many.py",
+    "inference/test_mixing.py",
+    "inference/test_modes.py",
+    "inference/test_pooling.py",
+    "models/audit/test_formulas.py",
+    "models/fill_rate/test_fill_rate.py",
+    "models/fill_rate/test_ordering.py",
+    "models/newsvendor/test_profit.py",
+    "models/shelf_hmm/test_chains.py",
+    "models/shelf_hmm/test_results.py",
+    "models/shelf_hmm/test_rivals.py",
+    "models/shelf_hmm/test_saving.py",
+    "models/substitution/test_outcomes.py",
+    "released",
+)
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` selects
+def pytest_collection_modifyitems(items):
+    quick = [Path(__file__).parent / name for name in QUICK]
+    for item in items:
+        if any(map(item.path.is_relative_to, quick)):
+            item.add_marker(pytest.mark.quick)
 
 
 @pytest.fixture(scope="session")

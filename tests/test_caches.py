@@ -33,7 +33,9 @@ from shelfwise.inference.modes import NUMBA
 class Scaled(LikelihoodOp):
     input_dtypes, differentiable = ("float64",), 1
     def jittable(self):
-        return lambda x: scaled(x)
+        def call(x):
+            return scaled(x)
+        return call
 x = pt.dmatrix()
 print(pytensor.function([x], Scaled()(x)[0], mode=NUMBA)(np.ones((1, 1)))[0])
 """

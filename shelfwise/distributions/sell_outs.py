@@ -18,6 +18,7 @@ from shelfwise.kernels.sell_outs import BEND, sell_out_likelihood
 from shelfwise.kernels.shares import check_rows, draw_sales, pack_periods
 
 _DATA = ("float64", "float64", "int64", "int64", "int64", "float64", "float64")
+_NEVER = np.float64(1e300)  # typed, or PyTensor 2 tries it as a float32 and warns of the overflow
 
 
 class SalesWithSellOuts(Distribution):
@@ -104,8 +105,8 @@ def _clock_logp(units: Any, utility: Any, loading: Any, clocks: Any, *data: Any)
         member, exp_utility, sold_out, sharpness, period, weights = constants
         inverse = weights / (1 + member @ (on_shelf[:, None] * exp_utility))
         share = (inverse[period] * exp_utility).sum(axis=1)
-        wait = pt.where(member * on_shelf * sold_out > 0, left / share, 1e300)
-        goes_on, step = wait.min(axis=1) < 1e300, wait.min(axis=1)
+        wait = pt.where(member * on_shelf * sold_out > 0, left / share, _NEVER)
+        goes_on, step = wait.min(axis=1) < _NEVER, wait.min(axis=1)
         u = u + pt.where(goes_on, step, 0)
         power = pt.where(goes_on, u, 1) ** sharpness
         now = pt.where(goes_on, (power / (1 + power)) ** (1 / sharpness), 1)
