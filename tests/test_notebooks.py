@@ -6,6 +6,7 @@ import pytest
 from matplotlib import pyplot
 
 NOTEBOOKS = sorted((Path(__file__).parents[1] / "notebooks").glob("*.ipynb"))
+pytestmark = pytest.mark.filterwarnings("always::DeprecationWarning:arviz")  # ArviZ 0.23's own use of Matplotlib
 
 
 def code_cells(path):
@@ -15,6 +16,7 @@ def code_cells(path):
 def run(path):
     """Whole, with the solutions and their assertions. In this process and not a kernel's, to share compiled models."""
     names, figures = {"__name__": "__main__"}, 0
+    pyplot.close("all")
     with pyplot.rc_context(), pd.option_context("display.precision", 3):
         for cell in code_cells(path):
             exec("".join(cell["source"]), names)
