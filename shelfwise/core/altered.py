@@ -25,8 +25,10 @@ class Altered(NamedTuple):
 
     def unconstrained(self, name: str) -> tuple[LogDensity, np.ndarray]:
         """Its log density, potentials and all, and the draws on that scale, (draw, size)."""
+        from shelfwise.inference.compat import drop_repeated_variables
         from shelfwise.inference.compiled import Posterior
 
+        drop_repeated_variables(self.model)
         if others := [x.name for x in self.model.observed_RVs if x.name not in self.observed]:
             raise InputError(f"{name} has no lmd: its model also explains {', '.join(others)}. Compare by loo.")
         if discrete := [x.name for x in self.model.discrete_value_vars]:

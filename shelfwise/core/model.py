@@ -142,9 +142,11 @@ class Model(Generic[Data, Result]):
         >>> model.from_idata(days, idata, model=built).converged
         True
         """
-        from shelfwise.inference.compat import groups_of
+        from shelfwise.inference.compat import drop_repeated_variables, groups_of
         from shelfwise.inference.external import External
 
+        if model is not None:
+            drop_repeated_variables(model)
         checked, given = self.read(data, **others), groups_of(idata)["posterior"]
         if (origin := given.attrs.get("model")) and origin != repr(self):
             raise InputError(f"These are draws of {origin}, not of {self!r}. Call from_idata on that model.")

@@ -9,6 +9,7 @@ import xarray as xr
 
 from shelfwise.data.errors import InputError
 from shelfwise.distributions.hidden_markov import log_emissions
+from shelfwise.inference.compat import drop_repeated_variables
 from shelfwise.inference.evaluate import at_draws
 from shelfwise.kernels import forward
 
@@ -35,6 +36,7 @@ def hidden_states(model: pm.Model, idata: Any, name: str | None = None) -> xr.Da
     >>> hidden_states(model, draws)["viterbi"].values
     array([[[1, 0, 0, 1]]])
     """
+    drop_repeated_variables(model)
     chains = [x for x in model.observed_RVs if "HiddenMarkov" in type(x.owner.op).__name__ and name in (None, x.name)]
     if len(chains) != 1:
         raise InputError(

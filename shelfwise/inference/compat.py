@@ -40,6 +40,14 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return {name: x.rename({GROUP_LABEL: "group"}) if GROUP_LABEL in x.dims else x for name, x in groups.items()}
 
 
+def drop_repeated_variables(model: Any) -> None:
+    """PyMC 5.28's `sample_posterior_predictive` lists each observed variable again, which doubles its likelihood."""
+    observed = model.observed_RVs
+    for at in reversed(range(len(observed))):
+        if observed[at] in observed[:at]:
+            del observed[at]
+
+
 def psis_loo(idata: Any) -> tuple[np.ndarray, float, int]:
     """Pointwise leave-one-out terms, the effective number of parameters, and how many terms are unreliable."""
     with warnings.catch_warnings():

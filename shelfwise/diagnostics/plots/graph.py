@@ -22,6 +22,9 @@ def model_graph(model: Any, *, ax: Any = None) -> Any:
     """
     from pymc.model_graph import ModelGraph
 
+    from shelfwise.inference.compat import drop_repeated_variables
+
+    drop_repeated_variables(model)
     shown, graph = [variable.name for variable in model.basic_RVs], ModelGraph(model).make_compute_graph()
 
     def sources(name: str) -> set[str]:

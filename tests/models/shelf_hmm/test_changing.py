@@ -140,3 +140,13 @@ def test_one_effect_can_have_a_prior_of_its_own(fit):
         priors(**{"effect[rain]": sw.Prior("Normal", mu=0, sigma=1)})
     with pytest.raises(sw.InputError, match="must be one Normal"):
         priors(**{"effect[price]": sw.Prior("Laplace", mu=0, b=1)})
+
+
+def test_a_posterior_predictive_check_does_not_make_the_data_count_twice(fit):
+    def checked():
+        with MODEL.build(fit.sales) as built:
+            pm.sample_posterior_predictive(fit.idata.sel(draw=[0]), random_seed=0, progressbar=False, **PLAIN)
+        return built
+
+    assert "changed" not in repr(MODEL.from_idata(fit.sales, fit.idata, model=checked()))
+    assert sw.distributions.hidden_states(checked(), fit.posterior.sel(draw=[0]))["filtered"].sizes["store"] == 3
