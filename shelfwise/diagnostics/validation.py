@@ -1,7 +1,7 @@
 """Score a detector against inspections that it has not seen."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -53,6 +53,7 @@ class Validation:
     used_in_fitting: int = 0
     detector: Any = None
     sales: Sales | None = None
+    rule: dict[str, Any] = field(default_factory=dict)
 
     @property
     def overall(self) -> pd.Series:
@@ -84,7 +85,7 @@ class Validation:
         return pd.DataFrame.from_dict(found, orient="index").rename_axis(group)
 
     def precision_recall(self) -> pd.DataFrame:
-        """Show what every possible threshold would have achieved.
+        """Show how well the probabilities alone rank the shelves, whatever each period's `status`.
 
         Returns:
             A row per `threshold`, highest first: the number of `alerts`, the share of them that are right
@@ -93,7 +94,8 @@ class Validation:
         >>> list(scored.precision_recall())
         ['threshold', 'alerts', 'precision', 'recall']
         """
-        return self._curve().drop(columns="lowest")
+        curve = scores.precision_recall(*_truth_and_probability(self.rows), _weight(self.rows)).drop(columns="lowest")
+        return curve.assign(recall=np.nan) if _only_alerts(self.rows) else curve
 
     def calibration(self, bins: int = 10) -> pd.DataFrame:
         """Ask whether shelves are empty as often as the probabilities say.
@@ -123,7 +125,7 @@ class Validation:
             A probability. Check it on other inspections than those that chose it.
 
         >>> round(scored.threshold_for_budget(0.2), 1)
-        0.5
+        0.6
         """
         require_share("false_alarms", false_alarms)
         curve = self._choices()
@@ -143,7 +145,7 @@ class Validation:
             A probability. If the probabilities are calibrated, it is near visit / miss.
 
         >>> round(scored.threshold_for_costs(visit=2, miss=10), 1)
-        0.4
+        0.6
         """
         if not 0 < visit < miss:
             raise InputError("Costs must have 0 < visit < miss; if a visit costs more than it saves, send nobody.")
@@ -210,12 +212,13 @@ class Validation:
         predicted = self.detector.count_empty(self.sales, self.rows[KEYS], draws=draws, seed=seed)
         return EmptyShelves(int(self.rows["out_of_stock"].sum()), predicted)
 
-    def _curve(self) -> pd.DataFrame:
-        curve = scores.precision_recall(*_truth_and_probability(self.rows), _weight(self.rows))
-        return curve.assign(recall=np.nan) if _only_alerts(self.rows) else curve
-
     def _choices(self) -> pd.DataFrame:
-        curve = self._curve()
+        """The thresholds as `detect` would apply them: it never alerts where the product is not on sale."""
+        empty, probability = _truth_and_probability(self.rows)
+        if hasattr(self.detector, "count_empty"):
+            loosest = self.detector.detect(self.sales, **{**self.rule, "threshold": np.finfo(float).tiny})
+            probability = probability * self.rows[KEYS].merge(loosest, how="left")["alert"].to_numpy(bool)
+        curve = scores.precision_recall(empty, probability, _weight(self.rows))
         return curve[curve["lowest"] > 0]  # no threshold raises an alert at probability zero
 
     def facts(self) -> dict[str, str]:
@@ -313,4 +316,4 @@ def validate(detector: Any, sales: SalesSource, inspections: InspectionSource, *
     held_out["incidence"] = incidence_groups(sales).reindex(held_out["product"]).array
     columns = [*KEYS, "p_oos", "alert", "out_of_stock", "incidence"]
     scored = selection.weighted(held_out[columns], selection.census(found[~found["inspected"]], held_out))
-    return Validation(scored, len(rows) - len(held_out), detector, sales)
+    return Validation(scored, len(rows) - len(held_out), detector, sales, rule)

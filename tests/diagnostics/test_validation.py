@@ -50,6 +50,27 @@ def test_thresholds_and_the_curve_on_calibrated_probabilities():
         confusion(1, 9, 0, 0).threshold_for_budget(0.1)
 
 
+def test_thresholds_count_only_the_periods_that_can_alert():
+    truth = sw.ShelfHMM().simulate(stores=6, periods=200, mean_sales=3, seed=1)
+    rows, seen = truth.sales.to_frame(), truth.inspections().to_frame()
+    fit = sw.ShelfHMM().fit(rows[rows["date"] < "2024-03-01"], **FAST)
+    later = rows[rows["date"] >= "2024-03-01"].copy()
+    gone = later["store"].isin(["store_1", "store_2"])  # surely empty, but out of season
+    later.loc[gone, ["tickets", "units"]] = 0
+    seen.loc[later.index[gone], "out_of_stock"] = True
+
+    def overall(threshold):
+        return sw.validate(fit, later, seen, threshold=threshold).overall
+
+    found, tried = sw.validate(fit, later, seen), pd.DataFrame(map(overall, np.linspace(0.05, 0.95, 19)))
+    for _, reached in tried.query("0 < false_alarms < 1").iterrows():
+        kept = overall(found.threshold_for_budget(reached["false_alarms"]))
+        assert kept["false_alarms"] <= reached["false_alarms"] and kept["power"] >= reached["power"]
+    tried.loc["chosen"] = overall(found.threshold_for_costs(visit=3, miss=10))
+    saved = 10 * tried["power"] * tried["empty"] - 3 * tried["alerts"]
+    assert saved["chosen"] == saved.max()
+
+
 def test_inspections_used_in_fitting_are_never_scored(simulated, cut):
     used = simulated.inspections(0.3, seed=0).until(cut)
     fit = sw.ShelfHMM().fit(simulated.sales.until(cut), inspections=used, **FAST)
