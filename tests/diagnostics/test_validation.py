@@ -56,7 +56,7 @@ def test_thresholds_count_only_the_periods_that_can_alert():
     fit = sw.ShelfHMM().fit(rows[rows["date"] < "2024-03-01"], **FAST)
     later = rows[rows["date"] >= "2024-03-01"].copy()
     gone = later["store"].isin(["store_1", "store_2"])  # surely empty, but out of season
-    later.loc[gone, ["tickets", "units"]] = 0
+    later.loc[gone, "tickets"] = 0
     seen.loc[later.index[gone], "out_of_stock"] = True
 
     def overall(threshold):
