@@ -17,16 +17,19 @@ from shelfwise.models.shelf_hmm.data import ShelfData
 MODEL = sw.ShelfHMM(covariates=["price"], priors={"level": sw.Prior("Normal", mu=-5.3, sigma=0.5)})
 
 
+def read(rows):
+    """Every row counts: leaving out long runs of zeros would change the likelihood."""
+    return sw.read_sales(rows, start="first_row", schedule="ignore")
+
+
 def trial(seed):
     rng, design = np.random.default_rng(seed), MODEL.simulate(stores=3, periods=50, seed=seed).sales.to_frame()
-    data = ShelfData.read(MODEL, sw.read_sales(design, start="first_row"))
+    data = ShelfData.read(MODEL, read(design))
     truth = prior_draws(MODEL.define(data), 2, rng)
     design["tickets"] = MODEL.predictive(data, truth, rng).values[0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", sw.ConvergenceWarning)  # every run counts; the ranks are the verdict
-        fit = MODEL.fit(
-            sw.read_sales(design, start="first_row"), chains=2, draws=500, tune=300, seed=seed, cores=1, progress=False
-        )
+        fit = MODEL.fit(read(design), chains=2, draws=500, tune=300, seed=seed, cores=1, progress=False)
     return labelled({name: x[:1] for name, x in truth.items()}, 1, *MODEL.labels(data)), fit
 
 
