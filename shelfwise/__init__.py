@@ -12,11 +12,11 @@ from shelfwise.version import __version__ as __version__
 _redirect_unwritable_caches()
 
 _HOMES = {
-    "read_sales": "data.sales",
-    "read_inspections": "data.inspections",
-    "read_audits": "data.inspections",
-    "read_category": "data.category",
-    "load_freshretail": "data.freshretail",
+    "read_sales": "data.readers.sales",
+    "read_inspections": "data.readers.inspections",
+    "read_audits": "data.readers.inspections",
+    "read_category": "data.readers.category",
+    "load_freshretail": "data.readers.freshretail",
     "ShelfHMM": "models.shelf_hmm",
     "rivals": "models.shelf_hmm",
     "ZeroSalesAudit": "models.audit",
@@ -60,14 +60,14 @@ if TYPE_CHECKING:
     from shelfwise.core.fit import Fit as Fit
     from shelfwise.core.model import Model as Model
     from shelfwise.core.priors import Prior as Prior
-    from shelfwise.data.category import read_category as read_category
     from shelfwise.data.errors import ConvergenceWarning as ConvergenceWarning
     from shelfwise.data.errors import DataWarning as DataWarning
     from shelfwise.data.errors import InputError as InputError
-    from shelfwise.data.freshretail import load_freshretail as load_freshretail
-    from shelfwise.data.inspections import read_audits as read_audits
-    from shelfwise.data.inspections import read_inspections as read_inspections
-    from shelfwise.data.sales import read_sales as read_sales
+    from shelfwise.data.readers.category import read_category as read_category
+    from shelfwise.data.readers.freshretail import load_freshretail as load_freshretail
+    from shelfwise.data.readers.inspections import read_audits as read_audits
+    from shelfwise.data.readers.inspections import read_inspections as read_inspections
+    from shelfwise.data.readers.sales import read_sales as read_sales
     from shelfwise.diagnostics import plots as plots
     from shelfwise.diagnostics import studies as studies
     from shelfwise.diagnostics.comparison import compare as compare

@@ -85,7 +85,7 @@ def _version_finder() -> Callable[[], str | None]:
 
     def version():  # type: ignore[no-untyped-def]
         try:
-            return import_module("shelfwise").__version__
+            return import_module("shelfwise.version").__version__
         except ImportError:
             return None
 

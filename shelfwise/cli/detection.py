@@ -20,14 +20,14 @@ from shelfwise.data.output import print_csv, write_bytes, write_csv
 from shelfwise.data.tables import Inspections, end_of
 
 if TYPE_CHECKING:
-    from shelfwise.data.partitions import ByProduct
+    from shelfwise.data.readers.partitions import ByProduct
     from shelfwise.models.shelf_hmm import ShelfHMM
 
 _ROWS_PER_BATCH = 100_000
 
 
 def check(arguments: Namespace) -> int:
-    from shelfwise.data.any_table import describe, read_any
+    from shelfwise.data.readers.any_table import describe, read_any
 
     table = read_any(arguments.file, arguments.kind, **reading_options(arguments))
     if arguments.print:
@@ -63,7 +63,7 @@ def demo(arguments: Namespace) -> int:
 
 def detect(arguments: Namespace) -> int:
     from shelfwise.cli.tables import writing_tables
-    from shelfwise.data.amounts import per_series
+    from shelfwise.data.readers.amounts import per_series
     from shelfwise.diagnostics.digest import Digest
     from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
     from shelfwise.diagnostics.report import render
@@ -129,8 +129,8 @@ def detect(arguments: Namespace) -> int:
 
 def _detect_inputs(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any], "ByProduct", Inspections | None]:
     """Everything checked before any long work."""
-    from shelfwise.data.inspections import read_inspections
-    from shelfwise.data.partitions import by_product
+    from shelfwise.data.readers.inspections import read_inspections
+    from shelfwise.data.readers.partitions import by_product
     from shelfwise.inference.sampling import Sampling, resolve_seed
     from shelfwise.models.shelf_hmm import ShelfHMM
 
@@ -162,7 +162,7 @@ def _detect_inputs(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any], "B
 
 def score(arguments: Namespace) -> int:
     from shelfwise.cli.tables import writing_tables
-    from shelfwise.data.sales import read_sales
+    from shelfwise.data.readers.sales import read_sales
     from shelfwise.models.shelf_hmm.collection import ShelfFits
     from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
     from shelfwise.models.shelf_hmm.scoring import EVENTS

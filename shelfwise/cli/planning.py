@@ -7,11 +7,11 @@ from shelfwise.cli.arguments import reading_options
 from shelfwise.cli.inputs import read_beside_sales, require_folder, say_assumptions
 from shelfwise.cli.messages import INCOMPLETE
 from shelfwise.data.activity import stale_stores
-from shelfwise.data.amounts import per_series
 from shelfwise.data.errors import InputError
-from shelfwise.data.inspections import read_audits, read_inspections, read_probabilities
 from shelfwise.data.output import write_csv
-from shelfwise.data.sales import read_sales
+from shelfwise.data.readers.amounts import per_series
+from shelfwise.data.readers.inspections import read_audits, read_inspections, read_probabilities
+from shelfwise.data.readers.sales import read_sales
 from shelfwise.data.tables import Sales
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import require_share

@@ -48,7 +48,7 @@ class Dataset:
         """Other observations, coded as these are."""
         return self.read(self.model, source)
 
-    def beside(self, source: Any, **others: Any) -> Self:
+    def for_same_model(self, source: Any, **others: Any) -> Self:
         """`like`, for the same `pm.Model`. Groups keep their places, and new ones follow them."""
         return self.model.read(source, **others) if others else self.like(source)
 

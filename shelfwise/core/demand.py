@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import InputError
+from shelfwise.data.readers.amounts import amounts
 
 _FEWEST_DRAWS, _MOST_VALUES, _LARGEST_COUNT = 10, 2000, 10**6
 

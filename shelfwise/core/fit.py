@@ -246,7 +246,7 @@ class Fit(Generic[Data]):
         >>> with fit.model.build(sales.until("2024-03-15")):
         ...     pm.set_data(**fit.data_for(sales.after("2024-03-15")))
         """
-        ours, theirs = (self.model.standalone(x) for x in (self.data, self.data.beside(data, **others)))
+        ours, theirs = (self.model.standalone(x) for x in (self.data, self.data.for_same_model(data, **others)))
         if odd := {x.name for x in ours.data_vars} ^ {x.name for x in theirs.data_vars}:
             raise InputError(
                 f"These data need another model than that of {self.name}: only one has {', '.join(sorted(odd))}. "

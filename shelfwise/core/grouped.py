@@ -64,8 +64,8 @@ class GroupedData(Dataset):
     def coords(self) -> dict[str, Any]:
         return {"group": [" / ".join(row) or "all" for row in self.groups.to_numpy()], "parameter": self.parameters}
 
-    def beside(self, source: Any, **others: Any) -> Self:
-        other = super().beside(source, **others)
+    def for_same_model(self, source: Any, **others: Any) -> Self:
+        other = super().for_same_model(source, **others)
         if self.keys:
             other.groups = pd.concat([self.groups, other.groups]).drop_duplicates(ignore_index=True)
         return other

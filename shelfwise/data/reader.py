@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.calendar import Period
-from shelfwise.data.cells import Numbers, parse_identifiers, parse_labels, usual_decimal, without_units
-from shelfwise.data.dates import parse_dates, parse_times
-from shelfwise.data.header_rows import settle_header
-from shelfwise.data.headers import assign_roles, listing, missing, period_headings, snake_case, squeezed
+from shelfwise.data.files.sources import Source, open_raw
 from shelfwise.data.options import ReadOptions, option
-from shelfwise.data.orders import tidy_orders
-from shelfwise.data.period_names import with_year
+from shelfwise.data.parsing.cells import Numbers, parse_identifiers, parse_labels, usual_decimal, without_units
+from shelfwise.data.parsing.dates import parse_dates, parse_times
+from shelfwise.data.parsing.header_rows import settle_header
+from shelfwise.data.parsing.headers import assign_roles, listing, missing, period_headings, snake_case, squeezed
+from shelfwise.data.parsing.orders import tidy_orders
+from shelfwise.data.parsing.period_names import with_year
+from shelfwise.data.parsing.roles import complete_roles, without_blank_products
+from shelfwise.data.parsing.synonyms import SYNONYMS
+from shelfwise.data.parsing.wide import FLAGS, melt, product_columns
 from shelfwise.data.raw import UNCALCULATED, Column, Log, Raw
-from shelfwise.data.roles import complete_roles, without_blank_products
-from shelfwise.data.sources import Source, open_raw
-from shelfwise.data.synonyms import SYNONYMS
-from shelfwise.data.wide import FLAGS, melt, product_columns
 from shelfwise.data.zones import NO_CHANGES, is_busy_at_night, to_shop_time, zone_of
 
 ROW = "_row"  # each row's number in the source, for messages

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.calendar import Calendar
-from shelfwise.data.joining import last_in_period
+from shelfwise.data.readers.joining import last_in_period
 from shelfwise.data.tables import KEYS, Inspections
 from shelfwise.diagnostics import selection
 from shelfwise.diagnostics.episodes import Trouble, costliest, find_trouble

@@ -7,8 +7,8 @@ from typing import Any
 import pandas as pd
 
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.inspections import InspectionSource, read_inspections
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.readers.inspections import InspectionSource, read_inspections
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import Sales
 from shelfwise.diagnostics.comparison import compare
 from shelfwise.diagnostics.validation import validate

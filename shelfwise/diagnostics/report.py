@@ -14,7 +14,7 @@ import matplotlib as mpl
 import pandas as pd
 from matplotlib.figure import Figure
 
-from shelfwise.data.statuses import counts_in_words
+from shelfwise.data.availability.statuses import counts_in_words
 from shelfwise.data.tables import Reading
 from shelfwise.diagnostics import plots
 from shelfwise.diagnostics.digest import Digest

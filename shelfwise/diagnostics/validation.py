@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.inspections import InspectionSource, read_inspections
-from shelfwise.data.joining import matched
 from shelfwise.data.options import require_choice
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.readers.inspections import InspectionSource, read_inspections
+from shelfwise.data.readers.joining import matched
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
 from shelfwise.diagnostics import scores, selection
 from shelfwise.inference.sampling import require_whole

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shelfwise as sw
-from shelfwise.data.schedule import statuses_of
+from shelfwise.data.availability.schedule import statuses_of
 
 
 def table(*rows, columns=("units",)):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import shelfwise as sw
 from shelfwise.data.activity import stale_stores
-from shelfwise.data.schedule import learn, series_numbers, statuses_of, with_flags
+from shelfwise.data.availability.schedule import learn, series_numbers, statuses_of, with_flags
 from shelfwise.kernels import schedule as kernel
 
 CASES = Path(__file__).parents[1] / "cases"

@@ -175,7 +175,7 @@ def test_other_dates_and_stores_can_be_set(case, fit):
         prior = pm.sample_prior_predictive(3, random_seed=0, **PLAIN)
     draws, expected = (
         joined(prior["prior"].to_dataset() if USES_DATATREE else prior["prior"]),
-        case[0].define(fit.data.beside(other)),
+        case[0].define(fit.data.for_same_model(other)),
     )
     np.testing.assert_allclose(log_likelihood(built, draws), log_likelihood(expected, draws))
     assert simulate(built, draws, rng).shape[1] != simulate(case[0].build(case[1]), fit.draws(2), rng).shape[1]

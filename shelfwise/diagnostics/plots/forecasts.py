@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.diagnostics.plots.style import ALARM, CALM, INK, date_axis, plain, styled_axes
 
 _PAST = 4  # times as many periods as are forecast

@@ -9,9 +9,9 @@ import pandas as pd
 
 from shelfwise.core.fit import require_one_fit
 from shelfwise.data.errors import InputError
-from shelfwise.data.inspections import InspectionSource, read_inspections
-from shelfwise.data.joining import of_products
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.readers.inspections import InspectionSource, read_inspections
+from shelfwise.data.readers.joining import of_products
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS
 from shelfwise.diagnostics.plots.style import ALARM, CALM, INK, MOST_LABELS, date_axis, plain, styled_axes
 

@@ -8,9 +8,9 @@ from shelfwise.core.grouped import GroupedModel
 from shelfwise.core.model import Sample
 from shelfwise.core.priors import Priors, checked_priors
 from shelfwise.data.errors import InputError
-from shelfwise.data.inspections import AuditSource
 from shelfwise.data.options import require_choice
-from shelfwise.data.sales import SalesSource
+from shelfwise.data.readers.inspections import AuditSource
+from shelfwise.data.readers.sales import SalesSource
 from shelfwise.inference.draws import labelled
 from shelfwise.inference.sampling import Sampling, with_sampling_options
 from shelfwise.models.audit.data import DEFAULT_PRIORS, POOLS, AuditData

@@ -13,8 +13,8 @@ from shelfwise.core.dataset import Statistic
 from shelfwise.core.grouped import GroupedData
 from shelfwise.core.priors import Prior
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.inspections import AuditSource, read_audits
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.readers.inspections import AuditSource, read_audits
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS
 from shelfwise.models.audit.runs import SERIES, nonzero_sales, zero_runs
 

@@ -9,9 +9,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
+from shelfwise.data.readers.amounts import amounts
 from shelfwise.kernels import recursion
 
 Rule = Literal["break_even", "long_run"]

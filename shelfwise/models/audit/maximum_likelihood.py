@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit, logit
 
-from shelfwise.data.amounts import amount
 from shelfwise.data.errors import InputError
-from shelfwise.data.inspections import AuditSource, read_audits
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.readers.amounts import amount
+from shelfwise.data.readers.inspections import AuditSource, read_audits
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import Audits, Sales
 from shelfwise.models.audit.runs import zero_counts, zero_runs
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from shelfwise.core.grouped import GroupedFit
 from shelfwise.data.activity import stale_in_words, stale_stores
-from shelfwise.data.amounts import PerSeries, amount, amounts, per_series
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.inspections import AuditSource, read_audits, read_probabilities
-from shelfwise.data.joining import refuse_other_product
+from shelfwise.data.files.sources import Source
 from shelfwise.data.options import require_choice
-from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.data.sources import Source
+from shelfwise.data.readers.amounts import PerSeries, amount, amounts, per_series
+from shelfwise.data.readers.inspections import AuditSource, read_audits, read_probabilities
+from shelfwise.data.readers.joining import refuse_other_product
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.sampling import require_whole, with_sampling_options
 from shelfwise.inference.summaries import share_with_interval

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.schedule import statuses_of
+from shelfwise.data.availability.schedule import statuses_of
 from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
 
 SERIES = ["store", "product"]

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from shelfwise.core.simulation import Simulation, simulated_rows
-from shelfwise.data.amounts import amount, amounts
+from shelfwise.data.readers.amounts import amount, amounts
 from shelfwise.data.tables import KEYS, Audits, Reading, Sales, in_order
 from shelfwise.inference.sampling import resolve_seed
 

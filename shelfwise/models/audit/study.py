@@ -6,7 +6,7 @@ from functools import cache, partial
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.amounts import amount, amounts
+from shelfwise.data.readers.amounts import amount, amounts
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.kernels.recursion import run_shelves
 from shelfwise.models.audit.formulas import audit_threshold

@@ -10,11 +10,11 @@ from shelfwise.core.fit import Predictive
 from shelfwise.core.grouped import GroupedModel
 from shelfwise.core.priors import Priors, checked_priors
 from shelfwise.core.simulation import Simulation, simulated_rows
-from shelfwise.data.amounts import amount
-from shelfwise.data.inspections import InspectionSource
+from shelfwise.data.files.sources import Source
 from shelfwise.data.options import require_choice
-from shelfwise.data.sales import SalesSource
-from shelfwise.data.sources import Source
+from shelfwise.data.readers.amounts import amount
+from shelfwise.data.readers.inspections import InspectionSource
+from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import KEYS, Reading, Sales, in_order
 from shelfwise.inference.sampling import resolve_seed, with_sampling_options
 from shelfwise.kernels.counts import draw_counts

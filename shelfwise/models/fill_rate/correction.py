@@ -13,10 +13,10 @@ from shelfwise.core.fit import Fit, Predictive
 from shelfwise.core.model import Model
 from shelfwise.core.priors import Priors, checked_priors
 from shelfwise.core.simulation import Simulation
-from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import InputError
+from shelfwise.data.files.sources import Source
 from shelfwise.data.options import require_choice
-from shelfwise.data.sources import Source
+from shelfwise.data.readers.amounts import amounts
 from shelfwise.inference.sampling import Density, require_whole, resolve_seed, with_sampling_options
 from shelfwise.inference.summaries import bounds, summary_table
 from shelfwise.models.fill_rate.curves import DEGREES, CorrectionData

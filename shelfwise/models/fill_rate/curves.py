@@ -14,9 +14,9 @@ import pandas as pd
 
 from shelfwise.core.dataset import Dataset, Statistic
 from shelfwise.core.priors import Prior
-from shelfwise.data.amounts import read_numbers
 from shelfwise.data.errors import InputError
-from shelfwise.data.sources import Source
+from shelfwise.data.files.sources import Source
+from shelfwise.data.readers.amounts import read_numbers
 
 DEGREES = {"quadratic": 3, "cubic": 4}  # of equation 6 as a whole, which multiplies the named curve by its input
 _MOST_SORTED = 4000  # the decomposition is cubic in this
@@ -52,9 +52,9 @@ class CorrectionData(Dataset):
     def like(self, source: Source) -> Self:
         return self.read(self.model, source, fitting=False)
 
-    def beside(self, source: Source, **others: Any) -> Self:
+    def for_same_model(self, source: Source, **others: Any) -> Self:
         """A polynomial keeps its basis, and so its weights keep their meaning. A walk is of one set of cases."""
-        other, triangle = super().beside(source, **others), self.basis[1]
+        other, triangle = super().for_same_model(source, **others), self.basis[1]
         if not self.has_walk:
             other.basis = np.vander(other.given, len(triangle), increasing=True) @ np.linalg.inv(triangle), triangle
         return other

@@ -11,13 +11,13 @@ import pandas as pd
 
 from shelfwise.core.grouped import GroupedData
 from shelfwise.core.priors import Prior
+from shelfwise.data.availability.schedule import statuses_of
+from shelfwise.data.availability.statuses import Statuses
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.inspections import InspectionSource, read_inspections, read_probabilities
-from shelfwise.data.joining import matched, refuse_other_product
-from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.data.schedule import statuses_of
-from shelfwise.data.sources import Source
-from shelfwise.data.statuses import Statuses
+from shelfwise.data.files.sources import Source
+from shelfwise.data.readers.inspections import InspectionSource, read_inspections, read_probabilities
+from shelfwise.data.readers.joining import matched, refuse_other_product
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Sales
 
 DEFAULT_PRIORS = {

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from shelfwise.data.amounts import amount
 from shelfwise.data.errors import InputError
+from shelfwise.data.readers.amounts import amount
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.fill_rate import search
 from shelfwise.models.fill_rate.methods import LARGEST_LEVEL, Evaluator, FillRate

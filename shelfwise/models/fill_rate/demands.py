@@ -10,8 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.core.demand import UncertainDemand, checked_demand, checked_mean, is_on_counts, quantile
-from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import InputError
+from shelfwise.data.readers.amounts import amounts
 
 LARGEST_DEMAND = 1e12
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")

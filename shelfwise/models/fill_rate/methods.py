@@ -8,9 +8,9 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.options import require_choice
+from shelfwise.data.readers.amounts import amounts
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.kernels import cycles
 from shelfwise.kernels.ordering import run_policy

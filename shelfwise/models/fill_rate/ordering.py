@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 
 from shelfwise.core.demand import quantile
-from shelfwise.data.amounts import amount, amounts
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
+from shelfwise.data.readers.amounts import amount, amounts
 
 LARGEST_STOCK, LONGEST_LEAD = 10**7, 10**5
 UNITS = ("periods", "hours", "days", "weeks")

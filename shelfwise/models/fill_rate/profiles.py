@@ -6,9 +6,9 @@ import pandas as pd
 from shelfwise.core.demand import UncertainDemand
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
+from shelfwise.data.files.sources import Source
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.reader import parse
-from shelfwise.data.sources import Source
 from shelfwise.data.tables import with_text_keys
 from shelfwise.models.fill_rate.demands import Demands
 

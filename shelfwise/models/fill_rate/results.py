@@ -10,12 +10,12 @@ import pandas as pd
 
 from shelfwise.core.demand import UncertainDemand
 from shelfwise.core.grouped import GroupedFit
-from shelfwise.data.amounts import PerSeries
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.cleaning.periods import calendar_of
 from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.files.sources import Source
 from shelfwise.data.options import option
-from shelfwise.data.periods import calendar_of
-from shelfwise.data.sources import Source
+from shelfwise.data.readers.amounts import PerSeries
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import require_whole, resolve_cores
 from shelfwise.inference.summaries import bounds

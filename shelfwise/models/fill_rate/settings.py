@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from shelfwise.data.amounts import per_series
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.reader import parse
+from shelfwise.data.readers.amounts import per_series
 from shelfwise.models.fill_rate.ordering import LARGEST_STOCK, Ordering, periods_in
 
 _COUNT = {"whole": True, "most": LARGEST_STOCK}

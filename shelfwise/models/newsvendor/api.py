@@ -11,10 +11,10 @@ from shelfwise.core.grouped import GroupedModel
 from shelfwise.core.model import Model
 from shelfwise.core.priors import Priors, Support, checked_priors
 from shelfwise.core.simulation import Simulation, simulated_rows
-from shelfwise.data.amounts import amount, amounts
-from shelfwise.data.category import Category, CategorySource
 from shelfwise.data.errors import InputError
-from shelfwise.data.sources import Source
+from shelfwise.data.files.sources import Source
+from shelfwise.data.readers.amounts import amount, amounts
+from shelfwise.data.readers.category import Category, CategorySource
 from shelfwise.data.tables import KEYS, Reading, in_order
 from shelfwise.inference.sampling import Density, require_whole, resolve_seed, with_sampling_options
 from shelfwise.kernels.seasons import draw_season

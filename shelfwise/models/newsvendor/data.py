@@ -11,10 +11,10 @@ from shelfwise.core.dataset import Statistic
 from shelfwise.core.grouped import GroupedData
 from shelfwise.core.latent import LatentData
 from shelfwise.core.priors import Prior
-from shelfwise.data.amounts import read_numbers
-from shelfwise.data.category import CategorySource, read_category, row_name
 from shelfwise.data.errors import InputError
-from shelfwise.data.sources import Source
+from shelfwise.data.files.sources import Source
+from shelfwise.data.readers.amounts import read_numbers
+from shelfwise.data.readers.category import CategorySource, read_category, row_name
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.latent import Blocks
 from shelfwise.models.newsvendor.network import SHARES, even_switching
@@ -139,7 +139,7 @@ class SeasonData(LatentData):
     def like(self, data: CategorySource) -> Self:
         return self.read(self.model, data, self.tables["shelves"])
 
-    def beside(self, source: CategorySource, **others: Any) -> Self:
+    def for_same_model(self, source: CategorySource, **others: Any) -> Self:
         shelves = pd.concat([self.tables["shelves"], self.read(self.model, source).tables["shelves"]])
         return self.read(self.model, source, shelves.drop_duplicates(SHELF, ignore_index=True), **others)
 

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from shelfwise.data.amounts import amounts
 from shelfwise.data.errors import InputError
+from shelfwise.data.readers.amounts import amounts
 from shelfwise.inference.sampling import require_whole
 from shelfwise.models.newsvendor.scenarios import Scenarios
 from shelfwise.models.newsvendor.shortfall import shortfall

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from shelfwise.data.amounts import amount, amounts
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
+from shelfwise.data.readers.amounts import amount, amounts
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.models.newsvendor import spillover
 from shelfwise.models.newsvendor.network import SHARES, NewsvendorNetwork, check_terms, even_switching

@@ -5,7 +5,7 @@ import pandas as pd
 
 from shelfwise.core.grouped import GroupedFit
 from shelfwise.core.latent import LatentFit
-from shelfwise.data.amounts import PerSeries, per_series
+from shelfwise.data.readers.amounts import PerSeries, per_series
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import summary_table
 from shelfwise.models.newsvendor.data import RESPONSES, STEPS, ResponseData, SeasonData, response_shares, to_shares

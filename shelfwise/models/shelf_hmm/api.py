@@ -16,12 +16,12 @@ from shelfwise.core.fit import Predictive
 from shelfwise.core.model import Model, Sample, as_names
 from shelfwise.core.priors import Prior, Support, checked_priors
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.inspections import InspectionSource, read_inspections
-from shelfwise.data.joining import matched
 from shelfwise.data.options import require_choice
 from shelfwise.data.output import PathLike
-from shelfwise.data.partitions import ByProduct, by_product
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.readers.inspections import InspectionSource, read_inspections
+from shelfwise.data.readers.joining import matched
+from shelfwise.data.readers.partitions import ByProduct, by_product
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import Inspections, Sales
 from shelfwise.inference.convergence import of_approximation
 from shelfwise.inference.draws import labelled

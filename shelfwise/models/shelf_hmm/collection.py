@@ -13,13 +13,13 @@ import xarray as xr
 
 from shelfwise.batch.workers import seed_for
 from shelfwise.core import fit_file, registry
+from shelfwise.data.availability.schedule import with_flags
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
-from shelfwise.data.future import Columns, FutureSource, every_label, read_future
-from shelfwise.data.joining import concerns, of_products, read_later
 from shelfwise.data.output import PathLike
-from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.data.schedule import with_flags
+from shelfwise.data.readers.future import Columns, FutureSource, every_label, read_future
+from shelfwise.data.readers.joining import concerns, of_products, read_later
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import Sales, with_text_keys
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import require_whole, resolve_seed

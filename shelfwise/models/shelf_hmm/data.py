@@ -13,11 +13,11 @@ from scipy.special import logit
 from shelfwise.core.dataset import Dataset
 from shelfwise.core.fit_file import group_to_table, table_to_group
 from shelfwise.core.priors import Prior
+from shelfwise.data.availability.schedule import statuses_of
 from shelfwise.data.errors import InputError
-from shelfwise.data.inspections import InspectionSource, read_inspections
-from shelfwise.data.joining import check_continues, matched, of_products, read_later, with_labels
-from shelfwise.data.sales import SalesSource, read_sales
-from shelfwise.data.schedule import statuses_of
+from shelfwise.data.readers.inspections import InspectionSource, read_inspections
+from shelfwise.data.readers.joining import check_continues, matched, of_products, read_later, with_labels
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Reading, Sales, in_order, with_text_keys
 from shelfwise.inference.pooled_mode import PooledMode, PopulationPrior, find_mode
 from shelfwise.kernels.shelf import kernel
@@ -59,7 +59,7 @@ class ShelfData(Dataset):
         sales = sales if sales.trading is None else dataclasses.replace(sales, trading=None)
         return cls(model, sales, inspections, encoding, layout_for(model, emission, encoding))
 
-    def beside(self, source: SalesSource, inspections: InspectionSource | None = None) -> Self:  # type: ignore[override]
+    def for_same_model(self, source: SalesSource, inspections: InspectionSource | None = None) -> Self:  # type: ignore[override]
         """Every fitted store is kept, since PyMC matches draws to stores by their places alone."""
         encoding, fitted, counts = self.encoding, self.sales, self.quantity
         sales = one_product(of_products(read_later(source, encoding.calendar), fitted.products))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.statuses import Statuses
+from shelfwise.data.availability.statuses import Statuses
 from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.summaries import bounds, require_share
 from shelfwise.kernels.shelf import kernel

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from shelfwise.data.availability.statuses import Statuses
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
-from shelfwise.data.statuses import Statuses
 from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED, Panel
 from shelfwise.kernels.shelf.memory import Memory
 from shelfwise.models.shelf_hmm.signals import Counted, Signals, units_by_store

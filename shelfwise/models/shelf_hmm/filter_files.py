@@ -13,7 +13,7 @@ import pandas as pd
 
 from shelfwise.batch.folder import FitsFolder
 from shelfwise.data.activity import NO_ACTIVITY
-from shelfwise.data.schedule import Schedule
+from shelfwise.data.availability.schedule import Schedule
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import Structure
 from shelfwise.kernels.shelf.memory import Memory

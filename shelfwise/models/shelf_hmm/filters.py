@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.activity import CELL, NO_ACTIVITY, updated
+from shelfwise.data.availability.schedule import FLAGS, Schedule
 from shelfwise.data.calendar import Calendar
-from shelfwise.data.schedule import FLAGS, Schedule
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.sampling import require_whole
 from shelfwise.kernels.shelf import kernel

@@ -9,8 +9,8 @@ import pandas as pd
 
 from shelfwise.data.activity import updated
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import check_continues, continued, of_products, read_later
-from shelfwise.data.sales import SalesSource
+from shelfwise.data.readers.joining import check_continues, continued, of_products, read_later
+from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import in_order, with_text_keys
 from shelfwise.models.shelf_hmm.data import ShelfData
 

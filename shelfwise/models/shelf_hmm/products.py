@@ -15,11 +15,11 @@ from shelfwise.batch.folder import sole_use
 from shelfwise.batch.workers import run_products
 from shelfwise.core import fit_file
 from shelfwise.core.fit import one_of_many
+from shelfwise.data.availability.schedule import with_flags
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import check_continues, last_in_period, matched, with_labels
 from shelfwise.data.output import write_bytes
-from shelfwise.data.partitions import ByProduct
-from shelfwise.data.schedule import with_flags
+from shelfwise.data.readers.joining import check_continues, last_in_period, matched, with_labels
+from shelfwise.data.readers.partitions import ByProduct
 from shelfwise.data.tables import KEYS, Inspections, Sales, in_order, with_text_keys
 from shelfwise.inference.sampling import Sampling
 from shelfwise.models.shelf_hmm.adjustment import Adjustment

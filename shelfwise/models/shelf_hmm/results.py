@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.core.fit import Fit
+from shelfwise.data.availability.schedule import Schedule, learn, series_numbers, with_flags
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.future import FutureSource, read_future
-from shelfwise.data.sales import SalesSource
-from shelfwise.data.schedule import Schedule, learn, series_numbers, with_flags
+from shelfwise.data.readers.future import FutureSource, read_future
+from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import summary_table

@@ -19,8 +19,8 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import check_continues, concerns, continued, of_products
-from shelfwise.data.sales import SalesSource, read_sales
+from shelfwise.data.readers.joining import check_continues, concerns, continued, of_products
+from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import require_share

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.joining import with_labels
-from shelfwise.data.schedule import FLAGS, OPEN, with_flags
+from shelfwise.data.availability.schedule import FLAGS, OPEN, with_flags
+from shelfwise.data.readers.joining import with_labels
 from shelfwise.kernels.shelf.arrays import Panel
 from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, FINDING, Grid
 from shelfwise.models.shelf_hmm.filters import SERIES, Filters

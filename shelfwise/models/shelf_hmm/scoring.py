@@ -11,10 +11,10 @@ import pandas as pd
 
 from shelfwise.batch.folder import sole_use
 from shelfwise.data.activity import CELL, FIGURES, activity_of
+from shelfwise.data.availability.schedule import FLAGS, with_flags
 from shelfwise.data.errors import InputError
-from shelfwise.data.joining import check_continues, of_products, silent_zeros, with_labels
 from shelfwise.data.options import ReadOptions
-from shelfwise.data.schedule import FLAGS, with_flags
+from shelfwise.data.readers.joining import check_continues, of_products, silent_zeros, with_labels
 from shelfwise.data.tables import KEYS, Sales, sold_in, with_text_keys
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import resolve_cores

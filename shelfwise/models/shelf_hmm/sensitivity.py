@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from shelfwise.data.schedule import statuses_of
+from shelfwise.data.availability.schedule import statuses_of
 from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import NOT_INSPECTED, Panel

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from shelfwise.data.availability.schedule import statuses_of
 from shelfwise.data.errors import InputError
-from shelfwise.data.headers import snake_case
-from shelfwise.data.schedule import statuses_of
+from shelfwise.data.parsing.headers import snake_case
 from shelfwise.data.tables import COUNTS, KEYS, Sales, sold_in
 from shelfwise.kernels.shelf.arrays import BINOMIAL, FAMILIES, Structure
 from shelfwise.models.shelf_hmm.default_priors import BINOMIAL_EPSILON, COUNT_EPSILON, HOURLY_COUNT_EPSILON, LEARNED

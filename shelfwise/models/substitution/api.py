@@ -11,10 +11,10 @@ from shelfwise.core.fit import Predictive
 from shelfwise.core.model import Model, Sample, as_names
 from shelfwise.core.priors import Priors, checked_priors
 from shelfwise.core.simulation import Simulation
-from shelfwise.data.amounts import amount
-from shelfwise.data.category import CategorySource
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
+from shelfwise.data.readers.amounts import amount
+from shelfwise.data.readers.category import CategorySource
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.draws import labelled
 from shelfwise.inference.sampling import (

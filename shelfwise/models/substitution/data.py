@@ -10,8 +10,8 @@ import pandas as pd
 from shelfwise.core.dataset import Statistic
 from shelfwise.core.latent import LatentData
 from shelfwise.core.priors import Prior, Support, to_real
-from shelfwise.data.category import CategorySource, read_category
 from shelfwise.data.errors import InputError
+from shelfwise.data.readers.category import CategorySource, read_category
 from shelfwise.inference.correlation import partial_correlation_shapes
 from shelfwise.inference.latent import Blocks
 from shelfwise.kernels.shares import Periods, draw_sales

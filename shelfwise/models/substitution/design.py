@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.category import availability, row_name
 from shelfwise.data.errors import InputError
-from shelfwise.data.headers import snake_case
+from shelfwise.data.parsing.headers import snake_case
+from shelfwise.data.readers.category import availability, row_name
 from shelfwise.data.tables import Table
 from shelfwise.inference.correlation import correlation_factor
 from shelfwise.kernels.shares import Periods, pack_periods

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.core.model import as_names
-from shelfwise.data.amounts import PerSeries, per_series
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
+from shelfwise.data.readers.amounts import PerSeries, per_series
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.summaries import bounds, require_share, summary_table

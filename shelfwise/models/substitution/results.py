@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.core.latent import LatentFit
-from shelfwise.data.category import CategorySource, read_category
 from shelfwise.data.errors import InputError
+from shelfwise.data.readers.category import CategorySource, read_category
 from shelfwise.data.tables import Table
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.models.substitution.data import SubstitutionData

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.core.simulation import Simulation, simulated_rows
-from shelfwise.data.amounts import amounts
-from shelfwise.data.category import Category
 from shelfwise.data.errors import InputError
+from shelfwise.data.readers.amounts import amounts
+from shelfwise.data.readers.category import Category
 from shelfwise.data.tables import KEYS, Reading, in_order
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.models.substitution.design import PURCHASE, Design, choose_coding, labels

@@ -58,7 +58,7 @@ def test_later_dates_set_in_the_model_have_the_likelihood_of_the_kernel(rows):
     fit, built = MODEL.fit(earlier, method="fast", seed=0), MODEL.build(earlier)
     pm.set_data(**fit.data_for(later), model=built)
     draws = fit.draws(3)
-    expected = [fit.data.beside(later).log_likelihood(theta)[0] for theta in draws["store_parameters"]]
+    expected = [fit.data.for_same_model(later).log_likelihood(theta)[0] for theta in draws["store_parameters"]]
     np.testing.assert_allclose(log_likelihood(built, draws), expected)
     assert built.coords["date"][0] == np.datetime64("2024-02-11")
 

@@ -1,0 +1,1 @@
+"""When a store was open and a product was on sale."""

@@ -1,0 +1,1 @@
+"""Typed rows to a regular series: periods, returns, repeats, receipts and absent rows."""

@@ -1,0 +1,1 @@
+"""Bytes to cells: each kind of file, opened as a `Raw` table."""

@@ -1,0 +1,1 @@
+"""Cells to meaning: the header row, the roles of columns, dates, numbers and identifiers."""

@@ -1,0 +1,79 @@
+"""Numbers that a user gives: once, as an array, or for each product."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.errors import InputError
+from shelfwise.data.files.sources import Source
+from shelfwise.data.options import ReadOptions
+from shelfwise.data.reader import parse
+from shelfwise.data.tables import with_text_keys
+
+PerSeries: TypeAlias = float | Mapping[str, float] | Source
+
+
+def amounts(name: str, given: Any, *, least: float = 0, most: float = np.inf, whole: bool = False) -> np.ndarray:
+    """`given` as an array of finite numbers from `least` to `most`."""
+    kind = "a whole number" if whole else "a probability" if (least, most) == (0, 1) else "a number"
+    wanted = f"{kind} from {least:g} to {most:g}" if np.isfinite(most) else f"{kind} of at least {least:g}"
+    if np.asarray(given).dtype.kind not in "iuf":
+        raise InputError(f"{name} must be {wanted}, not {given!r}.")
+    values = np.asarray(given, float)
+    good = np.isfinite(values) & (values >= least) & (values <= most)
+    if whole:
+        good &= values == np.round(values)
+    if not good.all():
+        raise InputError(f"{name} must be {wanted}, not {values[~good].flat[0]:g}.")
+    return values
+
+
+def amount(name: str, given: Any, **limits: Any) -> float:
+    """`amounts` for a single number."""
+    if np.ndim(given):
+        raise InputError(f"{name} must be one number, not several.")
+    return float(amounts(name, given, **limits))
+
+
+def per_series(series: pd.DataFrame, name: str, given: PerSeries, default: float = np.nan, **limits: Any) -> np.ndarray:
+    """A value for each row of `series`, from a number, a mapping by product, or a table with a `name` column.
+
+    Without a `default`, the table must have every series.
+    """
+    if isinstance(given, Mapping | pd.Series):
+        given = pd.DataFrame(list(given.items()), columns=["product", name])
+    if not isinstance(given, pd.DataFrame | str | os.PathLike):
+        return np.full(len(series), amount(name, given, **limits))
+    parsed = parse(given, ReadOptions.of({}))
+    frame, keys = parsed.frame, [key for key in ("store", "product") if key in parsed.frame]
+    parsed.require_numbers(name)
+    if not keys:
+        parsed.log.fail(f"no column says which product or store each {name} is for. Add one.")
+    if not set(keys) <= set(series):
+        parsed.log.fail(f"{name} is given by {' and '.join(keys)}, but the answer is not. Give one number.")
+    parsed.refuse(frame.duplicated(keys), keys[-1], f"{{{keys[-1]}}} is listed twice. Keep one row.")
+    parsed.refuse(~(frame[name] >= 0), name, "this is blank or negative. Give a number of at least 0.")
+    values = with_text_keys(series[keys]).merge(with_text_keys(frame[[*keys, name]]), how="left")[name].fillna(default)
+    if values.isna().any():
+        absent = ", ".join(f"{key} {series[key].iloc[values.isna().argmax()]!r}" for key in keys)
+        parsed.log.fail(f"there is no {name} for {absent}. Add a row for it.")
+    return amounts(f"{parsed.log.source}: {name}", values.to_numpy(), **limits)
+
+
+def read_numbers(
+    source: Source, names: Sequence[str], *, most: float = np.inf, whole: bool = False
+) -> tuple[pd.DataFrame, str]:
+    """A table with these columns of numbers from 0 to `most` and any store or product, and the source's name."""
+    parsed = parse(source, ReadOptions.of({}))
+    frame, kind = parsed.frame, "a count" if whole else f"a number from 0 to {most:g}"
+    for name in names:
+        parsed.require_numbers(name)
+        parsed.refuse(
+            ~frame[name].between(0, most) | (whole & (frame[name] % 1 != 0)),
+            name,
+            f"{{{name}:g}} is not {kind}. Mend it.",
+        )
+    return with_text_keys(frame[[*frame.columns.intersection(["store", "product"]), *names]]), parsed.log.source

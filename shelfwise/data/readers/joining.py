@@ -1,0 +1,158 @@
+"""Line tables up: later sales after a fit's history, and inspections beside sales."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.options import option
+from shelfwise.data.parsing.cells import Numbers
+from shelfwise.data.raw import Column
+from shelfwise.data.readers.sales import SalesSource, read_sales
+from shelfwise.data.tables import COUNTS, KEYS, Inspections, Sales, in_order, with_text_keys
+
+
+def read_later(source: SalesSource, calendar: Calendar, **options: Any) -> Sales:
+    """Sales that follow some on `calendar`. One week, month or hour alone would look like a day."""
+    is_plain = isinstance(source, Sales) or calendar.period == "day"
+    return read_sales(source, **(options if is_plain else {"period": calendar.period, **options}))
+
+
+def of_products(later: Sales, fitted: Sequence[str]) -> Sales:
+    """Sales for the fits of some products. A table that names no product is of the only one.
+
+    Where zeros are left out, another product's sales would otherwise read as these products' stockouts.
+    """
+    source, names = later.reading.source, later.products
+    if set(names) & set(fitted):
+        return later
+    if names == ["product"] and len(fitted) == 1:
+        return dataclasses.replace(
+            later, rows=later.rows.assign(product=later.rows["product"].map({"product": fitted[0]}))
+        )
+    theirs, ours = (f"{x[0]!r}" + f" and {len(x) - 1:,} more" * (len(x) > 1) for x in (names, fitted))
+    problem = f"{source}: there is no row of product {ours}, which was fitted; these are sales of {theirs}."
+    if len(names) == 1 or len(fitted) > 1 or later.trading is None:
+        raise InputError(f"{problem} Give sales of what was fitted, with zeros if none sold.")
+    # A whole store's export leaves out a product that is out everywhere, and that must alert.
+    warnings.warn(f"{problem} It is taken to have sold nothing.", DataWarning, stacklevel=4)
+    return later
+
+
+def refuse_other_product(later: Sales, fitted: Sequence[str]) -> None:
+    """For models whose parameters may be meant for a whole range. One product in place of another is a mix-up."""
+    if len(fitted) == len(later.products) == 1 and "product" not in (*fitted, *later.products):
+        of_products(dataclasses.replace(later, trading=None), fitted)
+
+
+def with_labels(frame: pd.DataFrame, categories: Mapping[str, Sequence[str]]) -> pd.DataFrame:
+    """Turn back into labels a text column that was read as numbers, because it held only "0", "no" or "none"."""
+    for name, labels in categories.items():
+        if name in frame and frame[name].dtype.kind == "f":
+            read = Numbers(Column.of(name, list(labels)))
+            known = {number: x for number, x in zip(read.readings["."], labels, strict=True) if not np.isnan(number)}
+            values = frame[name].map(lambda x, known=known: known.get(x, f"{x:g}"), "ignore").astype(object)
+            if read.missing.sum() == 1 and "(blank)" not in labels:
+                values = values.where(values.notna(), labels[int(read.missing.argmax())])
+            frame = frame.assign(**{name: values})
+    return frame
+
+
+def check_continues(calendar: Calendar, columns: list[str], later: Sales) -> None:
+    """A short table cannot show its own period, so its dates need only lie on the fit's calendar."""
+    source, dates = later.reading.source, later.rows["date"]
+    for column in columns:
+        if column not in later.rows:
+            raise InputError(f"{source}: the fit used column {column!r}, which is missing here. Add it.")
+    off = ~calendar.holds(dates)
+    is_coarser = later.calendar.period not in (calendar.period, "day")
+    if off.any() or is_coarser:
+        hours = f" from {calendar.first_hour}:00 to {calendar.last_hour}:00" if calendar.period == "hour" else ""
+        found = (
+            f"{later.calendar.label(dates[off].iloc[0])} does not start one"
+            if off.any()
+            else f"these are by {later.calendar.period}"
+        )
+        raise InputError(
+            f"{source}: the fit is of sales by {calendar.period}{hours}, and {found}. Give sales by the same periods, "
+            f"read with {option('period', calendar.period)}, or fit again."
+        )
+
+
+def _trading(later: Sales, calendar: Calendar, known: pd.DataFrame) -> pd.DataFrame:
+    """When the stores in `known` (store, date: rows seen before) traded, which a short file may not show."""
+    assert later.trading is not None
+    trading, dates = with_text_keys(later.trading), later.rows["date"]
+    if later.absent == "zero":
+        first, last = calendar.number([dates.min(), dates.max()])
+        periods = pd.DataFrame({"date": calendar.dates(np.arange(first, last + 1))})
+        extra = known.loc[~known["store"].isin(trading["store"]), ["store"]].drop_duplicates().merge(periods, "cross")
+    elif calendar.period == "hour" and "store_tickets" not in later.rows and len(later.products) > 1:
+        days = trading[["store"]].assign(date=trading["date"].dt.normalize()).drop_duplicates()
+        hours = known[["store"]].assign(hour=known["date"] - known["date"].dt.normalize()).drop_duplicates()
+        extra = days.merge(hours).assign(date=lambda rows: rows["date"] + rows.pop("hour"))
+        extra = extra[extra["date"] <= dates.max()]
+    else:
+        return trading
+    return pd.concat([trading, extra]).drop_duplicates(["store", "date"]) if len(extra) else trading
+
+
+def silent_zeros(later: Sales, calendar: Calendar, series: pd.DataFrame, *seen: pd.DataFrame) -> pd.DataFrame:
+    """Zero rows for known `series` (product, store) where their store traded and no `seen` row is.
+
+    If `later` leaves out zero sales, those include the stockouts that were still going on when it began.
+    """
+    if later.trading is None:
+        return seen[0].iloc[:0]
+    known = pd.concat([rows[KEYS] for rows in seen if len(rows)] or [seen[0][KEYS]])
+    cells = series.merge(_trading(later, calendar, known), on="store")
+    silent = cells[~pd.MultiIndex.from_frame(cells[KEYS]).isin(pd.MultiIndex.from_frame(known))]
+    return silent.assign(**{name: 0.0 for name in COUNTS if name in later.rows})
+
+
+def concerns(later: Sales, history: Sales) -> bool:
+    """Whether `later` says anything of the one product in `history`, if only by leaving it out."""
+    if history.products[0] in later.products:
+        return True
+    if later.trading is None or later.whole_activity is not None:  # one product's part says nothing of the others
+        return False
+    return later.absent == "zero" or bool(later.trading["store"].isin(history.stores).any())
+
+
+def last_in_period(inspections: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
+    """The last inspection of each shelf in each period, dated by the start of that period."""
+    rows = with_text_keys(inspections)
+    if calendar.period == "hour":
+        rows = rows[rows["date"].dt.hour.between(calendar.first_hour, calendar.last_hour)]
+    return rows.assign(date=calendar.dates(calendar.number(rows["date"]))).drop_duplicates(KEYS, keep="last")
+
+
+def matched(inspections: Inspections, sales: Sales) -> Inspections:
+    """Those of `last_in_period` that `sales` has a row for."""
+    rows = last_in_period(inspections.rows, sales.calendar).merge(with_text_keys(sales.rows[KEYS]))
+    return Inspections(in_order(rows), reading=inspections.reading)
+
+
+def continued(history: Sales, later: Sales, categories: Mapping[str, Sequence[str]]) -> tuple[pd.DataFrame, np.ndarray]:
+    """The rows of `history`'s product, from `later` where it has begun and `history` before, and which are later."""
+    rows, earlier = with_text_keys(later.for_product(history.products[0]).rows), with_text_keys(history.rows)
+    silent = silent_zeros(later, history.calendar, earlier[["product", "store"]].drop_duplicates(), rows, earlier)
+    if len(silent):
+        silent = silent[silent["date"] > silent["store"].map(earlier.groupby("store")["date"].max())]
+        rows = pd.concat([part for part in (silent, rows) if len(part)] or [rows], ignore_index=True).reindex(
+            columns=rows.columns
+        )
+    rows = with_labels(rows, categories)
+    first = earlier["store"].map(_first_dates(rows).to_dict()).astype("datetime64[ns]")
+    parts = [earlier[earlier["date"] < first].assign(_later=False), rows.assign(_later=True)]
+    joined = in_order(pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True))
+    return joined.drop(columns="_later"), joined["_later"].to_numpy(dtype=bool)
+
+
+def _first_dates(rows: pd.DataFrame) -> pd.Series:
+    return rows.groupby("store")["date"].min()
