@@ -9,7 +9,7 @@ import pandas as pd
 from common import announce, run_command
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
+from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
 
 LAST_FITTED = "2024-03-30"  # 90 days
 

@@ -21,7 +21,7 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.sensitivity import inspected, linearise
+from shelfwise.models.shelf_hmm.chain.sensitivity import inspected, linearise
 from shelfwise.models.shelf_hmm.signals import SETTINGS
 
 CUT = "2024-05-26"

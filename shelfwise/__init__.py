@@ -18,6 +18,7 @@ _HOMES = {
     "read_category": "data.readers.category",
     "load_freshretail": "data.readers.freshretail",
     "ShelfHMM": "models.shelf_hmm",
+    "terms": "models.shelf_hmm",
     "rivals": "models.shelf_hmm",
     "ZeroSalesAudit": "models.audit",
     "oos_given_zeros": "models.audit",
@@ -93,6 +94,7 @@ if TYPE_CHECKING:
     from shelfwise.models.newsvendor import StockoutResponse as StockoutResponse
     from shelfwise.models.shelf_hmm import ShelfHMM as ShelfHMM
     from shelfwise.models.shelf_hmm import rivals as rivals
+    from shelfwise.models.shelf_hmm import terms as terms
     from shelfwise.models.substitution import SubstitutionLogit as SubstitutionLogit
     from shelfwise.models.substitution.paper_steps import gibbs_steps as gibbs_steps
     from shelfwise.models.substitution.swap_step import SwapChoices as SwapChoices
@@ -102,7 +104,7 @@ def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'shelfwise' has no attribute {name!r}")
     home = f"shelfwise.{_HOMES[name]}".rstrip(".")
-    is_module = name in ("distributions", "plots", "rivals", "studies")
+    is_module = name in ("distributions", "plots", "rivals", "studies", "terms")
     return import_module(f"{home}.{name}") if is_module else getattr(import_module(home), name)
 
 

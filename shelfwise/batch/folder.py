@@ -22,7 +22,7 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import file_stem, replacing, write_bytes
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class FitsFolder(Mapping[str, Result]):
@@ -114,7 +114,7 @@ class FitsFolder(Mapping[str, Result]):
                 ) from None
         return saved
 
-    def commit(self) -> None:
+    def write_index(self) -> None:
         """Write the index, then clear away arrays that it no longer lists, and what killed runs left."""
         self.index["format"] = FORMAT_VERSION
         write_bytes(self.index_path, json.dumps(self.index, indent=1).encode())

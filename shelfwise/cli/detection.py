@@ -163,9 +163,9 @@ def _detect_inputs(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any], "B
 def score(arguments: Namespace) -> int:
     from shelfwise.cli.tables import writing_tables
     from shelfwise.data.readers.sales import read_sales
-    from shelfwise.models.shelf_hmm.collection import ShelfFits
-    from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
-    from shelfwise.models.shelf_hmm.scoring import EVENTS
+    from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+    from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+    from shelfwise.models.shelf_hmm.nightly.scoring import EVENTS
 
     require_folder(arguments.out)
     options, folder = _scoring_options(arguments), ShelfFolder.open(arguments.fits)
@@ -190,8 +190,7 @@ def score(arguments: Namespace) -> int:
 
 def _scoring_options(arguments: Namespace) -> dict[str, Any]:
     from shelfwise.inference.sampling import require_whole
-    from shelfwise.models.shelf_hmm import thresholds
-    from shelfwise.models.shelf_hmm.decisions import check_threshold
+    from shelfwise.models.shelf_hmm.states import thresholds
 
     threshold, is_given = arguments.threshold, hasattr(arguments, "threshold_is_given")
     if (arguments.visit_cost, arguments.miss_cost) != (None, None):
@@ -200,7 +199,7 @@ def _scoring_options(arguments: Namespace) -> dict[str, Any]:
         threshold = thresholds.for_costs(arguments.visit_cost, arguments.miss_cost)
     elif arguments.budget is not None and not is_given:
         threshold = thresholds.LOWEST
-    check_threshold(threshold)
+    thresholds.check_threshold(threshold)
     thresholds.check_budget(arguments.budget, threshold)
     if arguments.delisted_after is not None:
         require_whole("--delisted-after", arguments.delisted_after, 1)

@@ -35,7 +35,7 @@ def _running(arguments: Namespace) -> dict[str, Any]:
 
 def forecast(arguments: Namespace) -> int:
     from shelfwise.models.loading import load
-    from shelfwise.models.shelf_hmm.collection import ShelfFits
+    from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
     from shelfwise.models.shelf_hmm.results import ShelfFit
 
     require_folder(arguments.out)

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Generic, Literal, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,10 @@ from shelfwise.inference.draws import joined
 from shelfwise.inference.sampling import resolve_seed
 from shelfwise.inference.summaries import facts_html, log_mean, summary_table
 
+if TYPE_CHECKING:
+    import pymc as pm
+
+_PRIOR_DRAWS = 4000
 Data = TypeVar("Data", bound=Dataset)
 _warned_later = ContextVar("warned_later", default=False)
 
@@ -197,8 +201,45 @@ class Fit(Generic[Data]):
           parameter  mean  lower  upper
         0     level  -4.7   -5.3   -4.2
         """
-        values, names = flat_draws(self.posterior.drop_dims(["store", "row", "sell_out"], errors="ignore"))
+        values, names = flat_draws(self.posterior.drop_dims(["store", "date", "row", "sell_out"], errors="ignore"))
         return summary_table(values.reshape(-1, len(names)), {"parameter": names}, interval)
+
+    def learned(self) -> pd.DataFrame:
+        """Say how far the data have moved each parameter that has a prior of its own.
+
+        Returns:
+            A row per `parameter`. `contraction` is 1 - posterior variance / prior variance, and `shift` is the change
+            in the mean, in prior sds. Where both are near 0, the fit is only repeating the prior.
+
+        >>> fit.learned().head(1).round(1)
+          parameter  contraction  shift
+        0     level          1.0    0.0
+        """
+        moments = self.prior_moments()
+        values, names = flat_draws(self.posterior[list(moments)])
+        shapes = [self.posterior[name].shape[2:] for name in moments]
+        mean, variance = (
+            np.hstack([np.full(shape, np.squeeze(x)).ravel() for shape, x in zip(shapes, part, strict=True)])
+            for part in zip(*moments.values(), strict=True)
+        )
+        contraction, shift = 1 - values.var(axis=(0, 1)) / variance, (values.mean(axis=(0, 1)) - mean) / variance**0.5
+        return pd.DataFrame({"parameter": names, "contraction": contraction, "shift": shift})
+
+    def prior_model(self) -> "pm.Model | None":
+        """The model whose priors these draws had, if that is known."""
+        if not self.run.options.get("altered"):
+            return self.model.standalone(self.data)
+        return None if self.altered is None else self.altered.model
+
+    def prior_moments(self) -> dict[str, tuple[Any, Any]]:
+        """The mean and variance of each top-level variable's prior, from many draws of it."""
+        from shelfwise.inference.evaluate import draws_of, top_level
+
+        if (model := self.prior_model()) is None:
+            raise InputError(f"{self.name} cannot be held against its priors: {UNKNOWN}")
+        variables = [x for x in top_level(model) if x.name in self.posterior]
+        drawn = draws_of(variables, _PRIOR_DRAWS, np.random.default_rng(self.run.seed))
+        return {name: (x.mean(axis=0), x.var(axis=0)) for name, x in drawn.items()}
 
     @cached_property
     def idata(self) -> Any:
@@ -208,8 +249,9 @@ class Fit(Generic[Data]):
     def to_idata(self, *, predictive: bool = False, seed: int | None = None) -> Any:
         """Make `idata` anew, and do not keep it: its pointwise terms can be far larger than the posterior.
 
-        The posterior has the built model's Deterministics too, and `constant_data` its `pm.Data`. The predictive
-        groups, `log_likelihood` and `observed_data` all have the one variable `observed`, with a labelled value for
+        The posterior has the built model's Deterministics too, and `constant_data` its `pm.Data`. `log_prior`
+        has the variables of `learned`, for ArviZ's prior sensitivity. The predictive groups,
+        `log_likelihood` and `observed_data` all have the one variable `observed`, with a labelled value for
         each of `observations`.
 
         Args:

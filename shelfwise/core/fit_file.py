@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.output import PathLike, write_bytes
 from shelfwise.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _CHECKSUM = "shelfwise_checksum"
 
 
@@ -100,15 +100,13 @@ def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Data
     return json.loads(text), groups
 
 
-def peek(content: bytes, wanted: Callable[[str], bool]) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
-    """The header and the arrays `wanted` by "group/name", many times faster than `decode`, but unchecked."""
+def peek(content: bytes) -> dict[str, Any]:
+    """The header, or nothing. It is many times faster than `decode`, but unchecked."""
     try:
         with h5py.File(io.BytesIO(content)) as file:
-            found = {x: file[x] for group in file for name in file[group] if wanted(x := f"{group}/{name}")}
-            arrays = {path: (x.asstr() if x.dtype == object else x)[()] for path, x in found.items()}
-            return dict(json.loads(file.attrs["shelfwise_header"])), arrays
+            return dict(json.loads(file.attrs["shelfwise_header"]))
     except Exception:  # as in `decode`
-        return None
+        return {}
 
 
 def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:

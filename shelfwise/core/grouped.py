@@ -237,7 +237,8 @@ class GroupedFit(Fit[Grouped]):
 
         Returns:
             A row per parameter. `width` is the posterior's central 68% over the prior's, on the sampler's scale, and
-            `at_prior` marks one above 0.65, which the prior decides.
+            `at_prior` marks one above 0.65, which the prior decides. `contraction` is 1 - posterior variance / prior
+            variance, and `shift` the change in the mean in prior sds, both on the parameter's own scale.
 
         >>> fit.learned()["at_prior"].to_dict()
         {'mean': False, 'shape': False}
@@ -247,9 +248,12 @@ class GroupedFit(Fit[Grouped]):
             [to_real(draws[x], data.priors[x].support) for x in data.parameters], [0.158655, 0.841345], axis=1
         )
         width = (high - low) / 2 / data.population_prior.spread
-        return pd.DataFrame(
-            {"width": width, "at_prior": width > _STILL_WIDE}, pd.Index(data.parameters, name="parameter")
-        )
+        index = pd.Index(data.parameters, name="parameter")
+        table = pd.DataFrame({"width": width, "at_prior": width > _STILL_WIDE}, index)
+        return table.join(super().learned().set_index("parameter"))
+
+    def prior_moments(self) -> dict[str, tuple[Any, Any]]:
+        return {name: self.data.priors[name].moments() for name in self.data.parameters}
 
     @property
     def _at_prior(self) -> list[str]:

@@ -12,7 +12,7 @@ from shelfwise.data.errors import DataWarning
 from shelfwise.inference.compat import GROUP_LABEL
 from shelfwise.inference.draws import joined, labelled
 from shelfwise.inference.evaluate import prior_draws
-from shelfwise.inference.groups import by_observation, constant_data, with_deterministics
+from shelfwise.inference.groups import by_observation, constant_data, log_prior, with_deterministics
 
 OBSERVED = "observed"  # the one variable of the groups that have a value for each observation
 _PRIOR_DRAWS = 1000
@@ -36,9 +36,11 @@ def all_groups(fit: Any, rng: np.random.Generator | None) -> Groups:
     """With the prior and the predictive groups, if there is an `rng` to draw them."""
     built, groups = fit.model.standalone(fit.data), likelihood_groups(fit)
     groups |= {"posterior": with_deterministics(built, groups["posterior"]), "constant_data": constant_data(built)}
+    if (model := fit.prior_model() if fit.run.options.get("altered") else built) is not None:
+        groups["log_prior"] = log_prior(model, fit.posterior)
     if rng is not None:
         groups |= _predictive_groups(fit, built, rng)
-        for name in {"prior", "posterior"} & {name for name, x in groups.items() if "group" in x.dims}:
+        for name in {"prior", "posterior", "log_prior"} & {name for name, x in groups.items() if "group" in x.dims}:
             groups[name] = groups[name].rename(group=GROUP_LABEL)
     return groups
 

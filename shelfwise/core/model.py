@@ -124,8 +124,8 @@ class Model(Generic[Data, Result]):
     def from_idata(self, data: Any, idata: Any, *, model: "pm.Model | None" = None, **others: Any) -> Result:
         """Make a fit from your own draws of the model that `build` gave.
 
-        You may have changed its priors, and added potentials and variables, which stay in the posterior. You may not
-        have changed its likelihood. It warns if the draws have not converged.
+        You may have changed its priors, and added potentials and variables, which stay in the posterior. Only the
+        shelf model's likelihood may have changed, and then `model` is needed. It warns if the draws have not converged.
 
         Args:
             data: What was given to `build`.
@@ -152,8 +152,13 @@ class Model(Generic[Data, Result]):
             raise InputError(f"These are draws of {origin}, not of {self!r}. Call from_idata on that model.")
         built = self.define_as_sampled(checked, set(map(str, given)))
         found = External(built, idata, self.stand_ins)
-        found.require_same_likelihood(model, checked.approximations)
-        is_altered = (model is not None or not origin) and found.is_altered(model)
+        try:
+            found.require_same_likelihood(model, checked.approximations)
+        except InputError:
+            if model is None or not self.adopts(checked, model):
+                raise
+            built, found = model, External(model, idata, {})
+        is_altered = built is model or ((model is not None or not origin) and found.is_altered(model))
         dims = {**{str(name): x.dims[2:] for name, x in found.posterior.items()}, **self.labels(checked)[0]}
         coords = {**{dim: found.posterior[dim].values for dim in found.posterior.dims}, **built.coords}
         posterior = labelled(self.kept(checked, built, joined(found.posterior)), given.sizes["chain"], dims, coords)
@@ -164,6 +169,10 @@ class Model(Generic[Data, Result]):
             fit.altered = Altered(model, found.draws_of(model), [x.name for x in built.observed_RVs])
         self.refine(fit, False)
         return fit.warn_if_unconverged()
+
+    def adopts(self, data: Data, model: "pm.Model") -> bool:
+        """Whether the tables of these data will now come from a `model` whose likelihood is not that of `define`."""
+        return False
 
     def define_as_sampled(self, data: Data, names: set[str]) -> "pm.Model":
         """`define`, in the form that has these variables if there are several."""

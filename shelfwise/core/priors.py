@@ -99,6 +99,11 @@ class Prior:
         low, high = self.to_scipy().ppf([[0.158655], [0.841345]])
         return (low + high) / 2, (high - low) / 2
 
+    def moments(self) -> tuple[Any, Any]:
+        """Its mean and variance; or if its tails are too heavy to have them, those of `centre_and_spread`."""
+        (mean, variance), (centre, spread) = self.to_scipy().stats(), self.centre_and_spread()
+        return (mean, variance) if np.isfinite(variance).all() else (centre, np.square(spread))
+
     def to_variable(self, name: str, dims: tuple[str, ...] | None = None) -> Any:
         """Add it to the PyMC model in context.
 

@@ -14,8 +14,8 @@ from shelfwise.diagnostics.comparison import compare
 from shelfwise.diagnostics.validation import validate
 from shelfwise.inference.progress import tracked
 from shelfwise.models.shelf_hmm import ShelfHMM, rivals
-from shelfwise.models.shelf_hmm.decisions import MOST_LIKELY
-from shelfwise.models.shelf_hmm.terms import has_values
+from shelfwise.models.shelf_hmm.design.choices import has_values
+from shelfwise.models.shelf_hmm.states.thresholds import MOST_LIKELY
 
 _RATES = ["type_i_error", "false_alarms", "power"]
 

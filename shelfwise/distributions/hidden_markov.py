@@ -16,6 +16,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
 from shelfwise.distributions.base import Distribution, as_tensor
 from shelfwise.distributions.ops import LikelihoodOp, by_symbol
+from shelfwise.inference.compat import drop_repeated_variables
 from shelfwise.kernels import forward as kernel
 
 IMPOSSIBLE = -1e30  # in place of ln 0, whose gradient would be NaN
@@ -100,6 +101,17 @@ class HiddenMarkov(Distribution):
         signature = "(s),(u,s,s),(t,s),(t),(),(v,s)->(t)"
         methods = {"dist": partial(_draw, has_gaps), "logp": partial(_logp, forward), "signature": signature}
         return [initial, transition, emission, missing, start, pt.atleast_2d(allowed)], methods
+
+
+def chain_of(model: pm.Model, name: str | None) -> TensorVariable:
+    """The observed `HiddenMarkov` variable of that name, or else the only one."""
+    drop_repeated_variables(model)
+    chains = [x for x in model.observed_RVs if "HiddenMarkov" in type(x.owner.op).__name__ and name in (None, x.name)]
+    if len(chains) != 1:
+        raise InputError(
+            f"The model has {len(chains)} observed HiddenMarkov variables that match. Give the name of one."
+        )
+    return chains[0]
 
 
 def log_emissions(value: Any, emission: Any, missing: Any, allowed: Any) -> TensorVariable:

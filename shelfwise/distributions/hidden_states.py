@@ -8,8 +8,7 @@ import pytensor.tensor as pt
 import xarray as xr
 
 from shelfwise.data.errors import InputError
-from shelfwise.distributions.hidden_markov import log_emissions
-from shelfwise.inference.compat import drop_repeated_variables
+from shelfwise.distributions.hidden_markov import chain_of, log_emissions
 from shelfwise.inference.evaluate import at_draws
 from shelfwise.kernels import forward
 
@@ -36,13 +35,7 @@ def hidden_states(model: pm.Model, idata: Any, name: str | None = None) -> xr.Da
     >>> hidden_states(model, draws)["viterbi"].values
     array([[[1, 0, 0, 1]]])
     """
-    drop_repeated_variables(model)
-    chains = [x for x in model.observed_RVs if "HiddenMarkov" in type(x.owner.op).__name__ and name in (None, x.name)]
-    if len(chains) != 1:
-        raise InputError(
-            f"The model has {len(chains)} observed HiddenMarkov variables that match. Give the name of one."
-        )
-    variable, posterior = chains[0], idata if isinstance(idata, xr.Dataset) else idata["posterior"]
+    variable, posterior = chain_of(model, name), idata if isinstance(idata, xr.Dataset) else idata["posterior"]
     if absent := [x.name for x in model.free_RVs if x.name not in posterior]:
         raise InputError(f"The posterior has no {', '.join(absent)}. Give draws of this model.")
     draws = {x.name: np.concatenate(posterior[x.name].transpose("chain", "draw", ...).values) for x in model.free_RVs}

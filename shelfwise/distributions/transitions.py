@@ -25,7 +25,7 @@ def ordered_logit(thresholds: Any, shift: Any = 0.0) -> TensorVariable:
     """
     thresholds = pt.as_tensor(thresholds)
     cuts = thresholds - pt.as_tensor(shift)[..., None]
-    one, far = pt.ones_like(cuts[..., :1]), pt.full_like(thresholds[..., :1], _FAR)
+    one, far = (pt.full((*tuple(x.shape)[:-1], 1), value) for x, value in ((cuts, 1.0), (thresholds, _FAR)))
     # sigmoid(b) - sigmoid(a) = sigmoid(b) sigmoid(-a) (1 - exp(a - b)), which loses no digits
     below, above = pt.concatenate([pt.sigmoid(cuts), one], axis=-1), pt.concatenate([one, pt.sigmoid(-cuts)], axis=-1)
     gaps = pt.concatenate([-far, thresholds], axis=-1) - pt.concatenate([thresholds, far], axis=-1)

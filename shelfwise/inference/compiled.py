@@ -77,6 +77,13 @@ class _Graph:
         return compile_graph([point, shapes, *data.values()], outputs, mode=mode, on_unused_input="ignore")
 
 
+def have_same_density(first: pm.Model, second: pm.Model) -> bool:
+    """Whether they are the same computation of the same data."""
+    one, other = _Graph(first), _Graph(second)
+    pairs = zip(one.data, other.data, strict=False)
+    return one.equals(other) and all(np.array_equal(x.get_value(), y.get_value(), equal_nan=True) for x, y in pairs)
+
+
 _graphs: list[_Graph] = []
 
 

@@ -3,13 +3,16 @@
 These run in Python on whole arrays of draws, which takes less time than compiling them would.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.pytensorf import collect_default_updates, reseed_rngs
 from pymc.pytensorf import compile as compile_graph
 from pytensor.graph import clone_replace, vectorize_graph
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor import TensorVariable
 
 from shelfwise.inference.modes import NUMPY, stabilized
@@ -19,23 +22,53 @@ _CELLS = 500_000  # in the largest output of one batch of draws
 _MANY_DRAWS = 1000
 
 
-def evaluate(outputs: Sequence[TensorVariable], values: Mapping[TensorVariable, np.ndarray]) -> list[np.ndarray]:
-    """Each output, (draw, ...), with the variables in `values` set to each of their draws."""
-    inputs = {variable: variable.type() for variable in values}
+def vectorized(
+    outputs: Sequence[TensorVariable], variables: Iterable[TensorVariable]
+) -> Callable[..., list[np.ndarray]]:
+    """A function from draws of each of the `variables` to those of each output, (draw, ...)."""
+    inputs = {variable: variable.type() for variable in variables}
     graph = stabilized(clone_replace(list(outputs), inputs))
     batched = {x: pt.tensor(dtype=x.dtype, shape=(None, *x.type.shape)) for x in inputs.values()}
     function = compile_graph(
         list(batched.values()), vectorize_graph(graph, batched), mode=NUMPY, on_unused_input="ignore"
     )
-    arrays = [np.asarray(draws, variable.dtype) for variable, draws in values.items()]
+
+    @np.errstate(all="ignore")  # both branches of a switch are computed
+    def at(*draws: np.ndarray) -> list[np.ndarray]:
+        found = function(*(np.asarray(x, variable.dtype) for variable, x in zip(inputs, draws, strict=True)))
+        return [
+            np.broadcast_to(x, (len(draws[0]), *x.shape[x.ndim - y.ndim :]))
+            for x, y in zip(found, outputs, strict=True)
+        ]
+
+    return at
+
+
+def evaluate(outputs: Sequence[TensorVariable], values: Mapping[TensorVariable, np.ndarray]) -> list[np.ndarray]:
+    """Each output, (draw, ...), with the variables in `values` set to each of their draws."""
+    function, arrays = vectorized(outputs, values), list(values.values())
     parts, start, size = [], 0, 2
     while start < len(arrays[0]):
-        batch = [draws[start : start + size] for draws in arrays]
-        with np.errstate(all="ignore"):  # both branches of a switch are computed
-            found = zip(function(*batch), outputs, strict=True)
-        parts.append([np.broadcast_to(x, (len(batch[0]), *x.shape[x.ndim - y.ndim :])) for x, y in found])
+        parts.append(function(*(draws[start : start + size] for draws in arrays)))
         start, size = start + size, max(_CELLS // max(1, *(x[0].size for x in parts[0])), 1)
     return [np.concatenate(pieces) for pieces in zip(*parts, strict=True)]
+
+
+def sampler(outputs: Sequence[TensorVariable], variables: Iterable[TensorVariable]) -> Callable[..., Iterator[Any]]:
+    """As `vectorized`, for outputs that are random. It takes a generator first, and gives one draw at a time."""
+    inputs = {variable: variable.type(variable.name) for variable in variables}
+    graph = clone_replace(list(outputs), inputs)
+    function = np.errstate(all="ignore")(
+        compile_graph(list(inputs.values()), graph, mode=NUMPY, on_unused_input="ignore")
+    )
+    streams = list(collect_default_updates(inputs=list(inputs.values()), outputs=graph))
+
+    def at(rng: np.random.Generator, *draws: np.ndarray) -> Iterator[Any]:
+        reseed_rngs(streams, int(rng.integers(2**63)))
+        typed = (np.asarray(x, variable.dtype) for variable, x in zip(inputs, draws, strict=True))
+        return (function(*row) for row in zip(*typed, strict=True))
+
+    return at
 
 
 def at_draws(model: pm.Model, outputs: Sequence[TensorVariable], draws: Mapping[str, np.ndarray]) -> list[np.ndarray]:
@@ -77,15 +110,20 @@ def simulate(
 
     Free variables that are not among the `draws` come from their priors.
     """
-    inputs = {x: x.type(x.name) for x in model.free_RVs if x.name in draws}
-    outputs = clone_replace([model[name] for name in names] or model.observed_RVs, inputs)
-    function = compile_graph(
-        list(inputs.values()), outputs, random_seed=int(rng.integers(2**63)), mode=NUMPY, on_unused_input="ignore"
-    )
-    with np.errstate(all="ignore"):
-        rows = list(zip(*(draws[variable.name] for variable in inputs), strict=True))
-        shown = tracked(rows, len(rows), "Simulating", len(rows) > _MANY_DRAWS)
-        return np.array([np.hstack([x.ravel() for x in function(*row)]) for row in shown], float)
+    given = {x: draws[x.name] for x in model.free_RVs if x.name in draws}
+    rows, count = sampler([model[x] for x in names] or model.observed_RVs, given), len(next(iter(given.values())))
+    shown = tracked(rows(rng, *given.values()), count, "Simulating", count > _MANY_DRAWS)
+    return np.array([np.hstack([x.ravel() for x in row]) for row in shown], float)
+
+
+def top_level(model: pm.Model) -> list[TensorVariable]:
+    """The free variables whose priors depend on no other, and are proper."""
+    free = set(model.free_RVs)
+    return [
+        x
+        for x in model.free_RVs
+        if free.isdisjoint(ancestors(x.owner.inputs)) and "Flat" not in type(x.owner.op).__name__
+    ]
 
 
 def prior_draws(
@@ -93,4 +131,8 @@ def prior_draws(
 ) -> dict[str, np.ndarray]:
     """Of the free variables, and of any others that are named."""
     names = list(dict.fromkeys([*(x.name for x in model.free_RVs), *names]))
-    return dict(zip(names, pm.draw([model[name] for name in names], draws, random_seed=rng, mode=NUMPY), strict=True))
+    return draws_of([model[name] for name in names], draws, rng)
+
+
+def draws_of(variables: Sequence[TensorVariable], draws: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    return dict(zip((x.name for x in variables), pm.draw(variables, draws, random_seed=rng, mode=NUMPY), strict=True))

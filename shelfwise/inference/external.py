@@ -1,13 +1,13 @@
 """Draws from the user's own sampler, checked against the model that they are said to be of.
 
-A fit's tables use the draws in the built model's likelihood. So priors, potentials and added variables may differ from
-that model's, and the likelihood and its data may not.
+Priors, potentials and added variables may differ from the built model's. A model that can make its tables from any
+graph takes another likelihood too; for the rest, the likelihood and its data may not differ.
 """
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pymc as pm
@@ -16,14 +16,15 @@ from pytensor.graph.traversal import ancestors
 
 from shelfwise.data.errors import InputError
 from shelfwise.inference.compat import groups_of
-from shelfwise.inference.draws import joined
-from shelfwise.inference.evaluate import at_draws, log_density
+from shelfwise.inference.compiled import have_same_density
+from shelfwise.inference.draws import joined, labelled
+from shelfwise.inference.evaluate import at_draws, evaluate, log_density
 
 _COMPARED = 3  # draws at which two densities must agree
 _STATISTICS = ("diverging", "energy", "lp", "tree_depth", "reached_max_treedepth", "n_steps", "step_size")
 _LIKELIHOOD_ADVICE = (
-    "The tables rest on the built model's likelihood, so they would be wrong. Change it through the model's settings, "
-    "such as its covariates, or work from your draws with ArviZ and sw.distributions."
+    "The tables rest on the built model's likelihood, so they would be wrong. For the shelf model, give yours as "
+    "model=. For the others, change the settings, or work from your draws with ArviZ and sw.distributions."
 )
 
 
@@ -162,6 +163,24 @@ class External:
         else:
             return True
         return not _agree(theirs, log_density(self.built, joined(self.posterior, _COMPARED)))
+
+
+def what_differs(built: pm.Model, other: pm.Model) -> Literal["nothing", "priors", "likelihood"]:
+    """Before there are any draws. "priors" covers potentials and added variables."""
+    if have_same_density(built, other):
+        return "nothing"
+    rng, start = np.random.default_rng(0), other.initial_point(random_seed=0).values()
+    points = {
+        x: y + rng.normal(0, 0.5, (4, *y.shape)) * (y.dtype.kind == "f")
+        for x, y in zip(other.value_vars, start, strict=True)
+    }
+    draws = zip(other.free_RVs, evaluate(other.replace_rvs_by_values(other.free_RVs), points), strict=True)
+    posterior = labelled({x.name: values for x, values in draws}, 1, other.named_vars_to_dims, other.coords)
+    try:
+        External(built, posterior, {}).require_same_likelihood(other, ())
+    except InputError:
+        return "likelihood"
+    return "priors"
 
 
 def _terms(model: pm.Model, name: str, draws: Mapping[str, np.ndarray]) -> np.ndarray:

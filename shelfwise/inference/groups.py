@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from shelfwise.inference.draws import joined, labelled
-from shelfwise.inference.evaluate import at_draws
+from shelfwise.inference.evaluate import at_draws, evaluate, top_level
 
 
 def with_deterministics(model: pm.Model, draws: xr.Dataset) -> xr.Dataset:
@@ -18,6 +18,17 @@ def with_deterministics(model: pm.Model, draws: xr.Dataset) -> xr.Dataset:
         return draws
     found = dict(zip((x.name for x in wanted), at_draws(model, wanted, joined(draws)), strict=True))
     return draws.assign(labelled(found, draws.sizes["chain"], model.named_vars_to_dims, model.coords))
+
+
+def log_prior(model: pm.Model, draws: xr.Dataset) -> xr.Dataset:
+    """Of the top-level variables. Scaling the lower levels too would change the hierarchy, not test its priors."""
+    values = joined(draws)
+    inputs = {x.name: x.type() for x in top_level(model) if x.name in draws}
+    found = evaluate(
+        [pm.logp(model[name], x) for name, x in inputs.items()], {x: values[name] for name, x in inputs.items()}
+    )
+    dims = {name: model.named_vars_to_dims.get(name, ())[: x.ndim - 1] for name, x in zip(inputs, found, strict=True)}
+    return labelled(dict(zip(inputs, found, strict=True)), draws.sizes["chain"], dims, model.coords)
 
 
 def constant_data(model: pm.Model) -> xr.Dataset:

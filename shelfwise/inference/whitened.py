@@ -41,7 +41,7 @@ class WhitenedGroups:
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         """About half a posterior sd from the mode. Chains that start elsewhere can end in a false mode."""
-        point = rng.normal(0, 0.1, self.size)
+        point = rng.normal(self.posterior.centre, 0.1)
         for where in (self._map.means, self._map.groups):
             point[where] = rng.normal(0, 0.5, where.shape)
         point[self._map.scales] = rng.normal(np.log(self._mode.scale), 0.2)

@@ -116,18 +116,6 @@ def add_scaled(row: np.ndarray, factor: float, other: np.ndarray) -> None:
 
 
 @inner_kernel
-def add_product(row: np.ndarray, factors: np.ndarray, others: np.ndarray) -> None:
-    """row += factors @ others, four at a time, since reading and writing `row` costs more than the arithmetic."""
-    whole = len(others) // 4 * 4
-    for k in range(0, whole, 4):
-        a, b, c, d = factors[k], factors[k + 1], factors[k + 2], factors[k + 3]
-        for t in range(row.size):
-            row[t] += a * others[k, t] + b * others[k + 1, t] + (c * others[k + 2, t] + d * others[k + 3, t])
-    for k in range(whole, len(others)):
-        add_scaled(row, factors[k], others[k])
-
-
-@inner_kernel
 def divide_rows(rows: np.ndarray, start: int | np.int64, divisor: np.ndarray) -> None:
     """rows[:, start:] /= divisor, which is overwritten."""
     for t in range(divisor.size):

@@ -6,8 +6,8 @@ from typing import Any
 from shelfwise.core import fit_file, registry
 from shelfwise.core.fit import Fit
 from shelfwise.data.output import PathLike
-from shelfwise.models.shelf_hmm.collection import ShelfFits
-from shelfwise.models.shelf_hmm.filter_files import ShelfFolder
+from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
 
 
 def load(path: PathLike) -> Fit[Any] | ShelfFits:

@@ -1,6 +1,6 @@
-"""What the compiled code is given: the model's structure and one product's data, as plain arrays.
+"""What the compiled code is given: the model's structure and the series' data, as plain arrays.
 
-Shapes use J stores, T periods, S states, P demand covariates and R transition covariates.
+Shapes use J series, T periods, S states and C columns.
 """
 
 from typing import NamedTuple
@@ -9,9 +9,11 @@ import numpy as np
 
 from shelfwise.kernels.jit import inner_kernel
 
-BINOMIAL, NEGATIVE_BINOMIAL, POISSON = 0, 1, 2
-FAMILIES = {"binomial": BINOMIAL, "negative_binomial": NEGATIVE_BINOMIAL, "poisson": POISSON}
 NOT_INSPECTED, FOUND_EMPTY = -1, 1  # and 0 for found in stock
+
+# The linear predictors, in the order of their rows. The first three have one row each.
+PREDICTORS = ("demand", "stay_out", "run_out", "rho", "beta", "demand_move")
+DEMAND, STAY_OUT, RUN_OUT, RHO = range(4)
 
 
 class Structure(NamedTuple):
@@ -22,43 +24,33 @@ class Structure(NamedTuple):
     epsilon: float
 
 
+class Positions(NamedTuple):
+    """Where things are in a store's parameter vector. It begins with the level and the log gaps.
+
+    The emission's own parameter, if it has one, comes last.
+    """
+
+    sticks: int  # the first of the transitions' intercepts
+    edges: np.ndarray  # row r of the predictors sums the products from edges[r] up to edges[r + 1]
+    coefficients: np.ndarray  # each product's parameter
+    columns: np.ndarray  # and its column
+
+
 class Panel(NamedTuple):
     counts: np.ndarray  # (J, T): n in the paper; 0 where not observed
     exposure: np.ndarray  # (J, T): N in the paper, or relative traffic; 1 where not observed
     observed: np.ndarray  # (J, T): 1.0 or 0.0
     inspected: np.ndarray  # (J, T) of int8
-    demand_covariates: np.ndarray  # (J, P, T): z in the paper
-    transition_covariates: np.ndarray  # (J, R, T)
-    clock: np.ndarray  # (J, C, T): C is 0 unless the periods are hours
-    start: np.ndarray  # (J,) of int64: each store's first period, T if it has none
-    demand_signals: np.ndarray  # (J, L, T): drift and traffic, which move all stocked states alike
-    shelf_signals: np.ndarray  # (J, H, T): depletion and supply, which tilt the moves to an empty shelf
-
-
-class Offsets(NamedTuple):
-    """Where each block starts in a store's parameter vector, which begins with the level.
-
-    The dispersion, if there is one, comes last.
-    """
-
-    gap: int
-    effect: int
-    contrast: int
-    stick: int
-    shift: int
-    clock: int
-    demand_signal: int
-    shelf_signal: int
+    start: np.ndarray  # (J,) of int64: each series' first period, T if it has none
+    columns: np.ndarray  # (J, C, T): the design matrix
 
 
 @inner_kernel
-def offsets(structure: Structure, effects: int, shifts: int, clock_terms: int, demand_signals: int) -> Offsets:
-    states = structure.states
-    gaps = states - structure.oos_states - 1
-    effect = 1 + gaps
-    contrast = effect + effects
-    stick = contrast + gaps * effects
-    shift = stick + states * (states - 1)
-    clock = shift + states * shifts
-    signal = clock + (2 * clock_terms + (states - 2) * states if clock_terms else 0)
-    return Offsets(1, effect, contrast, stick, shift, clock, signal, signal + demand_signals)
+def first_beta_row(states: int) -> int:
+    """After a row of rho for each state. Beta has one that the demand states share, and one for each gap."""
+    return RHO + states
+
+
+@inner_kernel
+def has_terms(at: Positions, row: int) -> bool:
+    return bool(at.edges[row + 1] > at.edges[row])

@@ -10,16 +10,17 @@ from scipy.special import gammaln
 from shelfwise.kernels import vector_math as vm
 from shelfwise.kernels.jit import inner_kernel, kernel
 from shelfwise.kernels.shelf.arrays import (
-    BINOMIAL,
+    DEMAND,
     FOUND_EMPTY,
-    NEGATIVE_BINOMIAL,
     NOT_INSPECTED,
-    POISSON,
-    Offsets,
     Panel,
+    Positions,
     Structure,
+    first_beta_row,
+    has_terms,
 )
 
+BINOMIAL, NEGATIVE_BINOMIAL, POISSON = 0, 1, 2
 _LOG_FACTORIAL = gammaln(np.arange(2**15) + 1.0)
 _RISING_TERMS = 256
 
@@ -30,18 +31,16 @@ class Emissions(NamedTuple):
     softplus: np.ndarray  # (S, T)
     rows: np.ndarray  # (5, T): shared term, offset, trials, its derivative in the dispersion, scratch
     rising: np.ndarray  # (2, _RISING_TERMS + 1)
-    effects: np.ndarray  # (P,): beta of one state
 
 
 @kernel
-def new_emissions(states: int, steps: int, effects: int) -> Emissions:
+def new_emissions(states: int, steps: int) -> Emissions:
     return Emissions(
         np.empty((states, steps)),
         np.empty((states, steps)),
         np.empty((states, steps)),
         np.empty((5, steps)),
         np.empty((2, _RISING_TERMS + 1)),
-        np.empty(effects),
     )
 
 
@@ -55,25 +54,40 @@ def _step_weight(rank: int, step: int, ranks: int) -> float:
 
 
 @inner_kernel
-def fill_predictors(
-    theta: np.ndarray, structure: Structure, at: Offsets, covariates: np.ndarray, signals: np.ndarray, work: Emissions
+def _row_and_weight(structure: Structure, rank: int, part: int) -> tuple[int, float]:
+    """A demand state's predictor has these parts: `demand`, the shared beta, and beta's change over each gap."""
+    row = DEMAND if part == 0 else first_beta_row(structure.states) + part - 1
+    return row, 1.0 if part < 2 else _step_weight(rank, part - 2, structure.states - structure.oos_states)
+
+
+@inner_kernel
+def _fill_predictors(
+    theta: np.ndarray, structure: Structure, at: Positions, linear: np.ndarray, predictor: np.ndarray
 ) -> None:
-    effects, ranks, predictor = covariates.shape[0], structure.states - structure.oos_states, work.predictor
+    ranks = structure.states - structure.oos_states
     if structure.oos_states:
         base = -math.log1p(-structure.epsilon) if structure.family == BINOMIAL else theta[0]
         vm.fill(predictor[0], base + math.log(structure.epsilon))
     for rank in range(ranks):
-        row, intercept = predictor[structure.oos_states + rank], theta[0]
+        out, intercept = predictor[structure.oos_states + rank], theta[0]
         for step in range(ranks - 1):
-            intercept += _step_weight(rank, step, ranks) * math.exp(theta[at.gap + step])
-        vm.fill(row, intercept)
-        for p in range(effects):
-            slope = theta[at.effect + p]
-            for step in range(ranks - 1):
-                slope += _step_weight(rank, step, ranks) * theta[at.contrast + step * effects + p]
-            work.effects[p] = slope
-        vm.add_product(row, work.effects, covariates)
-        vm.add_product(row, theta[at.demand_signal :], signals)
+            intercept += _step_weight(rank, step, ranks) * math.exp(theta[1 + step])
+        vm.fill(out, intercept)
+        for part in range(ranks + 1):
+            row, weight = _row_and_weight(structure, rank, part)
+            if has_terms(at, row):
+                vm.add_scaled(out, weight, linear[row])
+
+
+@inner_kernel
+def fill_rates(structure: Structure, work: Emissions, rate: np.ndarray) -> None:
+    """The expected counts per unit of exposure, (S, T), at the predictors that `fill_emissions` last found."""
+    for state in range(structure.states):
+        predictor, out = work.predictor[state], rate[state]
+        for t in range(out.size):
+            out[t] = vm.exp(predictor[t])
+        for t in range(out.size if structure.family == BINOMIAL else 0):
+            out[t] /= 1.0 + out[t]
 
 
 @partial(inner_kernel, forceinline=True)
@@ -135,9 +149,10 @@ def _fill_shared_rows(
 def fill_emissions(
     theta: np.ndarray,
     structure: Structure,
-    at: Offsets,
+    at: Positions,
     panel: Panel,
     store: int,
+    linear: np.ndarray,
     work: Emissions,
     log_emission: np.ndarray,
 ) -> None:
@@ -148,7 +163,7 @@ def fill_emissions(
     """
     counts, observed = panel.counts[store], panel.observed[store]
     log_dispersion = theta[-1] if structure.family == NEGATIVE_BINOMIAL else 0.0
-    fill_predictors(theta, structure, at, panel.demand_covariates[store], panel.demand_signals[store], work)
+    _fill_predictors(theta, structure, at, linear, work.predictor)
     _fill_shared_rows(counts, panel.exposure[store], structure.family, log_dispersion, work)
     shared, offset, trials, mean = work.rows[0], work.rows[1], work.rows[2], work.rows[4]
     for state in range(structure.states):
@@ -192,15 +207,15 @@ def fill_emissions(
 def add_emission_gradient(
     theta: np.ndarray,
     structure: Structure,
-    at: Offsets,
+    at: Positions,
     panel: Panel,
     store: int,
     work: Emissions,
     smoothed: np.ndarray,
+    by_linear: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
-    covariates, observed, weighted = panel.demand_covariates[store], panel.observed[store], work.rows[4]
-    effects, ranks = covariates.shape[0], structure.states - structure.oos_states
+    observed, weighted, ranks = panel.observed[store], work.rows[4], structure.states - structure.oos_states
     for state in range(structure.states):
         belief, slope = smoothed[state], work.slope[state]
         for t in range(weighted.size):
@@ -209,15 +224,11 @@ def add_emission_gradient(
         gradient[0] += by_log
         if rank >= 0:
             for step in range(ranks - 1):
-                gap = math.exp(theta[at.gap + step])
-                gradient[at.gap + step] += by_log * _step_weight(rank, step, ranks) * gap
-            for k in range(panel.demand_signals.shape[1]):
-                gradient[at.demand_signal + k] += vm.dot(weighted, panel.demand_signals[store, k])
-            for p in range(effects):
-                push = vm.dot(weighted, covariates[p])
-                gradient[at.effect + p] += push
-                for step in range(ranks - 1):
-                    gradient[at.contrast + step * effects + p] += push * _step_weight(rank, step, ranks)
+                gradient[1 + step] += by_log * _step_weight(rank, step, ranks) * math.exp(theta[1 + step])
+            for part in range(ranks + 1):
+                row, weight = _row_and_weight(structure, rank, part)
+                if has_terms(at, row):
+                    vm.add_scaled(by_linear[row], weight, weighted)
         if structure.family == NEGATIVE_BINOMIAL:
             derivative, softplus = work.rows[3], work.softplus[state]
             for t in range(weighted.size):

@@ -17,7 +17,7 @@ import numpy as np
 from shelfwise.kernels import vector_math as vm
 from shelfwise.kernels.forward import Posteriors
 from shelfwise.kernels.jit import inner_kernel, kernel
-from shelfwise.kernels.shelf.arrays import Offsets
+from shelfwise.kernels.shelf.arrays import RHO, Positions, has_terms
 
 # A chain that cannot reach some state has no single steady state; this much mixing gives it one.
 MIXING = 1e-12
@@ -31,7 +31,7 @@ class Transitions(NamedTuple):
     tilt: np.ndarray  # (S, T): u
     inverse: np.ndarray  # (S, S, T): 1 / D
     by_log: np.ndarray  # (S, S): d log likelihood / d ln q
-    rows: np.ndarray  # (2, T)
+    scratch: np.ndarray  # (T,)
     system: np.ndarray  # (S, S + 1)
 
 
@@ -44,7 +44,7 @@ def new_transitions(states: int, steps: int) -> Transitions:
         np.empty((states, steps)),
         np.empty((states, states, steps)),
         np.empty((states, states)),
-        np.empty((2, steps)),
+        np.empty(steps),
         np.empty((states, states + 1)),
     )
 
@@ -56,27 +56,24 @@ def _sigmoid(x: float) -> float:
 
 @inner_kernel
 def fill_transitions(
-    theta: np.ndarray, at: Offsets, covariates: np.ndarray, work: Transitions, transition: np.ndarray
+    theta: np.ndarray, at: Positions, linear: np.ndarray, work: Transitions, transition: np.ndarray
 ) -> None:
-    """Fill `transition`, (S, S, T), from covariates of shape (R, T)."""
-    states, (shifts, steps) = transition.shape[0], covariates.shape
+    """Fill `transition`, (S, S, T), from rho'x among the `linear` predictors."""
+    states, _, steps = transition.shape
     for i in range(states):
         below, above = 0.0, 1.0
         for k in range(states):
-            stick = theta[at.stick + k * states + i] if k < states - 1 else np.inf
+            stick = theta[at.sticks + k * states + i] if k < states - 1 else np.inf
             work.base[i, k] = above * _sigmoid(stick)
             below, above = below + work.base[i, k], above * _sigmoid(-stick)
             work.below[i, k], work.above[i, k] = below, above
-        if shifts == 0:
+        if not has_terms(at, RHO + i):
             for k in range(states):
                 vm.fill(transition[i, k], work.base[i, k])
             continue
-        tilt, previous = work.tilt[i], work.rows[0]
-        vm.fill(tilt, 0.0)
-        for r in range(shifts):
-            vm.add_scaled(tilt, -theta[at.shift + i * shifts + r], covariates[r])
+        shift, tilt, previous = linear[RHO + i], work.tilt[i], work.scratch
         for t in range(steps):
-            tilt[t] = vm.exp(min(max(tilt[t], -_SHIFT_LIMIT), _SHIFT_LIMIT))
+            tilt[t] = vm.exp(min(max(-shift[t], -_SHIFT_LIMIT), _SHIFT_LIMIT))
         vm.fill(previous, 1.0)
         for k in range(states - 1):
             base, below, above = work.base[i, k], work.below[i, k], work.above[i, k]
@@ -125,17 +122,16 @@ def fill_steady_state(work: Transitions, steady: np.ndarray) -> None:
 @inner_kernel
 def add_transition_gradient(
     theta: np.ndarray,
-    at: Offsets,
-    covariates: np.ndarray,
+    at: Positions,
     work: Transitions,
     posteriors: Posteriors,
     steady: np.ndarray,
     start: int,
+    by_linear: np.ndarray,
     gradient: np.ndarray,
 ) -> None:
     """`steady` holds the initial probabilities if they are the steady state, and is empty otherwise."""
-    states, (shifts, steps) = work.base.shape[0], covariates.shape
-    weight, by_tilt = work.rows[0], work.rows[1]
+    (states, steps), weight = work.tilt.shape, work.scratch
     if steady.size:
         for i in range(states):
             work.system[i, states] = posteriors.smoothed[i, start] / steady[i]
@@ -146,20 +142,18 @@ def add_transition_gradient(
             by_log[k] = vm.total(moves[k])
             if steady.size:
                 by_log[k] += steady[i] * work.base[i, k] * work.system[k, states]
-        if shifts:
-            vm.fill(by_tilt, 0.0)
+        if has_terms(at, RHO + i):
+            by_shift = by_linear[RHO + i]
             for k in range(states - 1):
                 here, after, inverse, below = moves[k], moves[k + 1], work.inverse[i, k], work.below[i, k]
                 for t in range(steps):
                     weight[t] = (here[t] + after[t]) * inverse[t]
                 for t in range(steps):
-                    by_tilt[t] += here[t] - weight[t] * below * tilt[t]
+                    by_shift[t] -= here[t] - weight[t] * below * tilt[t]
                 through_below, through_above = vm.dot(weight, tilt), vm.total(weight)
                 for m in range(states):
                     by_log[m] -= work.base[i, m] * (through_below if m <= k else through_above)
-            for r in range(shifts):
-                gradient[at.shift + i * shifts + r] -= vm.dot(by_tilt, covariates[r])
         for k in range(states - 1):
-            position = at.stick + k * states + i
+            position = at.sticks + k * states + i
             stick = theta[position]
             gradient[position] += by_log[k] * _sigmoid(-stick) - vm.total(by_log[k + 1 :]) * _sigmoid(stick)

@@ -3,20 +3,18 @@
 import dataclasses
 import warnings
 from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from shelfwise.batch.workers import seed_for
 from shelfwise.core.fit import Predictive
-from shelfwise.core.model import Model, Sample, as_names
-from shelfwise.core.priors import Prior, Support, checked_priors
+from shelfwise.core.model import Sample
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.options import require_choice
 from shelfwise.data.output import PathLike
 from shelfwise.data.readers.inspections import InspectionSource, read_inspections
 from shelfwise.data.readers.joining import matched
@@ -26,42 +24,28 @@ from shelfwise.data.tables import Inspections, Sales
 from shelfwise.inference.convergence import of_approximation
 from shelfwise.inference.draws import labelled
 from shelfwise.inference.laplace import approximate
-from shelfwise.inference.sampling import Density, Sampling, require_whole, resolve_seed, with_sampling_options
-from shelfwise.inference.summaries import require_share
-from shelfwise.models.shelf_hmm.adjustment import Adjustment
-from shelfwise.models.shelf_hmm.chains import explained, rounded
-from shelfwise.models.shelf_hmm.collection import ShelfFits
-from shelfwise.models.shelf_hmm.data import ShelfData, informative, one_product
-from shelfwise.models.shelf_hmm.default_priors import DEFAULTS
-from shelfwise.models.shelf_hmm.filters import AlertRule
-from shelfwise.models.shelf_hmm.products import DetectionRun, Job, fit_in_memory
+from shelfwise.inference.sampling import Density, Sampling, resolve_seed, with_sampling_options
+from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.models.shelf_hmm.chain.products import DetectionRun, Job, fit_in_memory
+from shelfwise.models.shelf_hmm.data import ShelfData, one_product
+from shelfwise.models.shelf_hmm.design.settings import SIGNALS, Changes, ShelfSettings
+from shelfwise.models.shelf_hmm.forecast.paths import replicates
 from shelfwise.models.shelf_hmm.results import ShelfFit
-from shelfwise.models.shelf_hmm.signals import SETTINGS
-from shelfwise.models.shelf_hmm.simulate import ShelfSimulation, draw_again, simulate
+from shelfwise.models.shelf_hmm.sampling.draws import explained, rounded
+from shelfwise.models.shelf_hmm.simulate import ShelfSimulation, simulate
+from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
+from shelfwise.models.shelf_hmm.states.filters import AlertRule
+from shelfwise.models.shelf_hmm.terms.clock import Clock
 
 if TYPE_CHECKING:
     import pymc as pm
 
-_PRIOR_SUPPORTS: dict[str, Support] = {
-    **dict.fromkeys(DEFAULTS, "real"),
-    **dict.fromkeys((f"{block}_scale" for block in DEFAULTS), "positive"),
-}
-_CHOICES = {
-    "emission": ("auto", "binomial", "negative_binomial", "poisson"),
-    "initial": ("equal", "stationary"),
-    "covariance": ("diagonal", "full"),
-    "oos_state": (None, True, False),
-    "exposure": (None, True, False),
-    **dict.fromkeys((*SETTINGS, "calibrate"), (None, True, False)),
-    "paper": (True, False),
-}
-_COVARIATE_LISTS = ("covariates", "transition_covariates")
 _TUNE = 300  # the chains start near the mode, in coordinates that leave little to learn
 _MOST_THINNING = 8
 
 
 @dataclass(frozen=True, repr=False)
-class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
+class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
     """A shelf that moves between empty and stocked, with demand that moves between levels.
 
     Each product is fitted alone, with its stores pooled. A setting left at None is chosen from the data,
@@ -88,6 +72,7 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         calibrate: Whether 200 or more inspections, of several products, also teach the whole chain. On.
         paper: True turns off each of those five that is left at None, which gives the paper's model. Otherwise the
             first four are on for counts by the hour or day, and off for the binomial and for weeks and months.
+        terms: What to add to the model that the other settings give, from `sw.terms` or of your own.
 
     >>> sw.ShelfHMM(2, covariates=["price", "month"])
     ShelfHMM(states=2, covariates=('price', 'month'))
@@ -99,59 +84,19 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
     data_type: ClassVar[Any] = ShelfData
     fit_type: ClassVar[Any] = ShelfFit
 
-    states: int = 3
-    _: KW_ONLY
-    oos_state: bool | None = None
-    epsilon: float | None = None
-    emission: Literal["auto", "binomial", "negative_binomial", "poisson"] = "auto"
-    exposure: bool | None = None
-    covariates: Sequence[str] | None = None
-    transition_covariates: Sequence[str] | None = None
-    initial: Literal["equal", "stationary"] = "equal"
-    covariance: Literal["diagonal", "full"] = "diagonal"
-    priors: Mapping[str, Prior] | tuple[tuple[str, Prior], ...] = ()
-    depletion: bool | None = None
-    supply: bool | None = None
-    traffic: bool | None = None
-    drift: bool | None = None
-    calibrate: bool | None = None
-    paper: bool = False
-
-    def __post_init__(self) -> None:
-        require_whole("states", self.states, 1)
-        for name, choices in _CHOICES.items():
-            require_choice(name, getattr(self, name), choices)
-        blocks = {name: str(name).partition("[")[0] for name in dict(self.priors or {})}
-        supports = _PRIOR_SUPPORTS | {name: _PRIOR_SUPPORTS[x] for name, x in blocks.items() if x in _PRIOR_SUPPORTS}
-        checked: dict[str, Any] = {"states": int(self.states), "priors": checked_priors(self.priors, supports)}
-        if self.epsilon is not None:
-            require_share("epsilon", self.epsilon)
-            checked["epsilon"] = float(self.epsilon)
-        for name in _COVARIATE_LISTS:
-            if (names := getattr(self, name)) is not None:
-                checked[name] = as_names(names)
-        self._replace(**checked)
-        if self.states == 1 and (self.oos_state or self.transition_covariates):
-            raise InputError("One state leaves no room for an out-of-stock state or transitions. Use states=2 or more.")
-        if (self.depletion or self.supply) and not self.has_oos_state:
-            raise InputError(
-                "Depletion and supply are about the out-of-stock state. Keep that state, or leave them out."
-            )
-
-    @property
-    def has_oos_state(self) -> bool:
-        """Whether the lowest state is the fixed empty one of equation 5."""
-        return self.states > 1 and self.oos_state is not False
-
     def build(
-        self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba"
+        self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba", **changes: Any
     ) -> "pm.Model":
         """Build one product's PyMC model (equations 2 to 5 and 9). Nothing is fitted.
+
+        Inside `with pm.Model():` it adds to that model, so the `changes` can be made of your own variables.
 
         Args:
             sales: Of one product, as `read_sales` takes them.
             inspections: Shelves seen empty or stocked, as `read_inspections` takes them.
             forward: How the states are summed out: "numba", or "scan", which is slower but runs on JAX too.
+            **changes: `demand`, `run_out` and `stay_out` are added to those predictors, and broadcast to (store, date).
+                `emission` is a function from the mean counts, (store, date, state), to a `.dist()` of them.
 
         Returns:
             A plain `pm.Model` with the dims `store` and `date`.
@@ -159,7 +104,8 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         >>> model.build(sales.for_product("product_1")).observed_RVs
         [sales]
         """
-        return self.define(self.read(sales, inspections=inspections), forward)
+        options = changes if forward == "numba" else {"forward": forward, **changes}  # a subclass may take none
+        return self.define(self.read(sales, inspections=inspections), **options)
 
     def read(self, data: SalesSource, inspections: InspectionSource | None = None) -> ShelfData:  # type: ignore[override]
         sales = one_product(data)
@@ -324,29 +270,79 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         >>> list(model.simulate(stores=2, periods=30, seed=1).truth)
         ['date', 'store', 'product', 'state', 'out_of_stock']
         """
-        return simulate(self, stores, periods, products, mean_sales, seed)
+        found = simulate(self, stores, periods, products, mean_sales, seed)
+        if self._is_redefined and self.read(found.sales.for_product(found.sales.products[0])).needs_graph:
+            raise InputError(
+                f"simulate does not know the likelihood in {type(self).__name__}.define. Use sw.prior_check, or "
+                "pm.sample_prior_predictive on the built model."
+            )
+        return found
 
-    def define(self, data: ShelfData, forward: str = "numba") -> "pm.Model":
+    def define(self, data: ShelfData, forward: str = "numba", **changes: Any) -> "pm.Model":
         from shelfwise.models.shelf_hmm.model import shelf_model
 
-        return shelf_model(data, forward)
+        return shelf_model(data, forward, **changes)
+
+    @property
+    def _is_redefined(self) -> bool:
+        return type(self).define is not ShelfHMM.define
+
+    def changes_in(self, data: ShelfData) -> Changes:
+        if not self._is_redefined:
+            return "nothing"
+        from shelfwise.inference.external import what_differs
+        from shelfwise.models.shelf_hmm.backends.graph import require_same_data
+
+        own = super().standalone(data)
+        if (changes := what_differs(ShelfHMM().standalone(data), own)) == "likelihood":
+            require_same_data(own, data.layout, data.design)
+        return changes
+
+    def adopts(self, data: ShelfData, model: "pm.Model") -> bool:
+        from shelfwise.models.shelf_hmm.backends.graph import require_same_data
+
+        require_same_data(model, data.layout, data.design)
+        data.changes, data.given = "given likelihood", model
+        return True
+
+    def standalone(self, data: ShelfData, *options: Any) -> "pm.Model":
+        if vars(data).get("changes") != "given likelihood":
+            return super().standalone(data, *options)
+        if data.given is None:
+            raise InputError(
+                f"The fit of product {data.sales.products[0]!r} has a likelihood of your own, which a saved fit does "
+                "not keep. Give it again, as in from_idata(sales, fit.posterior, model=my_model)."
+            )
+        return data.given
 
     def density(self, data: ShelfData) -> Density:
-        from shelfwise.models.shelf_hmm.coordinates import coordinates
-        from shelfwise.models.shelf_hmm.fused import fused_posterior
+        from shelfwise.models.shelf_hmm.sampling.coordinates import coordinates, of_changed_model
+        from shelfwise.models.shelf_hmm.sampling.fused import fused_posterior
 
-        return coordinates(fused_posterior(self.standalone(data), data), data)
+        model = self.standalone(data)
+        return (
+            coordinates(fused_posterior(model, data), data)
+            if data.changes == "nothing"
+            else of_changed_model(model, data)
+        )
 
     def sampling(self, data: ShelfData, options: Mapping[str, Any]) -> Sampling:
-        return self._check(options).for_size(int(data.coded.panel.observed.sum()), careful=0.85)
+        return self._check(options).for_size(int(data.design.panel.observed.sum()), careful=0.85)
 
     def sample(self, data: ShelfData, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sample:
         seed = seed_for(seed, data.sales.products[0])
         if sampling.method != "fast":
             drawn = super().sample(data, sampling, seed, cores, progress)
-            return drawn._replace(posterior=rounded(drawn.posterior, data.layout))
+            return (
+                drawn._replace(posterior=rounded(drawn.posterior, data.layout)) if data.changes == "nothing" else drawn
+            )
+        if data.changes != "nothing":
+            raise InputError(
+                f"method='fast' knows only models made of terms, and {type(self).__name__}.define changes the "
+                f"{data.changes}. Use method='nuts', or write the change as a term or among `priors`."
+            )
         # Rare stockouts are what skews a posterior. By the hour there are many, and the learned priors are tight.
-        rng, is_skewed = np.random.default_rng(seed), not (data.layout.is_hourly and data.layout.depletion)
+        rng, is_skewed = np.random.default_rng(seed), not {Clock(), SIGNALS["depletion"]} <= set(data.encoding.terms)
         found = approximate(
             data.log_likelihood, data.mode, data.population_prior, sampling.draws, rng, is_skewed=is_skewed
         )
@@ -385,11 +381,15 @@ class ShelfHMM(Model[ShelfData, ShelfFit], kind="shelf_hmm"):
         return super().restore(header, groups).adjusted(Adjustment(**header.get("adjustment", {})))
 
     def labels(self, data: ShelfData) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
-        return data.layout.dims, data.coords
+        if data.changes == "nothing":
+            return data.layout.dims, data.coords
+        model = self.standalone(data)
+        return model.named_vars_to_dims, model.coords
 
     def predictive(self, data: ShelfData, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Predictive:
-        counts = draw_again(rng, data.layout, data.encoding, data.coded, draws["store_parameters"])
-        return Predictive(data.observations, counts[:, informative(data.coded.panel)])
+        backend = data.backend(draws)
+        counts = replicates(rng, backend, backend.theta(draws), data.design)
+        return Predictive(data.observations, counts[:, data.design.informative])
 
     def _check(self, options: Mapping[str, Any]) -> Sampling:
         sampling = Sampling.of(options, tune=_TUNE)

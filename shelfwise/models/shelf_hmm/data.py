@@ -3,12 +3,11 @@
 import dataclasses
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logit
 
 from shelfwise.core.dataset import Dataset
 from shelfwise.core.fit_file import group_to_table, table_to_group
@@ -21,32 +20,42 @@ from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Reading, Sales, in_order, with_text_keys
 from shelfwise.inference.pooled_mode import PooledMode, PopulationPrior, find_mode
 from shelfwise.kernels.shelf import kernel
-from shelfwise.kernels.shelf.arrays import BINOMIAL, NOT_INSPECTED, Panel, Structure
-from shelfwise.models.shelf_hmm.encoding import COMING, Coded, Encoding, with_statuses
-from shelfwise.models.shelf_hmm.layout import Layout
-from shelfwise.models.shelf_hmm.terms import choose_emission, has_values, layout_for, learn_encoding, weekdays_of_stores
+from shelfwise.kernels.shelf.arrays import Structure
+from shelfwise.models.shelf_hmm.backends.base import Backend
+from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
+from shelfwise.models.shelf_hmm.design.choices import choose_emission, has_values, learn_layout, weekdays_of_stores
+from shelfwise.models.shelf_hmm.design.encoding import Design, EncodedRows, map_states
+from shelfwise.models.shelf_hmm.design.grid import COMING, with_statuses
+from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.migration import read_encoding
+from shelfwise.models.shelf_hmm.design.priors import default_priors, population_prior, with_replacements
+from shelfwise.models.shelf_hmm.design.settings import Changes, ShelfSettings
+from shelfwise.models.shelf_hmm.terms.base import ColumnTerm
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 # Where to look for the mode: (change in the log gap, quantile of a store's selling periods taken as its level)
 _STARTS = ((0.0, 0.5), (-0.7, 0.5), (0.5, 0.25), (0.5, 0.75))
 
 
 class ShelfData(Dataset):
-    """`encoding` says how the columns are coded, `coded` has them as arrays, and `layout` names the parameters."""
+    """`encoding` says how the columns are coded, `design` has them as arrays, and `layout` names the parameters."""
 
-    def __init__(
-        self, model: Any, sales: Sales, inspections: pd.DataFrame | None, encoding: Encoding, layout: Layout
-    ) -> None:
+    given: "pm.Model | None" = None  # to `from_idata`, if its likelihood is another
+
+    def __init__(self, model: ShelfSettings, sales: Sales, inspections: pd.DataFrame | None, layout: Layout) -> None:
         self.model, self.sales, self.inspections, self.source = model, sales, inspections, sales.reading.source
-        self.encoding, self.layout, self.quantity = encoding, layout, encoding.count_column
-        activity = sales.activity if "traffic" in encoding.signals.used else None
-        self.coded = encoding.encode(fitting_rows(sales), inspections, activity)
+        self.layout, self.encoding, self.quantity = layout, layout.encoding, layout.encoding.count_column
+        activity = sales.activity if self.encoding.reads_other("products") else None
+        self.encoded = self.encoding.encode(fitting_rows(sales), inspections, activity)
         self.correlated = model.covariance == "full" and layout.size > 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return object.__new__, (type(self),), {name: x for name, x in vars(self).items() if name != "density"}
+        return object.__new__, (type(self),), {k: x for k, x in vars(self).items() if k not in ("density", "given")}
 
     @classmethod
-    def read(cls, model: Any, source: SalesSource, inspections: pd.DataFrame | None = None) -> Self:
+    def read(cls, model: ShelfSettings, source: SalesSource, inspections: pd.DataFrame | None = None) -> Self:  # type: ignore[override]
         """`inspections` are those that `joining.matched` gives for the sales."""
         sales = one_product(source)
         if not any(has_values(sales, name) and (sales.rows[name] > 0).any() for name in ("units", "tickets")):
@@ -54,10 +63,33 @@ class ShelfData(Dataset):
                 f"{sales.reading.source}: product {', '.join(map(repr, sales.products))} has no sale to learn from. "
                 "Fit on periods in which it sold."
             )
-        emission = choose_emission(model, sales)
-        encoding = learn_encoding(model, sales, emission)
+        layout = learn_layout(model, sales, choose_emission(model, sales))
         sales = sales if sales.trading is None else dataclasses.replace(sales, trading=None)
-        return cls(model, sales, inspections, encoding, layout_for(model, emission, encoding))
+        return cls(model, sales, inspections, layout)
+
+    @property
+    def design(self) -> Design:
+        return self.encoded.design
+
+    @property
+    def stores(self) -> list[str]:
+        return list(self.design.periods.stores)
+
+    @cached_property
+    def changes(self) -> Changes:
+        return self.model.changes_in(self)
+
+    @property
+    def needs_graph(self) -> bool:
+        """Whether the likelihood is one that the kernel does not know."""
+        return self.changes in ("likelihood", "given likelihood")
+
+    def backend(self, draws: Mapping[str, np.ndarray]) -> Backend:
+        if not self.needs_graph:
+            return KernelBackend(self.layout)
+        from shelfwise.models.shelf_hmm.backends.graph import GraphBackend
+
+        return GraphBackend(self.model.standalone(self), self.layout, self.design, self.sales.products[0], draws)
 
     def for_same_model(self, source: SalesSource, inspections: InspectionSource | None = None) -> Self:  # type: ignore[override]
         """Every fitted store is kept, since PyMC matches draws to stores by their places alone."""
@@ -80,41 +112,43 @@ class ShelfData(Dataset):
         is_coming = rows.pop(COMING).to_numpy(bool)
         sales = dataclasses.replace(sales, rows=rows, whole_activity=sales.activity)
         known = None if inspections is None else matched(read_inspections(inspections), sales).rows
-        other = type(self)(self.model, sales, known, encoding, self.layout)
-        other.priors, memory = self.priors, encoding.signals.starting(sales.stores, encoding.calendar)
+        other = type(self)(self.model, sales, known, Layout(self.layout.structure, encoding))
+        other.priors, states = self.priors, encoding.starting(sales.stores)
         if rows["date"].min() > fitted.rows["date"].max():
-            for theirs, ours in zip(memory, self.coded.memory, strict=True):
-                theirs[pd.Index(sales.stores).get_indexer(self.coded.stores)] = ours
+            places = pd.Index(self.stores).get_indexer(sales.stores)
+            which = np.where(places >= 0, places, len(self.stores) + np.arange(len(places)))
+            states = map_states(lambda *both: np.concatenate(both)[which], self.encoded.states, states)
         coming = fitting_rows(sales).assign(**{counts: rows[counts].mask(is_coming), COMING: is_coming * 1.0})
-        other.coded = encoding.encode(coming, known, sales.activity, memory)
+        other.encoded = encoding.encode(coming, known, sales.activity, states)
         return other
 
     @cached_property
     def priors(self) -> dict[str, Prior]:
-        panel, seen = self.coded.panel, np.nonzero(self.coded.panel.observed)
-        level = _average_level(panel.counts[seen], panel.exposure[seen], self.layout.structure.family)
-        return self.layout.priors(level, dict(self.model.priors), weekdays_of_stores(self.encoding, self.sales))
+        level = self._average_level(self.design.panel.observed > 0)
+        defaults = default_priors(self.layout, level, weekdays_of_stores(self.encoding, self.sales))
+        return with_replacements(self.layout, defaults, dict(self.model.priors))
 
     @property
     def coords(self) -> dict[str, Any]:
-        layout = self.layout
+        layout, encoding = self.layout, self.encoding
+        own_columns = zip(encoding.names, encoding.terms, encoding.labels, strict=True)
         coords: dict[str, Any] = {
-            "store": self.coded.stores,
-            "date": self.coded.dates,
+            "store": self.stores,
+            "date": self.design.periods.dates.to_numpy(),
             "state": layout.states,
             "to_state": layout.states,
             "demand_state": layout.demand_states,
             "threshold": [f"up to {state}" for state in layout.states[:-1]],
-            "demand_covariate": layout.demand_covariates,
-            "transition_covariate": layout.transition_covariates,
-            "depletion_term": layout.depletion,
+            "demand_covariate": layout.covariates("beta"),
+            "transition_covariate": layout.covariates("rho"),
+            **{f"{name}_term": x for name, term, x in own_columns if len(x) > 1 and not isinstance(term, ColumnTerm)},
             "parameter_pair": layout.pairs if self.correlated else (),
         }
         return {name: labels for name, labels in coords.items() if len(labels)} | layout.coords
 
     @cached_property
     def observations(self) -> pd.DataFrame:
-        return observations(self.sales.rows, self.coded)
+        return observations(self.sales.rows, self.encoded)
 
     @property
     def statistics(self) -> None:
@@ -122,11 +156,11 @@ class ShelfData(Dataset):
 
     @cached_property
     def population_prior(self) -> PopulationPrior:
-        return self.layout.population_prior(self.priors)
+        return population_prior(self.layout, self.priors)
 
     def log_likelihood(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of each store, and its gradient, by the fused kernel."""
-        return kernel.log_likelihood(theta, self.layout.structure, self.coded.panel)
+        return kernel.log_likelihood(theta, self.layout.structure, self.layout.positions, self.design.panel)
 
     @cached_property
     def mode(self) -> PooledMode:
@@ -134,19 +168,27 @@ class ShelfData(Dataset):
         return find_mode(self.log_likelihood, self.population_prior, self._starts())
 
     def _starts(self) -> Iterator[np.ndarray]:
-        panel, gaps = self.coded.panel, self.layout.slices.get("log_gap")
-        for widening, quantile in _STARTS if gaps else _STARTS[:1]:
+        panel, gaps = self.design.panel, self.layout.positions_of("log_gap")
+        is_seen, has_sale = panel.observed > 0, panel.counts * panel.observed > 0
+        for widening, quantile in _STARTS if gaps.size else _STARTS[:1]:
             theta = np.tile(self.population_prior.centre, (len(panel.start), 1))
-            for store in np.flatnonzero((panel.counts * panel.observed).any(axis=1)).tolist():
-                theta[store, 0] = _store_level(panel, store, self.layout.structure.family, quantile)
-            if gaps:
-                theta[:, gaps] += widening
+            for store in np.flatnonzero(has_sale.any(axis=1)).tolist():
+                rates = (panel.counts[store] / panel.exposure[store])[has_sale[store]]
+                tilt = np.log(np.quantile(rates, quantile) / np.median(rates))
+                theta[store, 0] = self._average_level((store, is_seen[store])) + tilt
+            theta[:, gaps] += widening
             yield theta
+
+    def _average_level(self, cells: Any) -> float:
+        """The logit of the purchase probability, or the log of the rate, that these counts show overall."""
+        counts, exposure = (x[cells].sum() for x in self.design.panel[:2])
+        return float(self.layout.family.link((counts + 0.5) / (exposure + 1.0)))
 
     def saved_parts(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         """Every choice is saved, so that a change of defaults cannot change an old fit."""
         choices = {
-            "encoding": dataclasses.asdict(self.encoding),
+            "encoding": self.encoding.to_json(),
+            "changes": self.changes,
             "structure": self.layout.structure._asdict(),
             "priors": {name: prior.to_json() for name, prior in self.priors.items()},
         }
@@ -160,12 +202,12 @@ class ShelfData(Dataset):
         return header, {name: table_to_group(rows) for name, rows in tables.items() if rows is not None}
 
     @classmethod
-    def restore(cls, model: Any, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:
+    def restore(cls, model: ShelfSettings, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:  # type: ignore[override]
         rows, inspections, activity = (
             group_to_table(groups[name]) if name in groups else None for name in ("sales", "inspections", "activity")
         )
         choices = header["problem"]
-        encoding = Encoding.from_json(choices["encoding"])
+        encoding = read_encoding(choices["encoding"])
         sales = Sales(
             rows,
             encoding.calendar,
@@ -175,7 +217,8 @@ class ShelfData(Dataset):
             whole_activity=None if activity is None else with_text_keys(activity),
             reading=Reading(header["source"]),
         )
-        data = cls(model, sales, inspections, encoding, Layout.of(Structure(**choices["structure"]), encoding))
+        data = cls(model, sales, inspections, Layout(Structure(**choices["structure"]), encoding))
+        data.changes = choices.get("changes", "nothing")
         data.priors = {name: Prior(**prior) for name, prior in choices["priors"].items()}
         return data
 
@@ -190,30 +233,11 @@ def one_product(source: SalesSource) -> Sales:
     return sales
 
 
-def informative(panel: Panel) -> np.ndarray:
-    """(J, T): the periods that have a term in the likelihood."""
-    return np.asarray((panel.observed > 0) | (panel.inspected != NOT_INSPECTED))
-
-
-def observations(rows: pd.DataFrame, coded: Coded, wanted: np.ndarray | bool = True) -> pd.DataFrame:
-    panel, cells = coded.panel, coded.cells
+def observations(rows: pd.DataFrame, encoded: EncodedRows, wanted: np.ndarray | bool = True) -> pd.DataFrame:
+    panel, cells = encoded.design.panel, encoded.cells
     value = np.where(panel.observed > 0, panel.counts, np.nan)[cells]
     table = with_text_keys(rows[KEYS]).assign(inspection=panel.inspected[cells], value=value)
-    return table[informative(panel)[cells] & wanted].reset_index(drop=True)
-
-
-def _average_level(counts: np.ndarray, exposure: np.ndarray, family: int) -> float:
-    """The logit of the purchase probability, or the log of the rate, that the counts show overall."""
-    rate = (counts.sum() + 0.5) / (exposure.sum() + 1.0)
-    return float(logit(rate) if family == BINOMIAL else np.log(rate))
-
-
-def _store_level(panel: Panel, store: int, family: int, quantile: float) -> float:
-    seen = panel.observed[store] > 0
-    counts, exposure = panel.counts[store, seen], panel.exposure[store, seen]
-    rates = (counts / exposure)[counts > 0]
-    tilt = np.log(np.quantile(rates, quantile) / np.median(rates))
-    return _average_level(counts, exposure, family) + float(tilt)
+    return table[encoded.design.informative[cells] & wanted].reset_index(drop=True)
 
 
 def fitting_rows(sales: Sales) -> pd.DataFrame:

@@ -1,8 +1,10 @@
 """The shelf model of Montoya and Gonzalez (2019), in PyMC. Equation and section numbers are the paper's.
 
-Arrays are (store, date, state), or (store, date, from state, to state).
+Each term of the model gives some columns to a predictor, so a predictor is a design matrix times a block of each
+store's parameters. Arrays are (store, date, state), or (store, date, from state, to state).
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,29 @@ import pytensor.tensor as pt
 
 from shelfwise.distributions import HiddenMarkov, ordered_logit, pooled, steady_state
 from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED
-from shelfwise.models.shelf_hmm.columns import Columns, add_columns
 from shelfwise.models.shelf_hmm.data import ShelfData
-from shelfwise.models.shelf_hmm.default_priors import CORRELATION_CONCENTRATION
+from shelfwise.models.shelf_hmm.design.columns import add_columns
+from shelfwise.models.shelf_hmm.design.default_priors import CORRELATION_CONCENTRATION
+from shelfwise.models.shelf_hmm.design.layout import STICKS
 
 
-def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
-    layout, structure, states = data.layout, data.layout.structure, data.layout.structure.states
+def shelf_model(
+    data: ShelfData,
+    forward: str = "numba",
+    *,
+    demand: Any = 0.0,
+    run_out: Any = 0.0,
+    stay_out: Any = 0.0,
+    emission: Callable[[Any], Any] | None = None,
+) -> pm.Model:
+    """The keywords are the user's changes, which `ShelfHMM.build` describes."""
+    layout, family, (states, oos_states, _, stationary, epsilon) = (
+        data.layout,
+        data.layout.family,
+        data.layout.structure,
+    )
     with pm.Model(coords=data.coords) as model:
-        columns = add_columns(data)  # the pm.Data, under the table's own names
+        columns = add_columns(layout, data.design)  # the pm.Data, under the table's own names
 
         # Section 4.5: each store's parameters are Normal around the population's
         means, scales = (
@@ -31,64 +47,42 @@ def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
         theta = pooled(
             "store_parameters", means, scales, dims=("store", "parameter"), centred=centred, concentration=concentration
         )
-        store = {name: pt.specify_shape(theta[:, at], (None, at.stop - at.start)) for name, at in layout.slices.items()}
+        level, log_gap = (take(theta, layout.positions_of(block)) for block in ("level", "log_gap"))
+        coefficients = {name: take(theta, positions) for name, (_, positions) in layout.predictors.items()}
+        terms = {name: columns.design[name] @ x.mT for name, x in coefficients.items()}
 
         # Equation 4: demand in each stocked state. Positive gaps keep the states in order.
-        steps = layout.steps
-        alpha = store["level"] + (pt.exp(store["log_gap"]) @ steps.T if "log_gap" in store else 0)
-        predictor = pm.Deterministic("alpha", alpha, dims=("store", "demand_state"))[:, None]
-        if "effect" in store:
-            beta = store["effect"][:, None]
-            if "effect_contrast" in store:
-                beta += steps @ store["effect_contrast"].reshape((-1, steps.shape[1], len(layout.demand_covariates)))
-            beta = pm.Deterministic("beta", beta, dims=("store", "demand_state", "demand_covariate"))
-            predictor += columns.demand_covariates @ beta.mT
+        alpha = named("alpha", level + pt.exp(log_gap) @ layout.steps.T, "demand_state")
+        beta = np.c_[np.ones(len(layout.steps)), layout.steps] @ coefficients["beta"]
+        beta = named("beta", beta, "demand_state", "demand_covariate")
+        stocked = alpha[:, None] + columns.design["beta"] @ beta.mT + terms["demand"] + pt.shape_padright(demand)
 
-        # Not in the paper: demand follows the recent selling days (drift), and the store's other products (traffic)
-        for name in layout.demand_signals:
-            predictor += columns.signals[name] * store[f"{name}_effect"][:, None]
+        # Equation 5: an empty shelf sells next to nothing
+        empty = pt.zeros_like(stocked[..., :oos_states]) + family.empty(level[:, None], epsilon)
+        predictor, exposure = pt.concatenate([empty, stocked], axis=-1), columns.exposure[..., None]
 
-        # Equation 5: an empty shelf sells with chance epsilon, or for counts, that share of its usual sales
-        if structure.oos_states:
-            is_share = layout.emission != "binomial"
-            empty = (
-                store["level"][:, None] + np.log(structure.epsilon) if is_share else pm.math.logit(structure.epsilon)
-            )
-            predictor = pt.concatenate([pt.zeros_like(predictor[..., :1]) + empty, predictor], axis=-1)
-
-        # Equation 3, and its versions for counts
-        exposure = columns.exposure[..., None]
-        if layout.emission == "binomial":
-            emission = pm.Binomial.dist(exposure, logit_p=predictor)
-        elif layout.emission == "poisson":
-            emission = pm.Poisson.dist(exposure * pt.exp(predictor))
-        else:
-            dispersion = pt.exp(store["log_dispersion"])[:, None]
-            emission = pm.NegativeBinomial.dist(mu=exposure * pt.exp(predictor), alpha=dispersion)
+        # Equation 3, or its version for units
+        own = take(theta, layout.positions_of(family.parameter))[:, None]
+        counts = emission(exposure * family.rate(predictor)) if emission else family.dist(predictor, exposure, own)
 
         # Equation 2: the next state is an ordered logit, whose thresholds the covariates shift
-        initial, transition = np.full(states, 1 / states), pt.ones((1, 1))
-        if states > 1:
-            tau = pm.Deterministic("tau", thresholds(store, states), dims=("store", "state", "threshold"))
-            usual = pm.Deterministic("transition", ordered_logit(tau), dims=("store", "state", "to_state"))
-            shift = pt.zeros(())
-            if "transition_effect" in store:
-                rho = store["transition_effect"].reshape((-1, states, len(layout.transition_covariates)))
-                rho = pm.Deterministic("rho", rho, dims=("store", "state", "transition_covariate"))
-                shift = columns.transition_covariates @ rho.mT
-            transition = ordered_logit(tau[:, None], shift)
-            if layout.is_hourly or layout.shelf_signals:
-                transition = tilted(transition, store, columns, states)
-            if structure.stationary:
-                initial = steady_state(usual)
+        sticks = take(theta, layout.positions_of(*STICKS).reshape(states - 1, states).T)
+        tau = named("tau", thresholds(sticks), "state", "threshold")
+        rho = named("rho", coefficients["rho"], "state", "transition_covariate")
+        usual = named("transition", ordered_logit(tau), "state", "to_state")
+        transition = ordered_logit(tau[:, None], columns.design["rho"] @ rho.mT)
+
+        # Not in the paper: the odds of staying empty, of running out and of a change in demand move with the period
+        stay_out, run_out = terms["stay_out"][..., 0] + stay_out, terms["run_out"][..., 0] + run_out
+        transition = tilted(transition, stay_out, run_out, terms["demand_move"], states)
 
         # Equation 9: the states are summed out, but for those that an inspection rules out
         found, is_empty = columns.inspected[..., None], np.arange(states) == 0
         HiddenMarkov(
             "sales",
-            initial=initial,
+            initial=steady_state(usual) if stationary else np.full(states, 1 / states),
             transition=transition,
-            emission=emission,
+            emission=counts,
             allowed=pt.eq(found, NOT_INSPECTED) | pt.eq(pt.eq(found, FOUND_EMPTY), is_empty),
             missing=columns.missing,
             start=columns.start,
@@ -99,30 +93,28 @@ def shelf_model(data: ShelfData, forward: str = "numba") -> pm.Model:
     return model
 
 
-def thresholds(store: dict[str, Any], states: int) -> Any:
-    """tau, in order. The parameters are each the log odds of moving to a state, given a move to none below it."""
-    odds = pt.concatenate([store[name] for name in ("stay_out", "run_out", "demand_move") if name in store], axis=1)
-    tau = [odds[:, :states]]
-    for k in range(1, states - 1):
-        tau.append(tau[-1] + pt.softplus(odds[:, k * states : (k + 1) * states] + pt.softplus(-tau[-1])))
-    return pt.stack(tau, axis=-1)
+def take(theta: Any, positions: np.ndarray) -> Any:
+    """Each store's parameters at these positions, in their shape."""
+    return pt.specify_shape(theta[:, positions], (None, *positions.shape))
 
 
-def tilted(transition: Any, store: dict[str, Any], columns: Columns, states: int) -> Any:
-    """Not in the paper: the log odds that a shelf stays empty, or runs out, change with the period.
+def named(name: str, values: Any, *dims: str) -> Any:
+    """A Deterministic by store, unless it has no elements."""
+    is_labelled = set(dims) <= pm.modelcontext(None).coords.keys()
+    return pm.Deterministic(name, values, dims=("store", *dims)) if is_labelled else values
 
-    A shelf empties by selling (depletion), fails with the other stores' (supply), and by the hour follows the clock.
-    """
-    causes = {f"by_{name}": columns.signals[name] for name in ("depletion", "supply") if name in columns.signals}
-    terms = {move: [(x, f"{move}_{name}") for name, x in causes.items()] for move in ("stay_out", "run_out")}
-    if columns.clock is not None:
-        night, daytime = columns.clock[..., :1], columns.clock[..., 1:]
-        terms = {move: [*x, (night, f"night_{move}"), (daytime, f"{move}_by_hour")] for move, x in terms.items()}
-    stay_out, run_out = (sum(x @ store[name][..., None] for x, name in pairs) for pairs in terms.values())
 
-    to_empty = pt.concatenate([stay_out, *[run_out] * (states - 1)], axis=-1)
-    tilts = [to_empty, *[pt.zeros_like(to_empty)] * (states - 1)]
-    for k in range(states - 2 if "night_demand_move" in store else 0):  # demand changes mostly overnight
-        tilts[k + 1] += night * store["night_demand_move"][:, None, k * states : (k + 1) * states]
-    weights = transition * pt.exp(pt.stack(tilts, axis=-1))
+def thresholds(sticks: Any) -> Any:
+    """tau, in order, from the log odds of moving to each state given a move to none below it."""
+    tau = [sticks[..., :1]]
+    for k in range(1, sticks.type.shape[-1]):
+        tau.append(tau[-1] + pt.softplus(sticks[..., k : k + 1] + pt.softplus(-tau[-1])))
+    return pt.concatenate(tau, axis=-1)
+
+
+def tilted(transition: Any, stay_out: Any, run_out: Any, demand_move: Any, states: int) -> Any:
+    """Each move's chance times exp(its tilt), with the rows scaled back to one. The highest state is the baseline."""
+    to_empty = pt.stack([stay_out, *[run_out] * (states - 1)], axis=-1)
+    to_demand = [demand_move[..., k * states : (k + 1) * states] for k in range(states - 2)]
+    weights = transition * pt.exp(pt.stack([to_empty, *to_demand, pt.zeros_like(to_empty)][-states:], axis=-1))
     return weights / weights.sum(axis=-1, keepdims=True)

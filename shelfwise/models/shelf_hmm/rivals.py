@@ -25,9 +25,9 @@ from shelfwise.data.tables import KEYS, Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.api import ShelfHMM
-from shelfwise.models.shelf_hmm.collection import ShelfFits
-from shelfwise.models.shelf_hmm.encoding import Coded, Encoding
-from shelfwise.models.shelf_hmm.terms import choose_emission, learn_encoding
+from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.models.shelf_hmm.design.choices import choose_emission, learn_encoding
+from shelfwise.models.shelf_hmm.design.encoding import Design, Encoding
 
 __all__ = ["LowProbability", "ProcessControl", "ZeroRun", "ZeroSales"]
 
@@ -36,7 +36,7 @@ __all__ = ["LowProbability", "ProcessControl", "ZeroRun", "ZeroSales"]
 class _ProductRule:
     history: Sales
     encoding: Encoding
-    raised: Callable[[Coded], np.ndarray]  # (J, T) of bool
+    raised: Callable[[Design], np.ndarray]  # (J, T) of bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -71,8 +71,8 @@ class FittedRule:
                 check_continues(fitted.encoding.calendar, fitted.encoding.columns, later)
                 rows, wanted = continued(fitted.history, later, fitted.encoding.categories)
                 if wanted.any():
-                    coded = fitted.encoding.encode(rows)
-                    alert = (fitted.raised(coded) & (coded.panel.observed > 0))[coded.cells]
+                    design, cells, _ = fitted.encoding.encode(rows)
+                    alert = (fitted.raised(design) & (design.panel.observed > 0))[cells]
                     tables.append(
                         with_text_keys(rows[KEYS]).assign(p_oos=alert * 1.0, alert=alert, inspected=False)[wanted]
                     )
@@ -111,11 +111,12 @@ class FittedRule:
 
 
 def one_state_version(model: ShelfHMM) -> ShelfHMM:
-    return dataclasses.replace(model, states=1, oos_state=None, transition_covariates=None)
+    on_demand = [term for term in model.terms if term.predictors == ("demand",)]
+    return dataclasses.replace(model, states=1, oos_state=None, transition_covariates=None, terms=on_demand)
 
 
 def _encoding(sales: Sales, **settings: Any) -> Encoding:
-    model = ShelfHMM(1, **settings)
+    model = ShelfHMM(1, paper=True, **settings)
     return learn_encoding(model, sales, choose_emission(model, sales))
 
 
@@ -150,8 +151,8 @@ class ZeroSales:
             self, {name: _ProductRule(x, _encoding(x, covariates=[]), self._raised) for name, x in products}
         )
 
-    def _raised(self, coded: Coded) -> np.ndarray:
-        return np.asarray(coded.panel.counts == 0)
+    def _raised(self, design: Design) -> np.ndarray:
+        return np.asarray(design.panel.counts == 0)
 
 
 class _OnOneState(ABC):
@@ -182,15 +183,15 @@ class _OnOneState(ABC):
         >>> strict, loose = (sw.rivals.LowProbability(level).on(fits) for level in (0.01, 0.05))
         """
 
-        def raised(fit: Any, coded: Coded) -> np.ndarray:
-            return self._raised(coded, fit.parameters.predictive_log_density(coded))
+        def raised(fit: Any, design: Design) -> np.ndarray:
+            return self._raised(design, fit.parameters.predictive_log_density(design))
 
         return FittedRule(
             self, {name: _ProductRule(x.sales, x.data.encoding, partial(raised, x)) for name, x in fits.items()}
         )
 
     @abstractmethod
-    def _raised(self, coded: Coded, log_density: np.ndarray) -> np.ndarray: ...
+    def _raised(self, design: Design, log_density: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -208,7 +209,7 @@ class LowProbability(_OnOneState):
     def __post_init__(self) -> None:
         require_share("level", self.level)
 
-    def _raised(self, coded: Coded, log_density: np.ndarray) -> np.ndarray:
+    def _raised(self, design: Design, log_density: np.ndarray) -> np.ndarray:
         return np.asarray(log_density < np.log(self.level))
 
 
@@ -230,10 +231,10 @@ class ZeroRun(_OnOneState):
         require_whole("length", self.length, 1)
         require_share("level", self.level)
 
-    def _raised(self, coded: Coded, log_density: np.ndarray) -> np.ndarray:
+    def _raised(self, design: Design, log_density: np.ndarray) -> np.ndarray:
         raised = np.zeros(log_density.shape, dtype=bool)
-        for store, seen in enumerate(coded.panel.observed > 0):
-            terms = pd.Series(np.where(coded.panel.counts[store] == 0, log_density[store], np.nan)[seen])
+        for store, seen in enumerate(design.panel.observed > 0):
+            terms = pd.Series(np.where(design.panel.counts[store] == 0, log_density[store], np.nan)[seen])
             raised[store, seen] = terms.rolling(self.length).sum() < np.log(self.level)
         return raised
 
@@ -276,32 +277,32 @@ class ProcessControl:
 
     def _fit_product(self, sales: Sales) -> _ProductRule:
         encoding = _encoding(sales)
-        coded, lines, residuals = encoding.encode(sales.rows), {}, [np.empty(0)]
-        panel, origin = coded.panel, coded.dates[0]
-        for store, name in enumerate(coded.stores):
+        design, lines, residuals = encoding.encode(sales.rows).design, {}, [np.empty(0)]
+        panel, origin = design.panel, design.periods.dates.to_numpy()[0]
+        for store, name in enumerate(design.periods.stores):
             seen = panel.observed[store] > 0
             counts, exposure = panel.counts[store, seen], panel.exposure[store, seen]
             rate = counts.sum() / (exposure.sum() or 1.0)
-            log_zero = exposure * (np.log1p(-min(rate, 1 - 1e-12)) if encoding.mean_exposure is None else -rate)
+            log_zero = exposure * (np.log1p(-min(rate, 1 - 1e-12)) if encoding.has_trials else -rate)
             clean = _zero_run_totals(counts == 0, log_zero) >= np.log(self.cleaning)
-            design, incidence = _design(coded, store, origin)[seen][clean], (counts / exposure)[clean]
-            if len(design) > design.shape[1] + 1:  # otherwise the store has no limit, and raises no alert
-                coefficients = np.linalg.lstsq(design, incidence, rcond=None)[0]
-                rest = incidence - design @ coefficients
+            matrix, incidence = _regressors(design, store, origin)[seen][clean], (counts / exposure)[clean]
+            if len(matrix) > matrix.shape[1] + 1:  # otherwise the store has no limit, and raises no alert
+                coefficients = np.linalg.lstsq(matrix, incidence, rcond=None)[0]
+                rest = incidence - matrix @ coefficients
                 lines[name] = coefficients, rest.std() or 1.0
                 residuals.append(rest / lines[name][1])
         limit = np.quantile(np.concatenate(residuals), self.level) if lines else 0.0
 
-        def raised(later: Coded) -> np.ndarray:
+        def raised(later: Design) -> np.ndarray:
             floor = np.full(later.panel.counts.shape, -np.inf)
-            for store, name in enumerate(later.stores):
+            for store, name in enumerate(later.periods.stores):
                 if name in lines:
-                    floor[store] = _design(later, store, origin) @ lines[name][0] + limit * lines[name][1]
+                    floor[store] = _regressors(later, store, origin) @ lines[name][0] + limit * lines[name][1]
             return np.asarray(later.panel.counts / later.panel.exposure < floor)
 
         return _ProductRule(sales, encoding, raised)
 
 
-def _design(coded: Coded, store: int, origin: np.datetime64) -> np.ndarray:
-    years = (coded.dates - origin) / np.timedelta64(365, "D")
-    return np.column_stack([np.ones_like(years), years, coded.panel.demand_covariates[store].T])
+def _regressors(design: Design, store: int, origin: np.datetime64) -> np.ndarray:
+    years = (design.periods.dates.to_numpy() - origin) / np.timedelta64(365, "D")
+    return np.column_stack([np.ones_like(years), years, design.panel.columns[store].T])

@@ -1,29 +1,33 @@
 """Simulated sales from the shelf model, with the truth behind them."""
 
 import dataclasses
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import logit
 
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.tables import KEYS, Inspections, Reading, Sales, in_order, with_text_keys
 from shelfwise.inference.sampling import require_whole, resolve_seed
-from shelfwise.kernels.shelf import kernel
-from shelfwise.kernels.shelf.arrays import BINOMIAL, NOT_INSPECTED, Panel, Structure
-from shelfwise.models.shelf_hmm.encoding import CALENDAR_TERMS, Coded, Encoding
-from shelfwise.models.shelf_hmm.feedback import Course, draw_counts, draw_paths, rate, usual_states
-from shelfwise.models.shelf_hmm.layout import Layout
-from shelfwise.models.shelf_hmm.signals import Signals, copied
-from shelfwise.models.shelf_hmm.terms import layout_for, learn_encoding, with_signals
+from shelfwise.kernels.chains import draw_states
+from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
+from shelfwise.models.shelf_hmm.design.choices import learn_layout, with_learned
+from shelfwise.models.shelf_hmm.design.default_priors import DEFAULTS
+from shelfwise.models.shelf_hmm.design.encoding import by_store
+from shelfwise.models.shelf_hmm.design.families import FAMILIES
+from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.priors import default_priors
+from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
+from shelfwise.models.shelf_hmm.design.what_if import with_only
+from shelfwise.models.shelf_hmm.forecast.paths import draw_at_once, replay
+from shelfwise.models.shelf_hmm.terms import Covariate
+from shelfwise.models.shelf_hmm.terms.own_sales import OwnSales, UsualDay
+from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
 
 _TICKETS_PER_DAY = 3000
 _SWEEPS = 4
-_MOST_CELLS = 10**6  # simulated at a time
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,92 +70,45 @@ class ShelfSimulation:
         return Inspections(in_order(chosen[[*KEYS, "out_of_stock"]]), reading=Reading("simulated inspections"))
 
 
-def draw_panel(
-    rng: np.random.Generator, structure: Structure, theta: np.ndarray, panel: Panel
-) -> tuple[np.ndarray, np.ndarray]:
-    """States and counts, both (J, T)."""
-    path, predictor = kernel.draw_states(theta, structure, panel, rng.random(panel.counts.shape))
-    return path, draw_counts(rng, structure, theta, predictor, panel.exposure)
+def _draw(rng: np.random.Generator, layout: Layout, rows: pd.DataFrame, theta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """States and counts, (J, T). The levels in `theta` are then restated as a fit of those counts would measure them."""
+    encoding = dataclasses.replace(layout.encoding, from_first_sale=False)
+    (design, cells, _), stores = encoding.encode(rows), sorted(set(rows["store"]))
+    settled = [term for term in encoding.terms if not (term.has_memory or term.others)]
+    if len(settled) == len(encoding.terms):
+        return draw_at_once(rng, KernelBackend(layout), theta, design)
 
+    # The terms learn what is usual from the sales that a stocked shelf is expected to make.
+    chains = KernelBackend(layout).chains(theta[:, None], with_only(encoding, design, settled))
+    path = draw_states(chains, design.panel.start, rng.random(design.panel.counts.shape))
+    expected = np.take_along_axis(chains.rate[:, 0], path[:, None], axis=1)[:, 0] * design.panel.exposure
+    sales = np.average(expected, axis=1, weights=(path >= layout.structure.oos_states) + 1e-9)
+    usual = UsualDay.of(np.transpose([sales / -np.expm1(-sales), design.panel.exposure.mean(axis=1), sales]))
+    encoding = with_learned(encoding, dataclasses.replace(design.periods, counts=expected))
+    named = zip(encoding.names, encoding.terms, strict=True)
+    exact = {name: by_store(term.starting(usual), stores) for name, term in named if isinstance(term, OwnSales)}
+    encoding = dataclasses.replace(encoding, learned={**encoding.learned, **exact})
 
-def draw_in_turn(
-    rng: np.random.Generator, layout: Layout, encoding: Encoding, coded: Coded, theta: np.ndarray, fixed: Sequence[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """States and counts, (draw, J, T), for parameters (draw, J, K). The `fixed` signals keep the panel's values."""
-    panel, structure, (draws, stores, size) = coded.panel, layout.structure, theta.shape
-    flat, store = theta.swapaxes(0, 1).reshape(-1, size).copy(), np.repeat(np.arange(stores), draws)
-    parts = [
-        kernel.dynamics(x, structure, panel.demand_covariates[j], panel.transition_covariates[j], panel.clock[j])
-        for j, x in enumerate(np.split(flat, stores))
-    ]
-    transition, predictor = map(np.concatenate, zip(*parts, strict=True))
-    equal = np.full((len(flat), structure.states), 1 / structure.states)
-    initial = usual_states(layout, flat) if structure.stationary else equal
-    is_first = np.arange(len(coded.dates)) <= panel.start[store, None]
-    transition = np.where(is_first[:, None, None], initial[:, None, :, None], transition)
-    rows = np.hstack([panel.demand_signals, panel.shelf_signals]).swapaxes(0, 1)
-    given = {
-        x: row[store] for x, row in zip(layout.demand_signals + layout.shelf_signals, rows, strict=True) if x in fixed
-    }
-    exposure = (panel.exposure * ((panel.observed > 0) | (panel.inspected != NOT_INSPECTED)))[store]
-    memory = copied(encoding.signals.starting(coded.stores, encoding.calendar), store)
-    course = Course(
-        flat, initial, transition, predictor, exposure, encoding.calendar.number(coded.dates), memory, given
+    # Each store's chances may depend on the others' sales in the same period. So all are drawn again, with the same
+    # luck, given what the others last sold.
+    backend, seed = KernelBackend(Layout(layout.structure, encoding)), rng.integers(2**63)
+    moving = [term for term in encoding.terms if term.has_memory and not term.others]
+    design = layout.encoding.encode(rows).design
+    for _ in range(_SWEEPS if encoding.reads_other("stores") else 1):
+        paths = replay(np.random.default_rng(seed), backend, theta[None], design, moving)
+        rows = rows.assign(**{encoding.count_column: paths.sales[0][cells].astype(float)})
+        design = encoding.encode(rows).design
+    refitted, (columns, positions) = (
+        with_learned(encoding, design.periods).encode(rows).design,
+        layout.predictors["demand"],
     )
-    paths = draw_paths(rng, layout, encoding.calendar, course)
-    states, counts = (x.reshape(stores, draws, -1).swapaxes(0, 1) for x in (paths.state, paths.sales))
-    return states, counts
-
-
-def draw_again(
-    rng: np.random.Generator, layout: Layout, encoding: Encoding, coded: Coded, theta: np.ndarray
-) -> np.ndarray:
-    """Counts for a predictive check, (draw, J, T). Depletion follows them, and the other signals stay as they were."""
-    if not layout.depletion:
-        return np.stack([draw_panel(rng, layout.structure, np.ascontiguousarray(x), coded.panel)[1] for x in theta])
-    batches = np.array_split(theta, min(len(theta), 1 + len(theta) * coded.panel.counts.size // _MOST_CELLS))
-    return np.concatenate(
-        [draw_in_turn(rng, layout, encoding, coded, x, ("drift", "traffic", "supply"))[1] for x in batches]
-    )
-
-
-def _draw_with_signals(
-    rng: np.random.Generator, layout: Layout, encoding: Encoding, rows: pd.DataFrame, theta: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """States and counts, (J, T). The levels in `theta` are then restated as a fit would measure them."""
-    coded = encoding.encode(rows)
-    panel, structure, exposure = coded.panel, layout.structure, coded.panel.exposure.mean(axis=1)
-    stocked = kernel.draw_states(
-        theta,
-        structure,
-        panel._replace(shelf_signals=0 * panel.shelf_signals, demand_signals=0 * panel.demand_signals),
-        rng.random(panel.counts.shape),
-    )
-    sales = np.average(
-        rate(structure, stocked[1]) * panel.exposure, axis=1, weights=(stocked[0] >= structure.oos_states) + 1e-9
-    )
-    selling = sales / -np.expm1(-sales)
-    usual = dict(zip(coded.stores, np.transpose([selling, exposure, sales]).tolist(), strict=True))
-    encoding = dataclasses.replace(encoding, signals=Signals(encoding.signals.used, usual))
-    # Each store's chances depend on the others' sales in the same period. So all are drawn again, with the same luck,
-    # given what the others last sold.
-    seed = rng.integers(2**63)
-    for _ in range(_SWEEPS if "supply" in layout.shelf_signals else 1):
-        states, counts = (
-            x[0] for x in draw_in_turn(np.random.default_rng(seed), layout, encoding, coded, theta[None], ["supply"])
-        )
-        rows = rows.assign(**{encoding.count_column: counts[coded.cells].astype(float)})
-        coded = dataclasses.replace(encoding, from_first_sale=False).encode(rows)
-    if "drift_effect" in layout.slices:
-        seen = (
-            with_signals(encoding, ["drift"], Sales(rows)).signals.starting(coded.stores, encoding.calendar).fitted_rate
-        )
-        theta[:, 0] += theta[:, layout.slices["drift_effect"].start] * np.log(seen * exposure / selling)
-    return states, counts
+    change = (design.panel.columns - refitted.panel.columns)[:, columns].mean(axis=2)
+    theta[:, 0] += (change * theta[:, positions[0]]).sum(axis=1)
+    return paths.state[0], paths.sales[0]
 
 
 def simulate(
-    model: Any, stores: int, periods: int, products: int, mean_sales: float, seed: int | None
+    model: ShelfSettings, stores: int, periods: int, products: int, mean_sales: float, seed: int | None
 ) -> ShelfSimulation:
     for name, value in (("stores", stores), ("periods", periods), ("products", products)):
         require_whole(name, value, 1)
@@ -159,28 +116,23 @@ def simulate(
         raise InputError(f"mean_sales must lie between 0 and {_TICKETS_PER_DAY}, not {mean_sales!r}.")
     rng = np.random.default_rng(resolve_seed(seed))
     emission = "binomial" if model.emission == "auto" else model.emission
-    tables, parameters, populations = [], {}, {}
+    tables, parameters, populations, has_trials = [], {}, {}, FAMILIES[emission].has_trials
     traffic = _traffic(rng, stores, periods)
     for product in _names("product", products):
         rows = in_order(traffic.assign(product=product, **_covariates(rng, model, stores, periods)))
-        if emission != "binomial" and not model.exposure:
+        if not has_trials and not model.exposure:
             rows = rows.drop(columns="store_tickets")
-        count_column = "tickets" if emission == "binomial" else "units"
+        count_column = "tickets" if has_trials else "units"
         rows[count_column] = 1.0
-        encoding = learn_encoding(model, Sales(rows), emission)
-        layout, coded = layout_for(model, emission, encoding), encoding.encode(rows)
+        layout = learn_layout(model, Sales(rows), emission)
         mean, scale = _population(rng, layout, mean_sales)
         theta = rng.normal(mean, scale, (stores, layout.size))
-        if encoding.signals.used:
-            levels = theta[:, 0].mean()
-            path, counts = _draw_with_signals(rng, layout, encoding, rows, theta)
-            mean[0] += theta[:, 0].mean() - levels
-        else:
-            path, counts = draw_panel(rng, layout.structure, theta, coded.panel)
-        rows[count_column] = counts[coded.cells].astype(float)
-        states = np.array(layout.states)[path[coded.cells]]
+        levels = theta[:, 0].mean()
+        path, counts = (x.ravel() for x in _draw(rng, layout, rows, theta))
+        mean[0] += theta[:, 0].mean() - levels
+        rows[count_column], states = counts.astype(float), np.array(layout.states)[path]
         tables.append(rows.assign(state=states, out_of_stock=states == "out_of_stock"))
-        parameters[product] = pd.DataFrame(theta, coded.stores, layout.labels)
+        parameters[product] = pd.DataFrame(theta, _names("store", stores), layout.labels)
         populations[product] = pd.DataFrame({"mean": mean, "scale": scale}, layout.labels)
     table, hidden = in_order(pd.concat(tables)), ["state", "out_of_stock"]
     first = [*KEYS, count_column]
@@ -205,20 +157,23 @@ def _traffic(rng: np.random.Generator, stores: int, periods: int) -> pd.DataFram
     return cells.to_frame(index=False).assign(store_tickets=tickets)[["date", "store", "store_tickets"]]
 
 
-def _covariates(rng: np.random.Generator, model: Any, stores: int, periods: int) -> dict[str, np.ndarray]:
-    """Prices with a promotion about one week in six, and a rare flag for every other name the model has."""
+def _covariates(rng: np.random.Generator, model: ShelfSettings, stores: int, periods: int) -> dict[str, np.ndarray]:
+    """Prices with a promotion about one week in six, a rare flag for any other covariate, and else a standard Normal."""
     weeks = (stores, periods // 7 + 1)
     discount = np.where(rng.random(weeks) < 1 / 6, rng.uniform(0.05, 0.25, weeks), 0.0)
     price = rng.uniform(2.0, 2.5, (stores, 1)) * (1 - np.repeat(discount, 7, axis=1)[:, :periods])
-    named = dict.fromkeys([*(model.covariates or ()), *(model.transition_covariates or ())])
-    flags = {name: (rng.random(price.size) < 0.1) * 1.0 for name in named if name not in CALENDAR_TERMS}
-    return {**flags, "price": price.round(2).ravel()}
+    added = (term.name for term in model.terms if isinstance(term, Covariate))
+    named = dict.fromkeys([*(model.covariates or ()), *(model.transition_covariates or ()), *added])
+    flags = {name: (rng.random(price.size) < 0.1) * 1.0 for name in named if name not in CALENDAR_COLUMNS}
+    others = dict.fromkeys(x for term in model.terms for x in term.sources if x not in (*named, *CALENDAR_COLUMNS))
+    return {**flags, **{name: rng.normal(size=price.size).round(2) for name in others}, "price": price.round(2).ravel()}
 
 
 def _population(rng: np.random.Generator, layout: Layout, mean_sales: float) -> tuple[np.ndarray, np.ndarray]:
-    """Near the paper's Table 4, and different for each product."""
-    level = logit(mean_sales / _TICKETS_PER_DAY) if layout.structure.family == BINOMIAL else np.log(mean_sales)
-    price = np.array(layout.demand_covariates) == "price"
+    """Near the paper's Table 4, and different for each product. An added term's effects are drawn from its prior."""
+    level = layout.family.link(mean_sales / (_TICKETS_PER_DAY if layout.family.has_trials else 1))
+    price, priors = np.array(layout.covariates("beta")) == "price", default_priors(layout, level)
+    centres = {block: priors[block].centre_and_spread()[0] for block in layout.blocks}
     # block: (typical mean, its sd over products, sd over stores)
     typical: dict[str, tuple[Any, Any, float]] = {
         "level": (level, 0.3, 0.35),
@@ -227,14 +182,15 @@ def _population(rng: np.random.Generator, layout: Layout, mean_sales: float) -> 
         "effect_contrast": (0.0, 0.03, 0.01),
         "stay_out": (0.8, 0.3, 0.4),
         "run_out": (-3.9, 0.3, 0.4),
-        "demand_move": (layout.centres(level)["demand_move"], 0.3, 0.3),
+        "demand_move": (centres.get("demand_move"), 0.3, 0.3),
         "transition_effect": (0.0, 0.3, 0.1),
         "log_dispersion": (3.2, 0.3, 0.2),
     }
-    centres = layout.centres(level)
-    learned = [x for x in layout.blocks if x not in typical or (layout.depletion and x in ("stay_out", "run_out"))]
-    typical |= {block: (centres[block], 0.06, 0.06) for block in learned}
-    typical["drift_effect"] = (centres["drift_effect"], 0.01, 0.01)
+    learned = ("stay_out", "run_out") * ("stay_out_by_depletion" in layout.blocks)
+    for block in (x for x in layout.blocks if x not in typical or x in learned):
+        is_added = block not in DEFAULTS or block in ("stay_out_effect", "run_out_effect")
+        typical[block] = centres[block], np.divide(priors[block].centre_and_spread()[1], 2) if is_added else 0.06, 0.06
+    typical["drift_effect"] = (centres.get("drift_effect"), 0.01, 0.01)
     typical["traffic_effect"] = (0.0, 0.0, 0.0)  # products are simulated apart
     mean, scale = np.empty(layout.size), np.empty(layout.size)
     for block, where in layout.slices.items():

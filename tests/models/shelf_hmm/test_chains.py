@@ -5,7 +5,7 @@ import pytest
 
 import shelfwise as sw
 from shelfwise.inference.convergence import assess
-from shelfwise.models.shelf_hmm.chains import explained, rounded
+from shelfwise.models.shelf_hmm.sampling.draws import explained, rounded
 
 
 @pytest.mark.parametrize("states", [3, 4])

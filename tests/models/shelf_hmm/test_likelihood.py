@@ -13,8 +13,8 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.kernels.shelf import kernel
 from shelfwise.kernels.shelf.arrays import BINOMIAL, NEGATIVE_BINOMIAL, POISSON, Panel, Structure
 from shelfwise.models.shelf_hmm.data import ShelfData
-from shelfwise.models.shelf_hmm.encoding import Coded, Encoding, Term, clock_terms
-from shelfwise.models.shelf_hmm.layout import Layout, sticks_of
+from shelfwise.models.shelf_hmm.design.encoding import Coded, Encoding, Term, clock_terms
+from shelfwise.models.shelf_hmm.design.layout import Layout, sticks_of
 from shelfwise.models.shelf_hmm.model import shelf_model
 from shelfwise.models.shelf_hmm.signals import SETTINGS, Signals
 from tests import oracles

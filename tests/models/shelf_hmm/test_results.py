@@ -4,7 +4,7 @@ import pytest
 from scipy.special import expit
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.dynamics import Dynamics
+from shelfwise.models.shelf_hmm.states.dynamics import Dynamics
 from tests import oracles
 
 FAST = {"method": "fast", "seed": 0}

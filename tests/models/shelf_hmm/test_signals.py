@@ -9,7 +9,7 @@ from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.signals import SETTINGS
-from shelfwise.models.shelf_hmm.terms import choose_signals
+from shelfwise.models.shelf_hmm.design.choices import choose_signals
 from tests.shops import grocer, sales_of
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}

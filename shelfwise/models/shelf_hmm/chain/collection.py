@@ -1,0 +1,423 @@
+"""The fits of several products, used as one."""
+
+import dataclasses
+import inspect
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, Self, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shelfwise.batch.workers import seed_for
+from shelfwise.core import fit_file, registry
+from shelfwise.data.availability.schedule import with_flags
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
+from shelfwise.data.output import PathLike
+from shelfwise.data.readers.future import Columns, FutureSource, every_label, read_future
+from shelfwise.data.readers.joining import concerns, of_products, read_later
+from shelfwise.data.readers.sales import SalesSource
+from shelfwise.data.tables import Sales, with_text_keys
+from shelfwise.inference.progress import tracked
+from shelfwise.inference.sampling import require_whole, resolve_seed
+from shelfwise.models.shelf_hmm.chain.calibration import CalibrationFit
+from shelfwise.models.shelf_hmm.forecast import forecasts
+from shelfwise.models.shelf_hmm.nightly.calls import Scoring
+from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.states import thresholds
+from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, stacked
+
+
+def _like(method: Callable[..., Any], table: Callable[..., pd.DataFrame], given: str) -> Callable[..., pd.DataFrame]:
+    """Give `table` the name and the text of one product's `method`, with an example of its own."""
+    text = (inspect.getdoc(method) or "").partition(">>>")[0]
+    table.__name__, table.__qualname__ = method.__name__, f"ShelfFits.{method.__name__}"
+    table.__doc__ = f"{text}>>> every_product = fits.{method.__name__}({given})"
+    own, shown = inspect.signature(table), inspect.signature(method)
+    named = {name: x for name, x in shown.parameters.items() if x.kind != x.VAR_KEYWORD}
+    merged = sorted({**named, **own.parameters}.values(), key=lambda x: x.kind)
+    vars(table)["__signature__"] = shown.replace(parameters=merged)
+    return table
+
+
+def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataFrame]:
+    def table(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
+        if sales is None:
+            return pd.concat([method(fit, **options) for fit in self.values()], ignore_index=True)
+        later = self._read(sales)
+        tables = [method(fit, later, **options) for fit in self.values() if concerns(later, fit.sales)]
+        if unknown := [name for name in later.products if name not in self]:
+            message = f"{len(unknown)} products have no fit and are left out, such as {unknown[0]!r}."
+            warnings.warn(f"{later.reading.source}: {message}", DataWarning, stacklevel=2)
+        return pd.concat(tables, ignore_index=True)
+
+    return _like(method, table, "later")
+
+
+def _over_stores(method: Callable[..., pd.DataFrame], example: str = "") -> Callable[..., pd.DataFrame]:
+    def table(self: "ShelfFits", *values: Any, **options: Any) -> pd.DataFrame:
+        return pd.concat([method(fit, *values, **options) for fit in self.values()], ignore_index=True)
+
+    return _like(method, table, example)
+
+
+def _forecast_folder(
+    folder: ShelfFolder, coming: Callable[..., pd.DataFrame], count: int, seed: int, progress: bool
+) -> Iterator[forecasts.SeriesForecast]:
+    """The filters are read twice, so that only one file of them is in memory at a time."""
+    names, calendar, ends, series, used = folder.index["blocks"], folder.calendar, [], [], every_label()
+    for filters in map(folder.read_filters, names):
+        counted = filters.recent_rows.dropna(subset=filters.encoding.count_column)
+        ends.append(calendar.number(counted["date"]).max(initial=filters.anchor))
+        series.append(filters.series[["store", "product"]])
+        used |= every_label(used, filters.encoding.column_labels)
+    last = int(max(ends))
+    future = coming(calendar, last, pd.concat(series), used)
+    for filters in tracked(map(folder.read_filters, names), len(names), "Forecasting", progress):
+        fits = [cast(ShelfFit, folder[name]) for name in filters.locate(future)["product"].unique()]
+        if not fits:
+            continue
+        for fit in fits:
+            fit.check_for_forecast()
+        recent = filters.recent_rows
+        recent = recent[calendar.number(recent["date"]) <= last]
+        past = stacked([*(with_flags(with_text_keys(fit.sales.rows)) for fit in fits), recent.drop(columns=SERIES)])
+        past = past[calendar.number(past["date"]) <= last].drop_duplicates(["date", "store", "product"], keep="last")
+        moved = filters.advance(recent, filters.activity, last, AlertRule())[0]
+        yield from forecasts.forecast(moved, past, future, count, seed)
+
+
+class ShelfFits(Mapping[str, ShelfFit], Scoring):
+    """A `ShelfFit` by product name, with the same tables stacked.
+
+    Attributes:
+        failures: For each product that could not be fitted, the reason.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=3, products=2, periods=90, seed=1).sales
+    >>> earlier, later = sales.until("2024-03-15"), sales.after("2024-03-15")
+    >>> fits = sw.ShelfHMM().fit_each(earlier, method="fast", seed=1, cores=1, progress=False)
+    >>> fits["product_2"].stores
+    ['store_1', 'store_2', 'store_3']
+    """
+
+    def __init__(
+        self,
+        fits: Mapping[str, ShelfFit],
+        failures: Mapping[str, str],
+        summaries: list[dict[str, Any]] | None = None,
+        calibration: CalibrationFit | None = None,
+    ) -> None:
+        self._calibration = calibration
+        self._fits, self.failures = fits, dict(failures)
+        self._summaries = summaries or [fit.summary_row() for fit in fits.values()]
+
+    @classmethod
+    def of_folder(cls, folder: ShelfFolder) -> Self:
+        fits = cls(
+            cast(Mapping[str, ShelfFit], folder), folder.index["failures"], list(folder.index["products"].values())
+        )
+        fits.folder = folder
+        return fits
+
+    def by_product(self) -> Mapping[str, ShelfFit]:
+        return self
+
+    def _calibration_fit(self) -> CalibrationFit | None:
+        return self.calibration
+
+    @property
+    def calibration(self) -> CalibrationFit | None:
+        """What the chain's inspections taught, or None. Every table of these fits, and `score`, has taken it in."""
+        if self._calibration is None and self.folder is not None and self.folder.index.get("calibrated"):
+            path = self.folder.calibration_path
+            self._calibration = cast(CalibrationFit, registry.restore(*fit_file.read(path), path))
+        return self._calibration
+
+    def alert_threshold(
+        self,
+        sales: SalesSource | None = None,
+        *,
+        visit: float | None = None,
+        miss: float | None = None,
+        budget: float | None = None,
+    ) -> float:
+        """Find the threshold at which a visit pays, or that keeps to a budget; given both, the higher.
+
+        Args:
+            sales: For a budget, the sales to count alerts in. By default the fitted ones. The last four weeks count.
+            visit: What one visit to a shelf costs.
+            miss: What an empty shelf costs, in the same money, if nobody goes. This trusts the probabilities.
+            budget: How many shelves can be visited on an average day, over all stores.
+
+        Returns:
+            A probability, for the `threshold` of `detect`.
+
+        >>> fits.alert_threshold(visit=2, miss=10)
+        0.2
+        """
+        has_costs = budget is None or visit is not None or miss is not None
+        lowest = thresholds.for_costs(visit, miss) if has_costs else thresholds.LOWEST
+        thresholds.check_budget(budget, lowest)
+        if budget is None:
+            return lowest
+        return thresholds.for_budget(thresholds.daily_peaks(self.detect(sales, threshold=lowest)), budget, lowest)
+
+    def __getitem__(self, product: str) -> ShelfFit:
+        return self._fits[product]
+
+    def __contains__(self, product: object) -> bool:
+        return product in self._fits
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"{self._title}\n{self.verdicts()}"
+
+    oos_probability = _over_periods(ShelfFit.oos_probability)
+    state_probabilities = _over_periods(ShelfFit.state_probabilities)
+    detect = _over_periods(ShelfFit.detect)
+    alerts = _over_periods(ShelfFit.alerts)
+    most_likely_path = _over_periods(ShelfFit.most_likely_path)
+    demand = _over_periods(ShelfFit.demand)
+    transition_probabilities = _over_stores(ShelfFit.transition_probabilities)
+    purchase_probabilities = _over_stores(ShelfFit.purchase_probabilities)
+    steady_state = _over_stores(ShelfFit.steady_state)
+    store_scores = _over_stores(ShelfFit.store_scores)
+    contrast = _over_stores(ShelfFit.contrast, '{"price": 2.0}')
+
+    def count_empty(
+        self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
+    ) -> np.ndarray:
+        """Count the empty shelves as `ShelfFit.count_empty` does, over all products.
+
+        Args:
+            sales: Sales after the fitted ones, or None for the fitted periods.
+            shelves: The `date`, `store` and `product` of each to count.
+            draws: How many paths.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A count for each path.
+
+        >>> fits.count_empty(later, later.to_frame()[["date", "store", "product"]], draws=100, seed=1).shape
+        (100,)
+        """
+        seed, later = resolve_seed(seed), None if sales is None else self._read(sales)
+        parts = shelves.groupby("product")
+        return np.sum(
+            [self[name].count_empty(later, part, draws=draws, seed=seed_for(seed, name)) for name, part in parts],
+            axis=0,
+        )
+
+    def forecast(
+        self,
+        periods: FutureSource,
+        *,
+        sales: SalesSource | None = None,
+        interval: float = 0.9,
+        seed: int | None = None,
+        progress: bool = False,
+        **reading: Any,
+    ) -> pd.DataFrame:
+        """Forecast every product, from the last period of any.
+
+        Fits in a folder carry on from where `detect` or `score` left their filters, unless `sales` are given.
+
+        Args:
+            periods: How many, or a table of them, as for `ShelfFit.forecast`.
+            sales: Sales after those fitted, to take in first.
+            interval: The probability between `lower` and `upper`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+            progress: Whether to show a progress bar.
+            **reading: Options of `read_sales`, for a file of `periods`.
+
+        Returns:
+            The columns of `ShelfFit.forecast`.
+
+        >>> fits.forecast(7, seed=1).groupby("product").size().to_dict()
+        {'product_1': 21, 'product_2': 21}
+        """
+        coming = partial(read_future, periods, **reading)
+        return forecasts.as_table(
+            self._forecast(coming, sales, forecasts.PATHS, resolve_seed(seed), progress), interval
+        )
+
+    def forecast_draws(
+        self,
+        product: str,
+        periods: FutureSource,
+        *,
+        sales: SalesSource | None = None,
+        draws: int = 1000,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Give one product's paths, from where `forecast` starts.
+
+        Args:
+            product: Its name.
+            periods: How many, or a table of them, as for `ShelfFit.forecast`.
+            sales: Sales after those fitted, to take in first.
+            draws: How many paths.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            An xarray Dataset of `demand`, `sales` and `out_of_stock`, by `draw`, `store` and `date`.
+
+        >>> fits.forecast_draws("product_1", 7, draws=200, seed=1)["demand"].shape
+        (200, 3, 7)
+        """
+        require_whole("draws", draws, 1)
+        self._require(product)
+
+        def coming(calendar: Calendar, last: int, series: pd.DataFrame, used: Columns) -> pd.DataFrame:
+            return read_future(periods, calendar, last, series[series["product"] == product], used)
+
+        return forecasts.as_draws(self._forecast(coming, sales, draws, resolve_seed(seed), False))
+
+    def _forecast(
+        self, coming: Callable[..., pd.DataFrame], sales: SalesSource | None, count: int, seed: int, progress: bool
+    ) -> Iterator[forecasts.SeriesForecast]:
+        """`coming` is `read_future`, given its first argument."""
+        if sales is None and self.folder is not None and self.folder.index["blocks"]:
+            yield from _forecast_folder(self.folder.current(), coming, count, seed, progress)
+            return
+        later, fits = None if sales is None else self._read(sales), list(self.values())
+        histories = [fit.history(later if later and concerns(later, fit.sales) else None) for fit in fits]
+        last, series = max(x.last_period for x in histories), pd.concat([x.series for x in histories])
+        used = every_label(*(fit.data.encoding.column_labels for fit in fits))
+        future = coming(fits[0].sales.calendar, last, series, used)
+        for fit, history in tracked(zip(fits, histories, strict=True), len(fits), "Forecasting", progress):
+            if (future["product"] == fit.product).any():
+                fit.check_for_forecast()
+                yield from fit.paths(history, last, future, count, seed)
+
+    def to_idata(self, product: str, *, predictive: bool = False, seed: int | None = None) -> Any:
+        """Give one product's fit to ArviZ, as `Fit.to_idata` does.
+
+        Args:
+            product: Its name.
+            predictive: Whether to add the prior and both predictive groups.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A `DataTree`, or with ArviZ 0.23 an `InferenceData`.
+
+        >>> fits.to_idata("product_1")["posterior"].sizes["store"]
+        3
+        """
+        self._require(product)
+        return self[product].to_idata(predictive=predictive, seed=seed)
+
+    def _require(self, product: str) -> None:
+        if product not in self:
+            raise InputError(f"There is no fit of product {product!r}. Choose one such as {next(iter(self))!r}.")
+
+    def _read(self, sales: SalesSource) -> Sales:
+        later = of_products(read_later(sales, next(iter(self.values())).sales.calendar), list(self))
+        return dataclasses.replace(later, is_matched=True)
+
+    def _repr_html_(self) -> str:
+        return f"<b>{self._title}</b>{self.verdicts().to_html(max_rows=20)}"
+
+    @property
+    def _title(self) -> str:
+        return f"ShelfFits of {len(self)} products" + (f"; {len(self.failures)} more failed" if self.failures else "")
+
+    @property
+    def converged(self) -> bool:
+        """Whether every product's fit converged."""
+        return all(row["converged"] for row in self._summaries)
+
+    def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Summarise each product's population parameters.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+
+        Returns:
+            `product`, `parameter`, and its `mean`, `lower` and `upper`.
+
+        >>> fits.summary().groupby("product").head(1)[["product", "parameter", "mean"]].round(1)
+              product parameter  mean
+        0   product_1     level  -5.5
+        50  product_2     level  -5.3
+        """
+        return self._stacked(lambda fit: fit.summary(interval=interval))
+
+    def learned(self) -> pd.DataFrame:
+        """Say how far each product's sales have moved each population parameter from its prior.
+
+        Returns:
+            `product`, and the columns of `Fit.learned`.
+
+        >>> fits.learned().groupby("parameter")["contraction"].mean().round(1)["level"]
+        np.float64(1.0)
+        """
+        return self._stacked(ShelfFit.learned)
+
+    def _stacked(self, table_of: Callable[[ShelfFit], pd.DataFrame]) -> pd.DataFrame:
+        tables = {name: table_of(fit) for name, fit in self.items()}
+        return pd.concat(tables, names=["product"]).reset_index("product").reset_index(drop=True)
+
+    def verdicts(self) -> pd.DataFrame:
+        """Say how each product was fitted, and whether its fit can be trusted.
+
+        Returns:
+            `product`, the number of `stores`, `emission`, the `quantity` counted, `method`, `converged`, `max_rhat`,
+            `min_ess` and any `advice`.
+
+        >>> fits.verdicts()[["product", "method", "converged"]]
+             product method  converged
+        0  product_1   fast       True
+        1  product_2   fast       True
+        """
+        return pd.DataFrame(self._summaries)
+
+    def warn_if_unconverged(self) -> Self:
+        if doubtful := [row for row in self._summaries if not row["converged"]]:
+            first = f"For product {doubtful[0]['product']!r}: {doubtful[0]['advice']}"
+            message = f"{len(doubtful)} of {len(self)} fits did not converge; verdicts() lists them. {first}"
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        return self
+
+    def save(self, path: PathLike) -> None:
+        """Write all the fits to one netCDF file that `sw.load` opens.
+
+        Args:
+            path: Where. An earlier file is replaced only by a whole one.
+
+        >>> fits.save("range.nc")
+        """
+        contents = [fit.file_contents() for fit in self.values()]
+        header = {
+            "kind": contents[0][0]["kind"],
+            "products": [header for header, _ in contents],
+            "failures": self.failures,
+        }
+        groups = {f"{at}_{name}": group for at, (_, parts) in enumerate(contents) for name, group in parts.items()}
+        if self.calibration is not None:
+            header["calibration"], parts = self.calibration.file_contents()
+            groups |= {f"calibration_{name}": group for name, group in parts.items()}
+        fit_file.write(path, header, groups)
+
+    @classmethod
+    def restore(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], path: PathLike) -> Self:
+        parts: dict[str, dict[str, xr.Dataset]] = {}
+        for name, group in groups.items():
+            position, part = name.split("_", 1)
+            parts.setdefault(position, {})[part] = group
+        fits = [
+            cast(ShelfFit, registry.restore(saved, parts[str(at)], path)) for at, saved in enumerate(header["products"])
+        ]
+        learned = (
+            registry.restore(header["calibration"], parts["calibration"], path) if "calibration" in header else None
+        )
+        return cls({fit.product: fit for fit in fits}, header["failures"], None, cast(CalibrationFit | None, learned))

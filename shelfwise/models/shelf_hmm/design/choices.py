@@ -1,0 +1,212 @@
+"""What a `ShelfHMM`'s settings come to for one product: the emission, the terms, and what those learn of its sales."""
+
+import dataclasses
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.availability.schedule import statuses_of
+from shelfwise.data.errors import InputError
+from shelfwise.data.tables import COUNTS, KEYS, Sales, sold_in
+from shelfwise.kernels.shelf.arrays import Structure
+from shelfwise.models.shelf_hmm.design import default_priors
+from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding, Learned, by_store, stacked_columns
+from shelfwise.models.shelf_hmm.design.families import FAMILIES
+from shelfwise.models.shelf_hmm.design.grid import Grid, labels_of, with_findings, with_statuses
+from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.settings import SIGNALS, ShelfSettings
+from shelfwise.models.shelf_hmm.terms import Covariate, Periods, Term
+from shelfwise.models.shelf_hmm.terms.base import ColumnTerm, State
+from shelfwise.models.shelf_hmm.terms.clock import Clock
+from shelfwise.models.shelf_hmm.terms.covariate import contrasts
+from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
+
+_MOST_CATEGORIES = 30
+_CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": ("hour", "day", "week", "month")}
+
+# A product that lives on promotions slows down in all stores at once when one ends. The smoothed level lags behind, and
+# the zeros pass for a supply outage. Nearly all of the products that the priors were learned from swing less than this.
+_MOST_SWING, _FEWEST_STORES = 0.6, 3
+
+
+def choose_emission(model: ShelfSettings, sales: Sales) -> str:
+    has_tickets = in_every_store(sales, "tickets") and in_every_store(sales, "store_tickets")
+    if model.emission == "binomial" and not has_tickets:
+        raise InputError(
+            f"{sales.reading.source}: the binomial needs 'tickets' and 'store_tickets' in every store. "
+            "Add them, or use negative_binomial on units."
+        )
+    if model.emission != "auto":
+        return model.emission
+    return "binomial" if has_tickets else "negative_binomial"
+
+
+def choose_terms(model: ShelfSettings, sales: Sales, emission: str) -> list[Term]:
+    """Those that the settings stand for, and then the user's."""
+    covariates = default_covariates(sales) if model.covariates is None else model.covariates
+    moving = model.transition_covariates
+    if moving is None:
+        moving = ["price"] if has_values(sales, "price") and model.states > 1 else []
+    terms = [
+        *(Covariate(name) for name in covariates),
+        *(Covariate(name, on="transition") for name in moving),
+        *[Clock()] * (sales.calendar.period == "hour" and model.has_oos_state),
+        *(SIGNALS[name] for name in choose_signals(model, sales, emission)),
+        *model.terms,
+    ]
+    return list(dict.fromkeys(terms))
+
+
+def learn_layout(model: ShelfSettings, sales: Sales, emission: str) -> Layout:
+    encoding, family = learn_encoding(model, sales, emission), FAMILIES[emission]
+    period = "hour" if Clock() in encoding.terms else "day"
+    for_counts = default_priors.COUNT_EPSILON[period]
+    if SIGNALS["depletion"] in encoding.terms:
+        for_counts = default_priors.LEARNED[period]["epsilon"]
+    epsilon = model.epsilon or (default_priors.BINOMIAL_EPSILON if family.has_trials else for_counts)
+    structure = Structure(model.states, int(model.has_oos_state), family.code, model.initial == "stationary", epsilon)
+    return Layout(structure, encoding)
+
+
+def learn_encoding(model: ShelfSettings, sales: Sales, emission: str) -> Encoding:
+    rows, has_trials = sales.rows, FAMILIES[emission].has_trials
+    has_traffic = in_every_store(sales, "store_tickets")
+    if model.exposure and not has_traffic:
+        raise InputError(f"{sales.reading.source}: exposure=True needs 'store_tickets' in every store. Add them.")
+    exposed = has_trials or (has_traffic and model.exposure is not False)
+    terms = choose_terms(model, sales, emission)
+    categories, flags, usual = _learn_columns(dict.fromkeys(x for term in terms for x in term.sources), sales)
+    if exposed and not has_trials:
+        usual["store_tickets"] = {}, float(rows["store_tickets"].mean())
+    encoding = Encoding(
+        calendar=sales.calendar,
+        count_column="tickets" if has_trials or not has_values(sales, "units") else "units",
+        exposure_column="store_tickets" if exposed else None,
+        has_trials=has_trials,
+        from_first_sale=sales.from_first_sale,
+        categories=categories,
+        flags=flags,
+        terms=(),
+        labels=(),
+        learned={USUAL: usual},
+    )
+    # A column that only ever has one category gives a contrast with nothing.
+    terms = [x for x in terms if not isinstance(x, ColumnTerm) or x.labels(encoding.levels.get(x.name))]
+    encoding = dataclasses.replace(encoding, terms=tuple(terms))
+    grid = Grid.of_product(with_findings(with_statuses(rows, statuses_of(sales)), None), sales.calendar)
+    return with_learned(encoding, encoding.design(grid, encoding.starting(grid.series["store"])).periods)
+
+
+def with_learned(encoding: Encoding, periods: Periods) -> Encoding:
+    """With what each term learns from these periods, and the labels of its columns."""
+    named, stores = dict(zip(encoding.names, encoding.terms, strict=True)), list(periods.stores)
+    learned = {name: by_store(term.learn(periods), stores) for name, term in named.items()}
+    encoding = dataclasses.replace(encoding, learned={**encoding.learned, **learned})
+    states, first = encoding.starting(stores), periods.take(periods=slice(1))
+    labels = [list(term.follow(first, states[name])[0]) for name, term in named.items()]
+    for (name, term), own in zip(named.items(), labels, strict=True):
+        if not term.is_built_in():
+            _require_same_in_pieces(term, periods, states[name], own)
+    return dataclasses.replace(encoding, labels=labels)
+
+
+def _require_same_in_pieces(term: Term, periods: Periods, state: State, labels: list[str]) -> None:
+    """Nightly scoring shows a term a few periods of any series at a time, and a forecast shows it one."""
+    whole = stacked_columns(term, term.follow(periods, state)[0], labels, periods)
+    half, state = len(periods.numbers) // 2, {name: x[-1:] for name, x in state.items()}
+    for piece in (slice(half), slice(half, half + 1), slice(half + 1, None)) if half > 1 else ():
+        own = periods.take(slice(-1, None), piece)
+        columns, state = term.follow(own, state)
+        if not np.allclose(stacked_columns(term, columns, labels, own), whole[-1:, :, piece]):
+            raise InputError(
+                f"The columns of {term!r} depend on which periods or stores it is shown together. Find constants, "
+                "such as a mean or a first date, in its learn, and carry earlier values in its step."
+            )
+
+
+def _learn_columns(names: Iterable[str], sales: Sales) -> tuple[dict[str, list[str]], list[str], dict[str, Learned]]:
+    """The categories of those that hold text, the names of the flags, and what a blank number counts as."""
+    (source, rows, period), categories, flags = (sales.reading.source, sales.rows, sales.calendar.period), {}, []
+    usual: dict[str, Learned] = {}
+    for name in names:
+        if name in CALENDAR_COLUMNS:
+            if period not in _CALENDAR_PERIODS[name]:
+                raise InputError(f"{name!r} cannot be a covariate of sales by {period}. Leave it out.")
+        elif name in (*KEYS, *COUNTS) or not has_values(sales, name):
+            usable = [*(column for column in rows if column not in (*KEYS, *COUNTS, name)), *CALENDAR_COLUMNS]
+            raise InputError(f"{source}: there is no covariate {name!r}. Choose from: {', '.join(usable)}.")
+        elif name == "price":
+            prices = rows.groupby("store", observed=True)["price"].mean().loc[lambda means: means > 0]
+            if prices.empty:
+                raise InputError(f"{source}: every price is zero. Mend or remove the 'price' column.")
+            usual[name] = {str(store): float(price) for store, price in prices.items()}, float(prices.mean())
+        elif pd.api.types.is_numeric_dtype(values := rows[name].dropna()):
+            flags += [name] * bool(values.isin([0, 1]).all())
+            usual[name] = {}, 0.0 if name in flags else float(values.mean())
+        else:
+            categories[name] = labels = np.unique(labels_of(rows[name])).tolist()
+            if len(labels) > _MOST_CATEGORIES or values.astype(str).str.fullmatch(r"-?\d+[.,][\d.,]+").any():
+                raise InputError(
+                    f"{source}: covariate {name!r} was read as text, with {len(labels)} values such as {labels[-1]!r}. "
+                    f"Make it all numbers with one decimal mark (--decimal), or at most {_MOST_CATEGORIES} categories."
+                )
+    return categories, flags, usual
+
+
+def choose_signals(model: ShelfSettings, sales: Sales, emission: str, among: Sequence[str] = (*SIGNALS,)) -> list[str]:
+    """Left open, each is on for the kind of sales that its priors were learned from, if they have what it needs."""
+    if model.traffic and emission == "binomial":
+        raise InputError("The binomial has the store's tickets already. Leave out traffic=True.")
+    if model.paper or emission == "binomial" or sales.calendar.period not in ("hour", "day"):
+        return [name for name in among if getattr(model, name)]
+    has_tickets = in_every_store(sales, "store_tickets") and model.exposure is not False
+    is_steady = {"drift", "supply"}.isdisjoint(among) or common_swing(sales) <= _MOST_SWING
+    suits = {
+        "drift": is_steady,
+        "traffic": not has_tickets and sales.activity["units"].sum() > np.nansum(sold_in(sales.rows)),
+        "depletion": model.has_oos_state,
+        "supply": model.has_oos_state and len(sales.stores) > 1 and is_steady,
+    }
+    return [name for name in among if (suits[name] if getattr(model, name) is None else getattr(model, name))]
+
+
+def common_swing(sales: Sales) -> float:
+    """The sd over days of the ln sales that the selling stores have in common, beyond the weekday and their noise."""
+    rows = sales.rows
+    days = (
+        pd.Series(np.asarray(sold_in(rows)))
+        .groupby([pd.factorize(rows["store"])[0], rows["date"].dt.floor("D").to_numpy()])
+        .sum()
+    )
+    logs = np.log(days[days > 0])
+    by_day = (logs - logs.groupby(level=0).transform("mean")).groupby(level=1).agg(["mean", "var", "size"])
+    by_day = by_day[by_day["size"] >= _FEWEST_STORES]
+    if len(by_day) < 28:
+        return 0.0
+    common = by_day["mean"] - by_day["mean"].groupby(by_day.index.day_of_week).transform("mean")
+    return float(np.sqrt(max(common.var() - (by_day["var"] / by_day["size"]).mean(), 0.0)))
+
+
+def weekdays_of_stores(encoding: Encoding, sales: Sales) -> dict[str, float]:
+    """With traffic: the weekday effects, by label, in the units of all that the product's stores sell."""
+    if not {SIGNALS["traffic"], weekday := Covariate("weekday")} <= set(encoding.terms):
+        return {}
+    trading = sales.activity[sales.activity["units"] > 0]
+    relative = trading["units"] / trading.groupby("store")["units"].transform("mean")
+    by_day = np.log(relative.groupby(trading["date"].dt.day_of_week).mean()).reindex(range(7)).fillna(0.0)
+    effects = np.linalg.solve(np.c_[contrasts(7), np.ones(7)], by_day)[:-1]
+    return dict(zip(weekday.labels(encoding.levels["weekday"]), effects.tolist(), strict=True))
+
+
+def default_covariates(sales: Sales) -> list[str]:
+    columns = [name for name in ("price", "holiday") if has_values(sales, name)]
+    return columns + [name for name in ("weekday", "hour") if sales.calendar.period in _CALENDAR_PERIODS[name]]
+
+
+def has_values(sales: Sales, column: str) -> bool:
+    return column in sales.rows and bool(sales.rows[column].notna().any())
+
+
+def in_every_store(sales: Sales, column: str) -> bool:
+    return column in sales.rows and bool(sales.rows.groupby("store", observed=True)[column].count().all())

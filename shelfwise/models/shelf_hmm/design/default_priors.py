@@ -1,0 +1,61 @@
+"""The default priors, in tables. The paper's appendix, which holds its own, was not available.
+
+Those of a model with depletion are in `learned_priors.json`, which `scripts/learn_priors.py` estimates from labels.
+"""
+
+import json
+import math
+from importlib.resources import files
+from typing import Any
+
+# block: (centre and sd of the population mean's Normal, sd of the HalfNormal scale across stores)
+DEFAULTS: dict[str, tuple[float | tuple[float, ...], float, float]] = {
+    "level": (math.nan, 1.5, 1.0),  # centred on the data's average rate
+    "log_gap": (math.log(0.6), 0.5, 0.3),  # away from zero, where two demand states become one
+    "effect": (0.0, 0.5, 0.15),
+    "effect_contrast": (0.0, 0.05, 0.03),  # narrow, or low and high demand swap places in a promotion
+    "stay_out": (0.0, 1.0, 0.5),
+    "run_out": (-3.5, 1.0, 0.7),
+    "demand_move": (math.nan, 1.0, 0.5),  # centred on demand that stays in its state as STAY says
+    "transition_effect": (0.0, 0.5, 0.2),
+    "night_stay_out": (-5.0, 0.2, 0.3),
+    "night_run_out": (0.0, 1.0, 0.5),
+    "night_demand_move": (math.nan, 0.5, 0.3),  # centred on the difference between STAY's day and hour
+    "stay_out_by_hour": (0.0, 0.1, 0.05),
+    "run_out_by_hour": ((1.0, -0.5), 0.2, 0.3),
+    "log_dispersion": (3.0, 1.0, 0.5),
+    "run_out_effect": (0.0, 1.0, 0.3),
+    "stay_out_effect": (0.0, 3.0, 2.0),  # a delivery day may be all or nothing, and another in each store
+    # Wide, for learning from labels, which replaces them
+    **dict.fromkeys(("drift_effect", "traffic_effect"), (0.5, 0.5, 0.15)),
+    **{f"{move}_by_{x}": (0.0, 2.0, 0.3) for move in ("stay_out", "run_out") for x in ("depletion", "supply")},
+}
+
+# Hours come in bursts, and with loose priors thousands of them turn the empty state into "a quiet hour".
+# These, and the clock's blocks above, hold it to a shelf that runs out and stays empty until a delivery,
+# mostly overnight. Shelf labels informed them: docs/shelf-hmm.md says which.
+HOURLY = {
+    "log_gap": (-0.5, 0.1, 0.1),
+    "stay_out": (3.5, 0.1, 0.05),
+    "run_out": (-3.5, 0.05, 0.3),
+    "demand_move": (math.nan, 0.3, 0.5),
+    "log_dispersion": (2.0, 1.0, 0.5),
+}
+HOURLY_RUN_OUT_STEP = 1.0  # high demand empties a shelf sooner: this far above the centre, and low as far below
+
+# With traffic, a product's weekday effects are centred on its stores'. city_learn's forecasts set this sd and scale.
+WEEKDAY_SPREADS = (0.1, 0.04)
+
+STAY = {"day": 0.7, "hour": 0.98}  # how often demand is expected to stay in its state
+BINOMIAL_EPSILON = 1e-5  # the paper's
+COUNT_EPSILON = {"day": 0.01, "hour": 0.03}
+CORRELATION_CONCENTRATION = 4.0  # eta of the LKJ prior
+
+LEARNED = json.loads(files(__package__).joinpath("learned_priors.json").read_bytes())
+_OF_SIGNALS = ("drift_effect", "traffic_effect", "stay_out_by_supply", "run_out_by_supply")
+
+
+def defaults_for(*, hourly: bool, depletion: bool) -> dict[str, Any]:
+    """Depletion changes what the other dynamics mean, so their learned priors apply only with it."""
+    learned = LEARNED["hour" if hourly else "day"]["priors"]
+    return DEFAULTS | (HOURLY if hourly else {}) | {x: learned[x] for x in learned if depletion or x in _OF_SIGNALS}

@@ -1,0 +1,101 @@
+"""One product's priors: the defaults that suit its terms, with the user's in place of some."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy.special import logit
+
+from shelfwise.core.priors import Prior
+from shelfwise.data.errors import InputError
+from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior, scale_log_density
+from shelfwise.models.shelf_hmm.design.default_priors import HOURLY_RUN_OUT_STEP, STAY, WEEKDAY_SPREADS, defaults_for
+from shelfwise.models.shelf_hmm.design.layout import Layout
+
+
+def default_priors(layout: Layout, level: float, weekdays: Mapping[str, float] | None = None) -> dict[str, Prior]:
+    """The prior of each block's population mean, and of its `_scale` across stores.
+
+    `weekdays` has the effects, by label, that the stores' whole range shows.
+    """
+    is_hourly, has_depletion = "night_stay_out" in layout.blocks, "stay_out_by_depletion" in layout.blocks
+    table, ranks = defaults_for(hourly=is_hourly, depletion=has_depletion), len(layout.demand_states)
+    daily, hourly = (_demand_moves(layout, STAY[period]) for period in ("day", "hour"))
+    night, (lowest, highest) = np.log(daily / hourly), np.broadcast_to(table["run_out"][0], 2)
+    run_out = np.linspace(lowest, highest, ranks) if ranks > 1 else np.array([(lowest + highest) / 2])
+    busyness = np.linspace(-1, 1, ranks) * (ranks > 1 and is_hourly and not has_depletion)
+    centres: dict[str, Any] = {
+        "level": level,
+        "run_out": run_out + HOURLY_RUN_OUT_STEP * busyness,
+        "demand_move": sticks_of(hourly if is_hourly else daily).T.ravel(),
+        "night_demand_move": (night[:, :-1] - night[:, -1:]).T.ravel(),
+    }
+    table |= {block: (centre, *table[block][1:]) for block, centre in centres.items()}
+    if weekdays:
+        labels = layout.covariates("beta")
+        spreads = zip(WEEKDAY_SPREADS, table["effect"][1:], strict=True)
+        is_weekday = np.isin(labels, list(weekdays))
+        table["effect"] = [weekdays.get(x, 0.0) for x in labels], *(np.where(is_weekday, *x) for x in spreads)
+    priors, terms = {}, {term.block(on): term for term in layout.encoding.terms for on in term.predictors}
+    for block in layout.blocks:
+        if block in table:
+            centre, spread, scale = table[block]
+            priors[block] = Prior("Normal", mu=centre, sigma=spread)
+            priors[f"{block}_scale"] = Prior("HalfNormal", sigma=scale)
+        else:
+            priors |= {block: terms[block].prior, f"{block}_scale": terms[block].scale_prior}
+    return priors
+
+
+def with_replacements(layout: Layout, defaults: Mapping[str, Prior], replaced: Mapping[str, Prior]) -> dict[str, Prior]:
+    priors = {name: replaced.get(name, default) for name, default in defaults.items()}
+    for name, prior in priors.items():
+        labels = layout.blocks[block := name.removesuffix("_scale")] or [block]
+        if prior.size not in (1, len(labels)):
+            raise InputError(
+                f"The prior for {name!r} has {prior.size} values. Give one, or one for each of: {', '.join(labels)}."
+            )
+    for name, prior in replaced.items():
+        whole, bracket, label = name.removesuffix("]").partition("[")
+        if bracket:
+            labels = layout.blocks.get(whole.removesuffix("_scale")) or []
+            if label not in labels:
+                raise InputError(
+                    f"There is no {name} to give a prior. Those of {whole} are: {', '.join(labels) or 'none'}."
+                )
+            if prior.family != priors[whole].family or prior.size > 1:
+                raise InputError(
+                    f"The prior for {name} must be one {priors[whole].family}, as the rest of {whole} have. "
+                    f"For another family, replace the prior for {whole!r} too."
+                )
+            priors[whole] = priors[whole].with_element(labels.index(label), len(labels), prior)
+    return priors
+
+
+def population_prior(layout: Layout, priors: Mapping[str, Prior]) -> PopulationPrior:
+    centre, spread = np.empty(layout.size), np.empty(layout.size)
+    density = np.empty((SCALE_GRID.size, layout.size))
+    for block, where in layout.slices.items():
+        centre[where], spread[where] = priors[block].centre_and_spread()
+        density[:, where] = _scale_log_density(priors[f"{block}_scale"])
+    return PopulationPrior(centre, spread, density)
+
+
+def _demand_moves(layout: Layout, stay: float) -> np.ndarray:
+    count = len(layout.demand_states)
+    rows = np.full((layout.structure.states, count), 1.0 / count)
+    if count > 1:
+        rows[layout.structure.oos_states :] = np.where(np.eye(count), stay, (1 - stay) / (count - 1))
+    return rows
+
+
+@lru_cache(maxsize=256)
+def _scale_log_density(prior: Prior) -> np.ndarray:
+    return scale_log_density(prior.to_scipy())
+
+
+def sticks_of(rows: np.ndarray) -> np.ndarray:
+    """The stick logits, (..., S - 1), of rows of probabilities."""
+    at_or_above = np.cumsum(rows[..., ::-1], axis=-1)[..., ::-1]
+    return np.asarray(logit(rows / at_or_above)[..., :-1])

@@ -1,0 +1,108 @@
+"""The fields of `ShelfHMM`, which describes them, and their checks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal, Self
+
+from shelfwise.core.fit import Data
+from shelfwise.core.model import Model, Result, as_names
+from shelfwise.core.priors import Prior, Support, checked_priors
+from shelfwise.data.errors import InputError
+from shelfwise.data.options import require_choice
+from shelfwise.inference.sampling import require_whole
+from shelfwise.inference.summaries import require_share
+from shelfwise.models.shelf_hmm.design.default_priors import DEFAULTS
+from shelfwise.models.shelf_hmm.design.families import FAMILIES
+from shelfwise.models.shelf_hmm.terms import Term
+from shelfwise.models.shelf_hmm.terms.depletion import Depletion
+from shelfwise.models.shelf_hmm.terms.drift import Drift
+from shelfwise.models.shelf_hmm.terms.supply import Supply
+from shelfwise.models.shelf_hmm.terms.traffic import Traffic
+
+SIGNALS = {"drift": Drift(), "traffic": Traffic(), "depletion": Depletion(), "supply": Supply()}  # each has a setting
+# How a model differs from the one that its terms make. A "given" likelihood is in a pm.Model that no class can rebuild.
+Changes = Literal["nothing", "priors", "likelihood", "given likelihood"]
+_CHOICES = {
+    "emission": ("auto", *FAMILIES),
+    "initial": ("equal", "stationary"),
+    "covariance": ("diagonal", "full"),
+    **dict.fromkeys(("oos_state", "exposure", *SIGNALS, "calibrate"), (None, True, False)),
+    "paper": (True, False),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class ShelfSettings(Model[Data, Result]):
+    states: int = 3
+    _: KW_ONLY
+    oos_state: bool | None = None
+    epsilon: float | None = None
+    emission: str = "auto"
+    exposure: bool | None = None
+    covariates: Sequence[str] | None = None
+    transition_covariates: Sequence[str] | None = None
+    initial: Literal["equal", "stationary"] = "equal"
+    covariance: Literal["diagonal", "full"] = "diagonal"
+    priors: Mapping[str, Prior] | tuple[tuple[str, Prior], ...] = ()
+    depletion: bool | None = None
+    supply: bool | None = None
+    traffic: bool | None = None
+    drift: bool | None = None
+    calibrate: bool | None = None
+    paper: bool = False
+    terms: Sequence[Term] = ()
+
+    def __post_init__(self) -> None:
+        require_whole("states", self.states, 1)
+        for name, choices in _CHOICES.items():
+            require_choice(name, getattr(self, name), choices)
+        terms = _checked_terms(self.terms)
+        checked: dict[str, Any] = {"states": int(self.states), "terms": terms, "priors": _checked(self.priors, terms)}
+        if self.epsilon is not None:
+            require_share("epsilon", self.epsilon)
+            checked["epsilon"] = float(self.epsilon)
+        for name in ("covariates", "transition_covariates"):
+            if (names := getattr(self, name)) is not None:
+                checked[name] = as_names(names)
+        self._replace(**checked)
+        moved = {predictor for term in terms for predictor in term.predictors}
+        if self.states == 1 and (self.oos_state or self.transition_covariates or "transition" in moved):
+            raise InputError("One state leaves no room for an out-of-stock state or transitions. Use states=2 or more.")
+        if (self.depletion or self.supply or moved & {"run_out", "stay_out"}) and not self.has_oos_state:
+            raise InputError(
+                "Depletion, supply and terms on run_out or stay_out are about the out-of-stock state. Keep that "
+                "state, or leave them out."
+            )
+
+    @property
+    def has_oos_state(self) -> bool:
+        """Whether the lowest state is the fixed empty one of equation 5."""
+        return self.states > 1 and self.oos_state is not False
+
+    def changes_in(self, data: Data) -> Changes:
+        """What a subclass's `define` has changed."""
+        raise NotImplementedError
+
+    def to_json(self) -> dict[str, Any]:
+        return super().to_json() | {"terms": [term.to_json() for term in self.terms]}
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        return super().from_json({**saved, "terms": [Term.from_json(term) for term in saved.get("terms", ())]})
+
+
+def _checked_terms(given: Any) -> tuple[Term, ...]:
+    terms = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
+    for term in terms:
+        if not isinstance(term, Term):
+            raise InputError(f"{term!r} is not a term. Give, say, sw.terms.Covariate('rain') or sw.terms.Season().")
+        term.check()
+    return terms
+
+
+def _checked(priors: Any, terms: Sequence[Term]) -> tuple[tuple[str, Prior], ...]:
+    blocks = [*DEFAULTS, *(term.block(predictor) for term in terms for predictor in term.predictors)]
+    supports: dict[str, Support] = dict.fromkeys(blocks, "real")
+    supports |= {f"{block}_scale": "positive" for block in blocks}
+    wholes = {name: str(name).partition("[")[0] for name in dict(priors or {})}
+    return checked_priors(priors, supports | {name: supports[x] for name, x in wholes.items() if x in supports})

@@ -1,0 +1,174 @@
+"""The calls of a shelf fit that simulate paths."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shelfwise.data.availability.schedule import with_flags
+from shelfwise.data.errors import DataWarning
+from shelfwise.data.readers.future import FutureSource, read_future
+from shelfwise.data.readers.sales import SalesSource
+from shelfwise.inference.sampling import require_whole, resolve_seed
+from shelfwise.inference.summaries import summary_table
+from shelfwise.models.shelf_hmm.design.what_if import with_values
+from shelfwise.models.shelf_hmm.forecast import forecasts
+from shelfwise.models.shelf_hmm.forecast.paths import moved_in_replicates, replay
+from shelfwise.models.shelf_hmm.states.filters import AlertRule
+from shelfwise.models.shelf_hmm.states.history import History
+from shelfwise.models.shelf_hmm.states.parameters import in_proportion
+from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
+
+
+class Forecasting(ShelfPosterior):
+    def forecast(
+        self, periods: FutureSource, *, sales: SalesSource | None = None, interval: float = 0.9, seed: int | None = None
+    ) -> pd.DataFrame:
+        """Forecast the periods after the last count, carried on from the filtered states.
+
+        Args:
+            periods: How many; or for a what-if, a table with `date` and any of `store`, `product`, the covariates,
+                `store_tickets`, `open` and `listed`. What it leaves out varies as in the series' last 12 weeks.
+            sales: Sales after those fitted, to take in first.
+            interval: The probability between `lower` and `upper`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            `date`, `store`, `product`, `p_oos`; the `mean`, `lower` and `upper` of demand, which is what a stocked
+            shelf would sell; `sales_mean`, `sales_lower` and `sales_upper`; the `status` expected; and the `quantity`
+            counted, units or tickets. There is no demand where the status is "closed", "not_offered" or "not_listed".
+
+        >>> fit.forecast(7, seed=1).groupby("store")["mean"].sum().round(-1).to_dict()
+        {'store_1': 130.0, 'store_2': 180.0, 'store_3': 70.0}
+        """
+        return forecasts.as_table(self._forecast(periods, sales, forecasts.PATHS, seed), interval)
+
+    def forecast_draws(
+        self, periods: FutureSource, *, sales: SalesSource | None = None, draws: int = 1000, seed: int | None = None
+    ) -> xr.Dataset:
+        """Give the simulated paths behind `forecast`.
+
+        One store's `demand` can be that of `sw.fill_rate`, and its sum over dates that of `sw.Newsvendor`.
+
+        Args:
+            periods: How many, or a table of them, as for `forecast`.
+            sales: Sales after those fitted, to take in first.
+            draws: How many paths.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            An xarray Dataset of `demand`, `sales` and `out_of_stock`, by `draw`, `store` and `date`.
+
+        >>> fit.forecast_draws(7, draws=200, seed=1)["demand"].shape
+        (200, 3, 7)
+        """
+        require_whole("draws", draws, 1)
+        return forecasts.as_draws(self._forecast(periods, sales, draws, seed))
+
+    def _forecast(
+        self, periods: FutureSource, sales: SalesSource | None, count: int, seed: int | None
+    ) -> Iterator[forecasts.SeriesForecast]:
+        self.check_for_forecast()
+        history = self.history(sales)
+        last, used = history.last_period, self.data.encoding.column_labels
+        future = read_future(periods, self.sales.calendar, last, history.series, used)
+        return self.paths(history, last, future, count, resolve_seed(seed))
+
+    def check_for_forecast(self) -> None:
+        self.require_oos_state()
+        self.parameters.backend.require_other_sales()
+        rows = self.sales.rows
+        if self.observed_quantity == "tickets" and "units" in rows and rows["units"].sum() > rows["tickets"].sum():
+            message = (
+                "This forecast counts tickets, and some customers buy several units. To plan stock, fit with "
+                "emission='negative_binomial' (--emission negative_binomial)."
+            )
+            warnings.warn(message, DataWarning, stacklevel=4)
+
+    def paths(
+        self, history: History, last: int, future: pd.DataFrame, count: int, seed: int
+    ) -> Iterator[forecasts.SeriesForecast]:
+        rows = history.of_every_store
+        rows = with_flags(rows[self.sales.calendar.number(rows["date"]) <= last])
+        for filters in self.run_filters(rows, history.activity, AlertRule(schedule=history.schedule), last).filters:
+            yield from forecasts.forecast(filters, rows, future, count, seed)
+
+    def contrast(
+        self,
+        scenario: Mapping[str, Any],
+        baseline: Mapping[str, Any] | None = None,
+        *,
+        interval: float = 0.95,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Say what the fitted periods would have sold and lost, had some covariates been otherwise.
+
+        This summarises `contrast_draws`. It warns if drift is on, which takes up part of any lasting effect.
+
+        Args:
+            scenario: Covariates' values, as in `{"promotion": 0}`; or functions, as in `{"price": lambda p: 0.9 * p}`.
+            baseline: What to compare it with, in the same form. By default the covariates as they were.
+            interval: The probability between `lower` and `upper`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A row for each `quantity` ("demand", "sales", "lost" and "periods_out"), summed over stores and periods: its
+            mean in the `baseline` and in the `scenario`, and the `mean`, `lower` and `upper` of scenario less baseline.
+
+        >>> fit.contrast({"price": lambda price: 0.9 * price}, seed=1).set_index("quantity")["mean"].gt(0)["sales"]
+        np.True_
+        """
+        totals = self.contrast_draws(scenario, baseline, seed=seed).sum(["store", "date"]).to_dataarray("quantity")
+        before, after = (totals.sel(case=name).values.T for name in ("baseline", "scenario"))
+        table = summary_table(
+            after - before, {"product": [self.product], "quantity": totals["quantity"].values}, interval
+        )
+        table.insert(2, "baseline", before.mean(axis=0))
+        table.insert(3, "scenario", after.mean(axis=0))
+        return table
+
+    def contrast_draws(
+        self,
+        scenario: Mapping[str, Any],
+        baseline: Mapping[str, Any] | None = None,
+        *,
+        draws: int = 200,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Run the fitted periods over again in two scenarios, on the same draws and with the same luck.
+
+        Args:
+            scenario: As for `contrast`.
+            baseline: As for `contrast`.
+            draws: How many.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            An xarray Dataset of the expected `demand`, `sales`, `lost` and `periods_out`, by `case` ("baseline" and
+            "scenario"), `draw`, `store` and `date`. A period without a count has none of them.
+
+        >>> fit.contrast_draws({"price": 2.0}, draws=50, seed=1)["lost"].shape
+        (2, 50, 3, 91)
+        """
+        require_whole("draws", draws, 1)
+        self.require_oos_state()
+        backend, fitted, seed = self.parameters.backend, self.data.design, resolve_seed(seed)
+        designs = [with_values(self.data.encoding, fitted, x or {})[0] for x in (baseline, scenario)]
+        moving = moved_in_replicates(backend)
+        held = [
+            x.key for x in self.data.encoding.terms if x.has_memory and x not in moving and "demand" in x.predictors
+        ]
+        if held:
+            message = f"{', '.join(held)} stays as it was in both scenarios, and takes up part of any lasting effect."
+            warnings.warn(f"{self.name}: {message} For a contrast, fit without it.", DataWarning, stacklevel=2)
+        own = [self.parameters.of_store(store) for store in self.stores]
+        theta = np.stack([x[in_proportion(np.full(len(x), 1 / len(x)), draws)] for x in own], axis=1)
+        _, _, _, empty, demand, sales = np.stack(
+            [replay(np.random.default_rng(seed), backend, theta, x, moving) for x in designs], axis=1
+        )
+        found = {"demand": demand, "sales": sales, "lost": demand - sales, "periods_out": empty * fitted.informative}
+        coords = {"case": ["baseline", "scenario"], "store": self.stores, "date": fitted.periods.dates}
+        return xr.Dataset({name: (("case", "draw", "store", "date"), x) for name, x in found.items()}, coords)

@@ -1,0 +1,105 @@
+"""The covariates and traffic of coming periods: those that are given, and the rest as in recent weeks.
+
+Each scenario borrows what is not given from a stretch of the series' own past that began on the same weekday and hour.
+So a forecast's interval includes the chance of a busy day or a promotion. A borrowed price stays as it is now until
+that stretch's own price changed, and stretches that began near today's price are the likelier.
+"""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.availability.schedule import FLAGS, OPEN, with_flags
+from shelfwise.data.readers.joining import with_labels
+from shelfwise.models.shelf_hmm.design.encoding import Design, map_states
+from shelfwise.models.shelf_hmm.design.grid import FINDING, Grid
+from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
+
+_STRETCHES = 12
+_PRICE_GAP, _LEAST_WEIGHT = 0.05, 0.02  # a price 5% away counts 1 / e times as much, and none counts for nothing
+
+
+class Outlook:
+    """For the series of some `filters`, from their anchor to the last of the `future` rows. All rows are located."""
+
+    def __init__(self, filters: Filters, past: pd.DataFrame, future: pd.DataFrame) -> None:
+        self.filters, encoding, calendar = filters, filters.encoding, filters.encoding.calendar
+        self.cells = future[SERIES].to_numpy(), calendar.number(future["date"]) - filters.anchor - 1
+        self.periods = filters.anchor + 1 + np.arange(self.cells[1].max() + 1)
+        self.cycle = 7 * calendar.periods_per_day if calendar.period in ("hour", "day") else 1
+        self.cycles = -(-len(self.periods) // self.cycle)
+
+        grid = Grid(with_flags(future), filters.series, self.periods, self.cells)
+        self.design, self.planned = self._values(grid)
+        self.is_given = np.stack([self._given(grid, x) for x in (*encoding.sources, encoding.exposure_column)], axis=1)
+        self.past, self.seen, ages = self._recent(past)
+        # A fits folder has the fitted weeks and the last one, and long after a fit only the latter is like today.
+        self.lengths = (ages < ages[:, -1:] + ages.shape[1]).sum(axis=1)
+
+        is_open, listed = (grid.numbers(flag) for flag in FLAGS)
+        # Most exports have no rows for the days on which a store is shut.
+        is_shut = ~self.seen.any(axis=1) & (np.isfinite(ages).sum(axis=1) >= 3)[:, None]
+        is_shut = is_shut[:, np.arange(len(self.periods)) % self.cycle]
+        self.status = filters.schedule.ahead(self.periods, is_open, listed, is_shut)
+        self.status[(self.status == "on_sale") & (ages[:, -1:] > (1 if self.cycle > 1 else 2))] = "stale"
+
+    def of_series(self, j: int) -> tuple[Design, np.ndarray]:
+        """A row for each scenario, and their chances. The columns of terms that depend on sales are left at zero."""
+        encoding, length, steps = self.filters.encoding, max(self.lengths[j], 1), np.arange(len(self.periods))
+        past, seen = self.past[j, :, -length:].copy(), self.seen[j, -length:]
+        if encoding.exposure_column:
+            usual = past[-1][seen].mean() if seen.any() else float(not encoding.has_trials)
+            by_slot = np.where(seen.any(axis=0), (past[-1] * seen).sum(axis=0) / seen.sum(axis=0).clip(1), usual)
+            past[-1] = np.where(seen, past[-1], by_slot).round(0 if encoding.has_trials else 12)
+        starts = np.arange(length - self.cycles + 1 if length >= _STRETCHES + self.cycles - 1 else length)
+        values = past[:, (starts[:, None] + steps // self.cycle) % length, steps % self.cycle].swapaxes(0, 1)
+        chance = np.ones(len(starts))
+        if "price" in encoding.sources:
+            at, usual = encoding.sources.index("price"), self.design.periods.usual["price"][j, 0]
+            now = np.nan_to_num(self.filters.series["price"].iloc[j], nan=usual)
+            before = np.append(past[at, 0, 0], past[at, :, -1])[starts]
+            has_changed = np.logical_or.accumulate(~np.isclose(values[:, at], before[:, None]), axis=1)
+            values[:, at] = np.where(has_changed, values[:, at], now)
+            if not self.is_given[j, at].all():
+                chance = np.exp(-abs(before - now) / usual / _PRICE_GAP) + _LEAST_WEIGHT
+        *columns, exposure = np.where(self.is_given[j], self.planned[j], values).swapaxes(0, 1)
+        exposure = exposure * ~np.isin(self.status[j], ["closed", "not_offered", "not_listed"])
+        panel, periods = self.design.take(same := np.full(len(starts), j))
+        periods = dataclasses.replace(
+            periods, exposure=exposure, values=dict(zip(encoding.sources, columns, strict=True))
+        )
+        design = Design(panel._replace(exposure=exposure, counts=0 * exposure), periods)
+        settled = [term for term in encoding.terms if not (term.has_memory or term.others)]
+        encoding.fill(design, map_states(lambda x: x[same], self.filters.term_states), settled)
+        return design, chance / chance.sum()
+
+    def _values(self, grid: Grid) -> tuple[Design, np.ndarray]:
+        """The design, and the columns that the terms read and then the exposure as one array, (J, column + 1, T)."""
+        encoding = self.filters.encoding
+        rows = with_labels(grid.rows, encoding.categories).reindex(columns=encoding.columns)
+        rows = rows.assign(**{encoding.count_column: 1.0, FINDING: np.nan})
+        design = encoding.design(grid._replace(rows=rows), self.filters.term_states)
+        return design, np.stack([*(design.periods[name] for name in encoding.sources), design.panel.exposure], axis=1)
+
+    def _given(self, grid: Grid, column: str | None) -> np.ndarray:
+        if column not in grid.rows:
+            return np.full((len(grid.series), len(grid.periods)), column is None)
+        blank_counts = column in (*self.filters.encoding.flags, *self.filters.encoding.categories)
+        return np.asarray(grid.spread(grid.rows[column].notna() | blank_counts) == 1)
+
+    def _recent(self, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each series' latest weeks that have rows: their values, (J, column + 1, week, slot); which slots had one; and
+        how many weeks ago each was, or inf.
+        """
+        filters, most, count = self.filters, _STRETCHES + self.cycles - 1, len(self.filters.series)
+        calendar, rows = filters.encoding.calendar, rows[rows[OPEN] != 0]
+        week, slot = np.divmod(calendar.number(rows["date"]) - filters.anchor - 1, self.cycle)
+        series = rows[SERIES].to_numpy()
+        age = pd.Series(-week).groupby(series).rank(method="dense").to_numpy(int)
+        kept, periods = age <= most, filters.anchor + 1 + np.arange(-most * self.cycle, 0)
+        cells = series[kept], ((most - age) * self.cycle + slot)[kept]
+        grid, ages = Grid(rows[kept], filters.series, periods, cells), np.full((count, most), np.inf)
+        ages[series[kept], most - age[kept]] = -week[kept]
+        design, values = self._values(grid)
+        return values.reshape(count, -1, most, self.cycle), design.panel.observed.reshape(count, most, -1) > 0, ages

@@ -1,0 +1,1 @@
+"""Scoring new periods from kept filters, without fitting."""

@@ -1,0 +1,90 @@
+"""The calls by which the fits of one product or many are scored night by night."""
+
+from collections.abc import Mapping
+from pathlib import Path
+
+from shelfwise.batch.folder import sole_use
+from shelfwise.core.fit import Fit
+from shelfwise.data.errors import InputError
+from shelfwise.data.output import PathLike
+from shelfwise.data.readers.sales import SalesSource, read_sales
+from shelfwise.data.tables import Sales
+from shelfwise.models.shelf_hmm.nightly import scoring
+from shelfwise.models.shelf_hmm.nightly.folder import FolderInMemory, ShelfFolder
+from shelfwise.models.shelf_hmm.states.filters import AlertRule
+from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
+
+
+class Scoring:
+    folder: ShelfFolder | None = None  # where the filters stand
+
+    def by_product(self) -> Mapping[str, ShelfPosterior]:
+        raise NotImplementedError
+
+    def _calibration_fit(self) -> Fit | None:
+        return None
+
+    def score(
+        self,
+        sales: SalesSource,
+        *,
+        threshold: float | str = 0.5,
+        delisted_after: int | None = None,
+        budget: float | None = None,
+        cores: int | None = None,
+        progress: bool = True,
+    ) -> scoring.Scored:
+        """Score new periods as `shelfwise score` does, without fitting.
+
+        The filters move on, so the next call continues from here: in the fits' folder if they have one, and else in
+        memory. `detect` changes nothing.
+
+        Args:
+            sales: The new rows, and any late or corrected ones.
+            threshold: The probability above which to alert, or "most_likely" for the paper's rule.
+            delisted_after: How many periods of zeros put a product out of season: by default 28 days, 26 weeks or 12
+                months.
+            budget: Raises the threshold until at most so many shelves a day have an alert.
+            cores: How many to use. By default all that this process may.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            Three tables: `detections`, as from `detect`; `long_runs` of zeros; and `events`, such as a corrected row or
+            a new store, with `store`, `product`, `event` and `date`.
+
+        >>> sales = sw.ShelfHMM().simulate(stores=3, periods=90, seed=1).sales
+        >>> fit = sw.ShelfHMM().fit(sales.until("2024-03-29"), method="fast", seed=1)
+        >>> len(fit.score(sales.after("2024-03-29"), cores=1, progress=False).detections)
+        3
+        """
+        rule = AlertRule.checked(threshold, delisted_after, budget)
+        if self.folder is None:
+            self.folder = FolderInMemory.of(self.by_product())
+        later = sales if isinstance(sales, Sales) else read_sales(sales, **self.folder.reading_options)
+        return scoring.score(self.folder, later, rule, cores=cores, progress=progress)
+
+    def to_folder(self, path: PathLike) -> None:
+        """Write a fits folder, from which `shelfwise score` or `sw.load(path).score` carries on from the fitted sales.
+
+        Args:
+            path: Where. Any fits that were there are replaced.
+
+        >>> sales = sw.ShelfHMM().simulate(stores=3, periods=90, seed=1).sales
+        >>> sw.ShelfHMM().fit(sales, method="fast", seed=1).to_folder("fits")
+        """
+        fits, calibration = dict(self.by_product()), self._calibration_fit()
+        for fit in fits.values():
+            if fit.data.changes == "given likelihood":
+                raise InputError(
+                    f"A folder cannot hold the pm.Model of {fit.name}. Call score on this fit itself, or make the "
+                    "change in the define of a subclass."
+                )
+        folder = ShelfFolder.new(Path(path), next(iter(fits.values())).sales.calendar)
+        folder.path.mkdir(parents=True, exist_ok=True)
+        with sole_use(folder.path):
+            folder.take_in(fits).index["calibrated"] = calibration is not None
+            for product, fit in fits.items():
+                fit.save(folder.fit_path(product))
+            if calibration is not None:
+                calibration.save(folder.calibration_path)
+            folder.commit()

@@ -1,0 +1,172 @@
+"""The shelf model's nightly state in the fits folder: `Filters`, gathered into files of a convenient size."""
+
+import io
+import json
+import uuid
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.batch.folder import FitsFolder, sole_use
+from shelfwise.data.activity import NO_ACTIVITY
+from shelfwise.data.availability.schedule import Schedule
+from shelfwise.data.calendar import Calendar
+from shelfwise.kernels.chains import FilterState
+from shelfwise.kernels.shelf.arrays import Structure
+from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
+from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding
+from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.migration import read_encoding, read_states
+from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
+from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, rewindable_periods
+from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
+
+_FILE_BYTES = 2**24
+
+
+class ShelfFolder(FitsFolder[ShelfPosterior]):
+    def __init__(self, path: Path, index: dict[str, Any]) -> None:
+        super().__init__(path, index)
+        self._waiting: dict[str, list[Filters]] = defaultdict(list)
+
+    def add_filters(self, filters: Filters) -> None:
+        """Keep them, to be written with others of their kind."""
+        waiting = self._waiting[filters.kind]
+        waiting.append(filters)
+        if sum(other.draws.nbytes for other in waiting) >= _FILE_BYTES:
+            self._flush(filters.kind)
+
+    def commit(self) -> None:
+        for kind in list(self._waiting):
+            self._flush(kind)
+        self.write_index()
+
+    def _flush(self, kind: str) -> None:
+        filters, name = Filters.joined(self._waiting.pop(kind)), uuid.uuid4().hex
+        self.write_arrays(name, "draws", {"coding": json.dumps(filters.coding), "draws": filters.draws})
+        self.write_state(name, filters)
+        self.index["blocks"].append(name)
+
+    def write_state(self, name: str, filters: Filters) -> None:
+        frames = {
+            key: np.frombuffer(getattr(filters, key).to_parquet(), np.uint8) for key in ("series", "recent", "activity")
+        }
+        schedule = {"schedule": filters.schedule.mode, **filters.schedule.arrays}
+        terms = {(term, key): x for term, own in filters.term_states.items() for key, x in own.items()}
+        state = {"anchor": filters.anchor, **filters.state._asdict(), "terms": json.dumps(list(terms))}
+        state |= {f"term_{at}": x for at, x in enumerate(terms.values())}  # a user's names stay out of the archive's
+        self.write_arrays(name, "state", {**state, **frames, **schedule})
+
+    @contextmanager
+    def locked(self) -> Iterator[Self]:
+        """As it stands now, for one run alone."""
+        with sole_use(self.path):
+            yield self.current()
+
+    def current(self) -> Self:
+        return self.open(self.path)
+
+    def take_in(self, fits: Mapping[str, ShelfPosterior]) -> Self:
+        """Add fits that were made elsewhere, with filters that have run through their fitted sales."""
+        anchor = anchor_before(max(fit.sales.rows["date"].max() for fit in fits.values()), self.calendar)
+        for product, fit in fits.items():
+            sales, self.index["products"][product] = fit.sales, fit.summary_row()
+            self.index["reading"] = {"schedule": sales.schedule, "absent": sales.absent}
+            for filters in fit.run_filters(
+                sales.rows, sales.activity, AlertRule(schedule=sales.schedule), anchor
+            ).filters:
+                self.add_filters(filters)
+        return self
+
+    @property
+    def calibration_path(self) -> Path:
+        return self.path / "calibration.nc"
+
+    def read_activity(self, name: str) -> pd.DataFrame:
+        saved = self.read_arrays(name, only="activity")
+        return pd.read_parquet(io.BytesIO(saved["activity"])) if saved else NO_ACTIVITY
+
+    def read_filters(self, name: str) -> Filters:
+        saved = self.read_arrays(name)
+        coding = json.loads(str(saved["coding"]))
+        encoding = read_encoding(coding["encoding"])
+        series, recent = (pd.read_parquet(io.BytesIO(saved[key])) for key in ("series", "recent"))
+        if "schedule" in saved:
+            schedule = Schedule.unknown(0, encoding.calendar, str(saved["schedule"]), encoding.from_first_sale)
+            schedule, activity = schedule.with_arrays(saved), pd.read_parquet(io.BytesIO(saved["activity"]))
+        else:
+            schedule, activity = _schedule_in_format_1(series, encoding), NO_ACTIVITY
+        if "terms" in saved:
+            terms: Any = {term: {} for term in (USUAL, *encoding.names)}
+            for at, (term, key) in enumerate(json.loads(str(saved["terms"]))):
+                terms[term][key] = saved[f"term_{at}"]
+        else:
+            terms = read_states(encoding, series["store"], saved)
+        product, layout = coding.get("graph_of"), Layout(Structure(**coding["structure"]), encoding)
+        return Filters(
+            self[product].parameters.backend if product else KernelBackend(layout),
+            saved["draws"],
+            int(saved["anchor"]),
+            FilterState(*(saved[key] for key in FilterState._fields)),
+            series[["product", "store", "converged", "price"]],
+            recent,
+            schedule,
+            activity,
+            terms,
+            Adjustment(curve=coding.get("curve", ())),
+        )
+
+
+class FolderInMemory(ShelfFolder):
+    """For fits that have no folder. What they score lasts as long as they do."""
+
+    fits: Mapping[str, ShelfPosterior]
+    arrays: dict[str, dict[str, Any]]
+
+    @classmethod
+    def of(cls, fits: Mapping[str, ShelfPosterior]) -> Self:
+        folder = cls.new(Path(), next(iter(fits.values())).sales.calendar)
+        folder.fits, folder.arrays = fits, {}
+        folder.take_in(fits).commit()
+        return folder
+
+    def __getitem__(self, product: str) -> ShelfPosterior:
+        return self.fits[product]
+
+    @contextmanager
+    def locked(self) -> Iterator[Self]:
+        yield self
+
+    def current(self) -> Self:
+        return self
+
+    def write_arrays(self, name: str, part: str, arrays: Mapping[str, Any]) -> None:
+        self.arrays.setdefault(name, {}).update(arrays)
+
+    def read_arrays(self, name: str, only: str | None = None) -> dict[str, Any]:
+        return self.arrays[name]
+
+    def successor(self, name: str) -> str:
+        self.arrays[later := uuid.uuid4().hex] = dict(self.arrays[name])
+        return later
+
+    def write_index(self) -> None:
+        self.arrays = {name: self.arrays[name] for name in self.index["blocks"]}
+
+
+def anchor_before(last_date: pd.Timestamp, calendar: Calendar) -> int:
+    return int(calendar.number([last_date])[0]) - rewindable_periods(calendar)
+
+
+def _schedule_in_format_1(series: pd.DataFrame, encoding: Encoding) -> Schedule:
+    """That format took every product to be on sale throughout, and kept only its final run of zeros."""
+    schedule = Schedule.unknown(len(series), encoding.calendar, "ignore", encoding.from_first_sale)
+    history, has_sold = schedule.history, series["last_sale"].notna().to_numpy()
+    history.last_sale[has_sold] = history.run_after[has_sold] = series["last_sale"][has_sold]
+    history.zeros[has_sold] = series["zeros"][has_sold]
+    return schedule

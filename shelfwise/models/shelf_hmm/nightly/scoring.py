@@ -1,0 +1,181 @@
+"""Score new periods from the saved filters, without fitting."""
+
+import dataclasses
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.activity import CELL, FIGURES, activity_of
+from shelfwise.data.availability.schedule import FLAGS, with_flags
+from shelfwise.data.errors import InputError
+from shelfwise.data.options import ReadOptions
+from shelfwise.data.readers.joining import check_continues, of_products, silent_zeros, with_labels
+from shelfwise.data.tables import KEYS, Sales, sold_in, with_text_keys
+from shelfwise.inference.progress import tracked
+from shelfwise.inference.sampling import resolve_cores
+from shelfwise.models.shelf_hmm.design.grid import FINDING
+from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods, stacked
+from shelfwise.models.shelf_hmm.states.thresholds import daily_peaks, for_budget
+
+EVENTS = {
+    "gap": "series had periods with no row; the filter ran on through them unobserved",
+    "corrected": "series had a period corrected",
+    "repeated": "series had a period that was already scored, unchanged",
+    "silent": "series had no row though their store traded, which counts as zero sales",
+    "new_store": "series are of a new store, and were scored from the product's population",
+    "too_old": "series had rows too old to rewind to, which were not scored; run detect to take them in",
+    "unknown_product": "series have no fit that covers them, and were not scored; run detect to fit them",
+}
+
+
+class Scored(NamedTuple):
+    detections: pd.DataFrame
+    long_runs: pd.DataFrame
+    events: pd.DataFrame  # store, product, event, and the first date it concerns
+
+
+def _events(rows: pd.DataFrame, event: str) -> pd.DataFrame:
+    firsts = rows[KEYS].sort_values("date").drop_duplicates(["store", "product"])
+    return firsts.assign(event=event)[["store", "product", "event", "date"]]
+
+
+@dataclass
+class _Night:
+    later: Sales
+    rows: pd.DataFrame
+    rule: AlertRule
+    whole: pd.DataFrame  # the stores and periods of which the file has all the sales
+
+    def take_in(self, filters: Filters) -> tuple[Filters, Scored]:
+        calendar, encoding = filters.encoding.calendar, filters.encoding
+        check_continues(calendar, encoding.columns, self.later)
+        own = self.rows[self.rows["product"].isin(filters.series["product"].unique())]
+        series = filters.series[["product", "store"]]
+        # A file that corrects one product says nothing against the rows already scored for the others.
+        silent = filters.locate(silent_zeros(self.later, calendar, series, own, filters.recent.join(series, on=SERIES)))
+        silent = silent[calendar.number(silent["date"]) > filters.anchor]
+        rows = with_flags(stacked([silent, self._silent_before(filters, own), filters.locate(own)])).reindex(
+            columns=[SERIES, *KEYS, *FLAGS, *encoding.columns]
+        )
+        too_old = calendar.number(rows["date"]) <= filters.anchor
+        events = [_events(silent, "silent"), _events(rows[too_old], "too_old")]
+        rows = with_labels(rows[~too_old].reset_index(drop=True), encoding.categories)
+        moved, table, runs = filters.advance(rows, self.later.activity, self._next_anchor(filters), self.rule)
+        return moved, Scored(table, runs, stacked(events + self._changes(filters, rows)))
+
+    def _silent_before(self, filters: Filters, own: pd.DataFrame) -> pd.DataFrame:
+        """Zeros that this file implies and that are scored already. A night that is run again must report them."""
+        rows = filters.recent_rows
+        if not len(rows) or self.later.trading is None:
+            return own.iloc[:0]
+        rows = rows[rows[filters.encoding.count_column] == 0].merge(self.whole, on=CELL).drop(columns=FINDING)
+        return rows[~pd.MultiIndex.from_frame(rows[KEYS]).isin(pd.MultiIndex.from_frame(own[KEYS]))]
+
+    def _next_anchor(self, filters: Filters) -> int:
+        """Never past this file's start, so that it can be run again, nor past what was scored before."""
+        calendar = filters.encoding.calendar
+        first, last = calendar.number([self.rows["date"].min(), self.rows["date"].max()])
+        reached = calendar.number(filters.recent["date"]).max(initial=filters.anchor)
+        gap = self.rows["date"].max() - calendar.dates(np.array([reached]))[0]
+        if gap.days > ReadOptions.max_gap:
+            raise InputError(
+                f"{self.later.reading.source}: it ends {gap.days:,} days after the sales last scored. "
+                "Mend the year, or run detect again."
+            )
+        return int(max(filters.anchor, min(last - rewindable_periods(calendar), first - 1, reached)))
+
+    def _changes(self, filters: Filters, rows: pd.DataFrame) -> list[pd.DataFrame]:
+        if not len(filters.recent):
+            return []
+        calendar, both = (
+            filters.encoding.calendar,
+            rows.merge(filters.recent, on=[SERIES, "date"], suffixes=("", " before")),
+        )
+        differs = np.zeros(len(both), dtype=bool)
+        for name in filters.recent.columns.intersection([*FLAGS, *filters.encoding.columns]):
+            now, before = both[name].astype(object), both[f"{name} before"].astype(object)
+            is_new = now.notna() & before.notna() if name == "price" else now.notna() | before.notna()
+            differs |= ((now != before) & is_new).to_numpy()
+        known = stacked([filters.recent, rows])
+        held = pd.MultiIndex.from_arrays([known[SERIES], calendar.number(known["date"])])
+        previous = calendar.number(rows["date"]) - 1
+        gaps = rows[~pd.MultiIndex.from_arrays([rows[SERIES], previous]).isin(held) & (previous > filters.anchor)]
+        return [_events(both[differs], "corrected"), _events(both[~differs], "repeated"), _events(gaps, "gap")]
+
+
+def _with_whole_stores(folder: ShelfFolder, later: Sales) -> Sales:
+    """Rows of some products, in periods already scored, change their stores' totals rather than replace them."""
+    cells, rows, earlier, held = later.activity[CELL], with_text_keys(later.rows), [], []
+    for name in folder.index["blocks"]:
+        if len(known := folder.read_activity(name).merge(cells)):
+            filters = folder.read_filters(name)
+            earlier.append(known)
+            held.append(filters.recent_rows.merge(cells).assign(count=lambda rows: sold_in(rows))[[*KEYS, "count"]])
+    if not earlier:
+        return later
+    before, scored = stacked(earlier).drop_duplicates(CELL).set_index(CELL), stacked(held)
+    is_replaced = pd.MultiIndex.from_frame(scored[KEYS]).isin(pd.MultiIndex.from_frame(rows[KEYS]))
+    replaced, kept = (
+        activity_of(part, part["count"].to_numpy(float)).set_index(CELL).reindex(before.index, fill_value=0.0)
+        for part in (scored[is_replaced], scored[~is_replaced])
+    )
+    # No rows are kept of products without a fit, so any that come again are taken to replace them all.
+    unfitted = pd.MultiIndex.from_frame(rows.loc[~rows["product"].isin(list(folder)), CELL])
+    rest = (before - replaced).clip(lower=0)
+    rest.loc[before.index.isin(unfitted)] = kept
+    totals = later.activity.set_index(CELL).add(rest[FIGURES[:-1]].assign(traffic=0.0), fill_value=0.0)
+    return dataclasses.replace(later, whole_activity=totals[FIGURES].reset_index())
+
+
+def score(
+    kept: ShelfFolder, later: Sales, rule: AlertRule, *, cores: int | None = None, progress: bool = True
+) -> Scored:
+    """Detections for the rows of `later`. The folder's filters move on, so that the next call continues."""
+    later = of_products(later, list(kept.current()))  # before locking, which needs the folder to be there
+    rule = rule._replace(schedule=later.schedule)
+    with kept.locked() as folder:
+        completed = _with_whole_stores(folder, later)
+        whole = later.activity.merge(completed.activity, on=[*CELL, "units"])[CELL]
+        night = _Night(completed, with_text_keys(later.rows), rule, whole)
+
+        def through(name: str) -> tuple[str, pd.DataFrame, Scored]:
+            filters = folder.read_filters(name)
+            moved, scored = night.take_in(filters)
+            if moved.anchor != filters.anchor or not (
+                moved.recent.equals(filters.recent) and moved.activity.equals(filters.activity)
+            ):
+                folder.write_state(name := folder.successor(name), moved)
+            return name, filters.series[["product", "store"]], scored
+
+        names = list(folder.index["blocks"])
+        with ThreadPoolExecutor(resolve_cores(cores)) as pool:
+            folder.index["blocks"], known, parts = map(
+                list, zip(*tracked(pool.map(through, names), len(names), "Scoring", progress), strict=True)
+            )
+        marked = night.rows.merge(stacked(known), how="left", indicator=True)
+        strange = marked[marked["_merge"] == "left_only"].drop(columns="_merge")
+        # A model that was changed in PyMC has parameters for its fitted stores alone.
+        takes_new = [x for x in strange["product"].unique() if x in folder and not folder[x].data.needs_graph]
+        is_fitted = strange["product"].isin(takes_new)
+        events = [_events(strange[is_fitted], "new_store"), _events(strange[~is_fitted], "unknown_product")]
+        for product, rows in strange[is_fitted].groupby("product"):
+            fit = folder[product]
+            before = fit.sales.calendar.number([night.rows["date"].min()])[0] - rewindable_periods(fit.sales.calendar)
+            for filters in fit.new_filters(sorted(rows["store"].unique()), int(before)):
+                moved, scored = night.take_in(filters)
+                folder.add_filters(moved)
+                parts.append(scored)
+        if is_fitted.any() or folder.index["blocks"] != names:
+            folder.commit()
+    found = stacked([part.detections for part in parts]).sort_values(["product", "store", "date"], ignore_index=True)
+    if rule.budget is not None and len(found):
+        found["alert"] &= found["p_oos"] > for_budget(daily_peaks(found), rule.budget, float(rule.threshold))
+    return Scored(
+        found,
+        stacked([part.long_runs for part in parts]).sort_values(["product", "store"], ignore_index=True),
+        stacked(events + [part.events for part in parts]).sort_values(["event", "product", "store"], ignore_index=True),
+    )

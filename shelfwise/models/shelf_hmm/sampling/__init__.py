@@ -1,0 +1,1 @@
+"""What NUTS needs beyond the model: the fused density, good coordinates, and care of the draws."""

@@ -1,0 +1,1 @@
+"""What a posterior says about the shelves: filters, smoothers, alerts and long-run shares."""

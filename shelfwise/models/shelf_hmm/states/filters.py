@@ -1,0 +1,204 @@
+"""The forward filters of many series that are coded alike. Products are mixed, so that scoring a retail chain takes
+a few array operations for each file rather than many for each product.
+
+Each filter is kept as it stood at an `anchor` period a little in the past, with the rows since. New
+rows join those and the filter runs again from the anchor, so a day can be repeated or corrected, and the
+work does not grow with the history.
+"""
+
+import dataclasses
+import json
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.activity import CELL, NO_ACTIVITY, updated
+from shelfwise.data.availability.schedule import FLAGS, Schedule
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.tables import KEYS
+from shelfwise.inference.sampling import require_whole
+from shelfwise.kernels.chains import FilterState
+from shelfwise.kernels.shelf.arrays import FOUND_EMPTY
+from shelfwise.models.shelf_hmm.backends.base import Backend, not_begun
+from shelfwise.models.shelf_hmm.design.encoding import Encoding, States, map_states
+from shelfwise.models.shelf_hmm.design.grid import FINDING, Grid, with_statuses
+from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
+from shelfwise.models.shelf_hmm.states.parameters import Parameters
+from shelfwise.models.shelf_hmm.states.thresholds import check_budget, check_threshold
+
+SERIES = "_series"  # a row's position in `Filters.series`
+
+
+class AlertRule(NamedTuple):
+    threshold: float | str = 0.5
+    delisted_after: int | None = None
+    schedule: str = "infer"  # the reading option of the rows to be scored
+    budget: float | None = None  # shelves to visit in a day, for which the threshold is raised
+
+    @classmethod
+    def checked(cls, threshold: float | str, delisted_after: int | None, budget: float | None = None) -> Self:
+        check_threshold(threshold)
+        check_budget(budget, threshold)
+        if delisted_after is not None:
+            require_whole("delisted_after", delisted_after, 1)
+        return cls(threshold, delisted_after, budget=budget)
+
+
+@dataclass(frozen=True, eq=False)
+class Filters:
+    backend: Backend
+    draws: np.ndarray  # (J, D, K) of float32
+    anchor: int
+    state: FilterState
+    series: pd.DataFrame  # product, store, converged; and the price at the anchor
+    recent: pd.DataFrame  # SERIES, date, FINDING, the FLAGS and the encoding's columns, after the anchor
+    schedule: Schedule  # at the anchor
+    activity: pd.DataFrame  # of the series' stores, from the anchor's day on
+    term_states: States  # at the anchor; they stand in for all that the encoding has learned
+    adjustment: Adjustment  # only its curve, since the draws have its shifts
+
+    @classmethod
+    def starting(cls, parameters: Parameters, series: pd.DataFrame, schedule: Schedule, anchor: int) -> Iterator[Self]:
+        """For some `series` of one product, before their first row."""
+        backend, is_new = parameters.backend, ~series["store"].isin(parameters.fitted).to_numpy()
+        recent = pd.DataFrame({SERIES: np.empty(0, int), "date": np.empty(0, "datetime64[ns]"), FINDING: np.nan})
+        for kind in np.unique(is_new).tolist():
+            chosen = series[is_new == kind].assign(price=np.nan).reset_index(drop=True)
+            draws = np.stack([parameters.of_store(store) for store in chosen["store"]]).astype(np.float32)
+            state, own = not_begun(draws, len(backend.layout.states), is_new=kind), np.flatnonzero(is_new == kind)
+            terms, curve = (
+                backend.layout.encoding.starting(chosen["store"]),
+                Adjustment(curve=parameters.adjustment.curve),
+            )
+            yield cls(backend, draws, anchor, state, chosen, recent, schedule.take(own), NO_ACTIVITY, terms, curve)
+
+    @property
+    def encoding(self) -> Encoding:
+        return self.backend.layout.encoding
+
+    @property
+    def coding(self) -> dict[str, Any]:
+        """What all these series share, as JSON."""
+        return {
+            "encoding": self.encoding.to_json() | {"learned": {}},
+            "structure": self.backend.layout.structure._asdict(),
+            "graph_of": self.backend.graph_of,
+            "curve": self.adjustment.curve,
+        }
+
+    @property
+    def kind(self) -> str:
+        """Filters of one kind can be joined."""
+        shapes = (self.draws.shape[1:], self.state.log_weight.shape[1:])
+        return json.dumps(
+            [self.coding, [list(x) for x in self.term_states.values()], self.anchor, shapes, self.schedule.mode]
+        )
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        starts = np.cumsum([0, *(len(filters.series) for filters in parts)])
+        recent = [x.recent.assign(**{SERIES: x.recent[SERIES] + at}) for x, at in zip(parts, starts, strict=False)]
+        return dataclasses.replace(
+            parts[0],
+            draws=np.concatenate([filters.draws for filters in parts]),
+            state=FilterState(*map(np.concatenate, zip(*(filters.state for filters in parts), strict=True))),
+            term_states=map_states(lambda *own: np.concatenate(own), *(filters.term_states for filters in parts)),
+            series=pd.concat([filters.series for filters in parts], ignore_index=True),
+            recent=stacked(recent),
+            schedule=Schedule.joined([filters.schedule for filters in parts]),
+            activity=stacked([x.activity for x in parts]).drop_duplicates(CELL).sort_values(CELL, ignore_index=True),
+        )
+
+    @property
+    def recent_rows(self) -> pd.DataFrame:
+        """With their `store` and `product`, and all the columns that `advance` takes."""
+        columns = [SERIES, *KEYS, FINDING, *FLAGS, *self.encoding.columns]
+        return self.recent.join(self.series[["store", "product"]], on=SERIES).reindex(columns=columns)
+
+    def locate(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """The rows that are of these series, with their position in SERIES."""
+        keys = self.series[["product", "store"]].rename_axis(SERIES).reset_index()
+        return rows.merge(keys, on=["product", "store"])
+
+    def advance(
+        self, rows: pd.DataFrame, activity: pd.DataFrame, anchor: int, rule: AlertRule
+    ) -> tuple[Self, pd.DataFrame, pd.DataFrame]:
+        """Take in located rows later than the old anchor, and their stores' activity, and move to a new anchor.
+
+        Gives the new filters, the detections for those rows, and the long runs of zeros that go on or end in them.
+        """
+        calendar, columns = self.encoding.calendar, [SERIES, "date", FINDING, *FLAGS, *self.encoding.columns]
+        if FINDING not in rows:
+            rows = rows.merge(self.recent[[SERIES, "date", FINDING]], how="left")
+        window = stacked([self.recent, rows[columns]]).drop_duplicates([SERIES, "date"], keep="last")
+        window = window.reindex(columns=columns).sort_values([SERIES, "date"], ignore_index=True)
+        numbers, keep = calendar.number(window["date"]), anchor - self.anchor
+        activity = updated(self.activity, activity[activity["store"].isin(self.series["store"].unique())])
+        named = window.assign(store=pd.Categorical(self.series["store"])[window[SERIES].to_numpy()])
+        statuses = self.schedule.follow(named, window[SERIES].to_numpy(), activity, rule.schedule)[0]
+        passed = named[numbers <= anchor]
+        grid = self._grid(with_statuses(window, statuses), np.arange(self.anchor, numbers.max(initial=anchor) + 1))
+        design = self.encoding.design(grid, self.term_states, activity)
+        design.panel.observed[:, 0] = 0.0
+        term_states = self.encoding.fill(design, self.term_states, within=slice(1, keep + 1))
+        self.encoding.fill(design, term_states, within=slice(keep + 1, None))
+        state = FilterState(*(array.copy() for array in self.state))
+        states, lost = self.backend.filter(self.draws, design, state, keep)
+
+        series, _ = cells = rows[SERIES].to_numpy(), calendar.number(rows["date"]) - self.anchor
+        position = np.zeros(lost.shape, int)
+        position[window[SERIES].to_numpy(), numbers - self.anchor] = np.arange(len(window))
+        status, in_run = (x[position[cells]] for x in statuses.in_hindsight(rule.delisted_after))
+        is_seen = ((design.panel.observed > 0) | (design.panel.inspected == FOUND_EMPTY))[cells] & (status == "on_sale")
+        p_oos, raised, lost = self._calibrated(states[series, :, cells[1]], lost[cells], rule.threshold)
+        found = {"p_oos": p_oos, "alert": raised & is_seen & ~in_run, "expected_lost": lost * is_seen}
+        found["possibly_delisted"] = in_run
+        converged = self.series["converged"].to_numpy()[series]
+        table = rows[KEYS].assign(**found, inspected=rows[FINDING].notna(), converged=converged, status=status)
+        runs = statuses.long_runs(rule.delisted_after).join(self.series[["store", "product"]], on="series")
+
+        price = design.periods.values["price"][:, keep] if "price" in columns else np.nan
+        moved = dataclasses.replace(
+            self,
+            anchor=anchor,
+            term_states=term_states,
+            state=state if keep else self.state,
+            series=self.series.assign(price=price),
+            recent=window[numbers > anchor].reset_index(drop=True),
+            schedule=self.schedule.follow(passed, passed[SERIES].to_numpy(), activity, rule.schedule)[1],
+            activity=activity[activity["date"] >= design.periods.dates[keep].normalize()].reset_index(drop=True),
+        )
+        return moved, table, runs[runs["next_sale"].isna() | (runs["next_sale"] >= rows["date"].min())]
+
+    def _calibrated(self, states: np.ndarray, lost: np.ndarray, threshold: float | str) -> tuple[np.ndarray, ...]:
+        """From filtered states, (row, S): the chance of an empty shelf, whether that is an alert, and the sales lost."""
+        plain = states.clip(0, 1)
+        mean = self.adjustment.calibrated_states(plain.T).T
+        ratio = np.divide(mean[:, 0], plain[:, 0], out=np.ones(len(mean)), where=plain[:, 0] > 0)
+        return (
+            mean[:, 0],
+            mean.argmax(axis=1) == 0 if isinstance(threshold, str) else mean[:, 0] > threshold,
+            lost * ratio,
+        )
+
+    def _grid(self, window: pd.DataFrame, periods: np.ndarray) -> Grid:
+        """Period 0 stands for all the past: it shows a sale if the series has begun, and the last price."""
+        begun, calendar = np.asarray(self.state.belief[:, 0].any(axis=1)), self.encoding.calendar
+        past = {SERIES: np.arange(len(begun)), "date": calendar.dates(periods)[0], "price": self.series["price"]}
+        for name in filter(None, (self.encoding.count_column, self.encoding.exposure_column)):
+            past[name] = np.where(begun, 1.0, np.nan)
+        rows = stacked([pd.DataFrame(past), window]).reindex(columns=window.columns)
+        return Grid(rows, self.series, periods, (rows[SERIES].to_numpy(), calendar.number(rows["date"]) - self.anchor))
+
+
+def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Empty frames are left out, so that they have no say in the columns' types."""
+    return pd.concat([frame for frame in frames if len(frame)] or frames[-1:], ignore_index=True)
+
+
+def rewindable_periods(calendar: Calendar) -> int:
+    """How far behind the newest period the anchor stays, and so how late a correction may come."""
+    return {"hour": 2 * calendar.hours_per_day, "day": 7, "week": 4, "month": 3}[calendar.period]

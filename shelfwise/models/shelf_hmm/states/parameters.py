@@ -1,0 +1,136 @@
+"""What a posterior says about the states of each store's shelf, period by period."""
+
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.special import logsumexp, softmax
+
+from shelfwise.data.errors import InputError
+from shelfwise.inference.correlation import correlation_factor
+from shelfwise.inference.draws import joined, thinned
+from shelfwise.kernels.chains import Chains, Smoothed, smooth
+from shelfwise.models.shelf_hmm.backends.base import Backend
+from shelfwise.models.shelf_hmm.design.encoding import Design, EncodedRows
+from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
+
+_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Draws of any store's parameter vector."""
+
+    posterior: xr.Dataset
+    backend: Backend
+    fitted: Mapping[str, int]  # the position of each store that had sales in fitting
+    seed: int
+    adjustment: Adjustment
+
+    @cached_property
+    def theta(self) -> np.ndarray:
+        """(chain, draw, store, K)."""
+        theta = self.backend.theta(joined(self.posterior))
+        return theta.reshape(self.posterior.sizes["chain"], -1, *theta.shape[1:])
+
+    def of_store(self, store: str, most: int = _DRAWS) -> np.ndarray:
+        """(D, K), rounded as the nightly scorer keeps them, so that the two agree."""
+        draws = self._draws(store, min(most, self.backend.most_draws))
+        draws = draws + self.adjustment.shift_of(self.backend.layout.labels) if self.adjustment.shifts else draws
+        return np.asarray(draws.astype(np.float32), float)
+
+    def _draws(self, store: str, most: int) -> np.ndarray:
+        if store in self.fitted:
+            return thinned(self.theta[:, :, self.fitted[store]], most)
+        if self.backend.graph_of:
+            raise InputError(
+                f"Store {store!r} was not fitted, and the changed model of product {self.backend.graph_of!r} has no "
+                "parameters for it. Leave it out, or fit again with it."
+            )
+        rng = np.random.default_rng([self.seed, zlib.crc32(store.encode())])
+        mean, scale = self._population(""), self._population("_scale")
+        chosen, size = np.arange(_DRAWS) % len(mean), mean.shape[1]
+        noise = rng.standard_normal((chosen.size, size))
+        if "partial_correlation" in self.posterior:
+            partial = thinned(self.posterior["partial_correlation"].values, _DRAWS)
+            noise = np.einsum("dkl,dl->dk", correlation_factor(partial, size, np)[chosen], noise)
+        return np.asarray(mean[chosen] + scale[chosen] * noise)
+
+    def predictive_log_density(self, design: Design) -> np.ndarray:
+        """(J, T): ln p(count | the store's earlier counts), averaged over the posterior."""
+        density, stores = np.zeros(design.panel.counts.shape), design.periods.stores
+        for j, chains in self.backend.each_series(dict(enumerate(map(self.of_store, stores))), design):
+            terms = smooth(chains, 0, design.panel.start[j]).one_step
+            earlier = (np.cumsum(terms, axis=1) - terms) * (stores[j] not in self.fitted)
+            density[j] = logsumexp(terms + earlier, axis=0) - logsumexp(earlier, axis=0)
+        return density
+
+    def _population(self, suffix: str) -> np.ndarray:
+        return thinned(self.backend.layout.join(self.posterior, suffix), _DRAWS)
+
+
+class StoreView(NamedTuple):
+    """One store's rows of a table, and the posteriors about them under D draws."""
+
+    position: int
+    rows: np.ndarray  # in the table
+    periods: np.ndarray  # in the design
+    design: Design
+    draws: np.ndarray  # (D, K)
+    chains: Chains
+    posteriors: Smoothed
+    is_new: bool
+
+    @property
+    def start(self) -> int:
+        return int(self.design.panel.start[0])
+
+    @property
+    def draw_weights(self) -> np.ndarray | None:
+        """(D,), given all the store's sales; or None for equal weights."""
+        return softmax(self.posteriors.one_step.sum(axis=1)) if self.is_new else None
+
+    def states(self, kind: str) -> np.ndarray:
+        """(D, S, rows)."""
+        return np.asarray(getattr(self.posteriors, kind)[:, :, self.periods])
+
+    def weights(self, kind: str) -> np.ndarray | None:
+        """(D, rows), or None for equal weights.
+
+        A new store's draws come from the population, so each is weighted by how well it explains that
+        store's sales: those up to the period when filtering, all of them when smoothing.
+        """
+        if not self.is_new:
+            return None
+        evidence = np.cumsum(self.posteriors.one_step, axis=1)
+        return np.asarray(softmax(evidence[:, self.periods if kind == "filtered" else [-1] * len(self.rows)], axis=0))
+
+    def average(self, values: np.ndarray, kind: str) -> np.ndarray:
+        """The posterior mean of values shaped (D, ..., rows)."""
+        weights = self.weights(kind)
+        return np.asarray(values.mean(axis=0) if weights is None else np.einsum("d...t,dt->...t", values, weights))
+
+
+def check_kind(kind: str) -> None:
+    if kind not in ("filtered", "smoothed"):
+        raise InputError(f"kind must be 'filtered' or 'smoothed', not {kind!r}.")
+
+
+def store_views(parameters: Parameters, encoded: EncodedRows, wanted: np.ndarray) -> Iterator[StoreView]:
+    """A view of each store that has a `wanted` row."""
+    (store_of_row, period_of_row), design = encoded.cells, encoded.design
+    stores = design.periods.stores
+    draws = {j: parameters.of_store(stores[j]) for j in np.unique(store_of_row[wanted]).tolist()}
+    for j, chains in parameters.backend.each_series(draws, design):
+        rows, found = np.flatnonzero(wanted & (store_of_row == j)), smooth(chains, 0, design.panel.start[j])
+        is_new = stores[j] not in parameters.fitted
+        yield StoreView(j, rows, period_of_row[rows], design.take([j]), draws[j], chains, found, is_new)
+
+
+def in_proportion(weights: np.ndarray, count: int) -> np.ndarray:
+    """So many positions, in order, each about as often as its weight says."""
+    return np.asarray(np.searchsorted(np.cumsum(weights)[:-1], (np.arange(count) + 0.5) / count))

@@ -1,0 +1,222 @@
+"""What every table of a shelf fit starts from."""
+
+import copy
+import warnings
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import Any, Literal, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from shelfwise.core.fit import Fit
+from shelfwise.data.availability.schedule import Schedule, learn, series_numbers, with_flags
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.readers.joining import with_labels
+from shelfwise.data.readers.sales import SalesSource
+from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
+from shelfwise.kernels.chains import smooth
+from shelfwise.kernels.shelf.arrays import NOT_INSPECTED
+from shelfwise.models.shelf_hmm.data import ShelfData, observations
+from shelfwise.models.shelf_hmm.design.grid import with_findings, with_statuses
+from shelfwise.models.shelf_hmm.design.settings import SIGNALS
+from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
+from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, stacked
+from shelfwise.models.shelf_hmm.states.history import History
+from shelfwise.models.shelf_hmm.states.parameters import Parameters
+from shelfwise.models.shelf_hmm.states.tables import PeriodTables
+from shelfwise.models.shelf_hmm.terms import Covariate
+
+# A parameter is still its prior if the data took less than this share of the variance away, and moved the mean by less
+# than so many prior sds.
+_LEAST_CONTRACTION, _LEAST_SHIFT = 0.25, 1.0
+
+
+class Detected(NamedTuple):
+    detections: pd.DataFrame  # with the count in `sold`, and any `price` and `margin`
+    long_runs: pd.DataFrame
+    filters: list[Filters]
+
+
+class ShelfPosterior(Fit[ShelfData]):
+    adjustment = Adjustment()  # from the inspections of a whole chain
+
+    def adjusted(self, adjustment: Adjustment) -> Self:
+        other = copy.copy(self)
+        other.adjustment = adjustment
+        vars(other).pop("parameters", None)
+        return other
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in super().__getstate__().items() if name != "parameters"}
+
+    def file_contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
+        header, groups = super().file_contents()
+        return {**header, "adjustment": self.adjustment._asdict()}, groups
+
+    @property
+    def sales(self) -> Sales:
+        """The sales that were fitted."""
+        return self.data.sales
+
+    @property
+    def inspections(self) -> pd.DataFrame | None:
+        """The inspections that were fitted, if any."""
+        return self.data.inspections
+
+    @cached_property
+    def product(self) -> str:
+        """The product's name."""
+        return self.sales.products[0]
+
+    @property
+    def stores(self) -> list[str]:
+        """The names of the fitted stores."""
+        return self.data.stores
+
+    @property
+    def states(self) -> list[str]:
+        """The states' names, from the empty shelf to the highest demand."""
+        return self.data.layout.states
+
+    @property
+    def name(self) -> str:
+        return f"product {self.product!r}"
+
+    @property
+    def emission(self) -> str:
+        """The distribution of the counts: "binomial", "negative_binomial" or "poisson"."""
+        return self.data.layout.emission
+
+    def describe(self) -> dict[str, str]:
+        encoding, dates = self.data.encoding, self.data.design.periods.dates
+        calendar = encoding.calendar
+        first, last = calendar.label(dates[0]), calendar.label(dates[-1])
+        counts, exposure = encoding.count_column, encoding.exposure_column
+        of_counts = f"{self.emission.replace('_', ' ')} on {counts}" + (f", per {exposure}" if exposure else "")
+        covariates = [term for term in encoding.terms if isinstance(term, Covariate)]
+        of_the_paper = {on: [x.name for x in covariates if on in x.predictors] for on in ("demand", "transition")}
+        return {
+            "data": f"{len(self.stores)} stores by {calendar.period}, {first} to {last}",
+            "emission": f"binomial, {counts} out of {exposure}" if self.emission == "binomial" else of_counts,
+            "states": ", ".join(self.states),
+            "covariates": ", ".join(of_the_paper["demand"]) or "none",
+            "transition covariates": ", ".join(of_the_paper["transition"]) or "none",
+            "beyond the paper": ", ".join(name for name, x in SIGNALS.items() if x in encoding.terms) or "nothing",
+            **({"added terms": ", ".join(map(repr, self.model.terms))} if self.model.terms else {}),
+            **({"changed in PyMC": self.data.changes.removeprefix("given ")} if self.data.changes != "nothing" else {}),
+            "inspections": str(int((self.data.design.panel.inspected != NOT_INSPECTED).sum()))
+            + ", and calibrated by the chain's" * bool(self.adjustment.curve),
+            "still the prior": self._unmoved(),
+        }
+
+    def summary_row(self) -> dict[str, Any]:
+        verdict = self.convergence
+        return {
+            "product": self.product,
+            "stores": len(self.stores),
+            "emission": self.emission,
+            "quantity": self.observed_quantity,
+            "method": self.run.method,
+            "converged": verdict.converged,
+            "max_rhat": verdict.max_rhat,
+            "min_ess": verdict.min_ess_bulk,
+            "advice": " ".join(verdict.problems),
+        }
+
+    def prior_moments(self) -> dict[str, tuple[Any, Any]]:
+        if self.data.changes != "nothing" or self.run.options.get("altered"):
+            return super().prior_moments()
+        return {name: prior.moments() for name, prior in self.data.priors.items()}
+
+    def _unmoved(self) -> str:
+        """The blocks whose population means the data hardly moved."""
+        if self.data.changes != "nothing" or self.run.options.get("altered"):
+            return "see learned()"
+        table = self.learned()
+        is_still = (table["contraction"] < _LEAST_CONTRACTION) & (table["shift"].abs() < _LEAST_SHIFT)
+        counts = is_still.groupby(table["parameter"].str.partition("[")[0]).agg(["sum", "size"])
+        blocks = counts.loc[list(self.data.layout.blocks)].query("sum > 0").itertuples()
+        return ", ".join(name + f" ({some} of {size})" * (some < size) for name, some, size in blocks) or "nothing"
+
+    def heldout_log_likelihood(self, data: SalesSource) -> tuple[pd.DataFrame, np.ndarray]:
+        tables = self.tables(self.history(data))
+        table, (design, cells, _) = observations(tables.table, tables.encoded, tables.wanted), tables.encoded
+        if len(table[KEYS].merge(self.observations[KEYS])):
+            raise InputError(
+                f"Some of these sales were used to fit {self.name}. Give later ones, as from sales.after(date)."
+            )
+        return table, self.parameters.predictive_log_density(design)[cells][tables.wanted & design.informative[cells]]
+
+    def pointwise_log_likelihood(self, given: Literal["earlier", "others"]) -> np.ndarray:
+        theta, design, counted = self.parameters.theta, self.data.design, self.data.design.informative
+        edges = np.cumsum([0, *counted.sum(axis=1)])
+        terms = np.empty((*theta.shape[:2], edges[-1]))
+        for own, draws in zip(terms, theta, strict=True):
+            for j, chains in self.parameters.backend.each_series(dict(enumerate(draws.swapaxes(0, 1))), design):
+                found = smooth(chains, 0, design.panel.start[j])
+                own[:, edges[j] : edges[j + 1]] = (found.one_step if given == "earlier" else found.left_out)[
+                    :, counted[j]
+                ]
+        return terms
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        panel = self.data.design.panel
+        has_own = (panel.start < panel.counts.shape[1]) | self.data.needs_graph
+        fitted = {self.stores[position]: int(position) for position in np.flatnonzero(has_own)}
+        return Parameters(self.posterior, self.data.backend(self.draws(1)), fitted, self.run.seed, self.adjustment)
+
+    def history(self, sales: SalesSource | None) -> History:
+        if sales is not None:
+            self.parameters.backend.require_other_sales()
+        return History.of(self.data, sales)
+
+    def tables(self, history: History) -> PeriodTables:
+        encoding, rows = self.data.encoding, history.rows
+        own = with_flags(rows).drop(columns=list({*COUNTS} - {encoding.count_column}), errors="ignore")
+        schedule = self._schedule_of(sorted(rows["store"].unique()))
+        statuses = schedule.follow(own, series_numbers(rows), history.activity, history.schedule)[0]
+        encoded = encoding.encode(with_statuses(rows, statuses), self.inspections, history.activity)
+        return PeriodTables(self.parameters, rows, history.wanted, encoded, statuses)
+
+    def _schedule_of(self, stores: Sequence[str]) -> Schedule:
+        """Before their first rows."""
+        return learn(self.sales)[0].take(pd.Index(self.stores).get_indexer(stores))
+
+    def new_filters(self, stores: Sequence[str], anchor: int) -> Iterator[Filters]:
+        series = pd.DataFrame({"product": self.product, "store": stores, "converged": self.converged})
+        return Filters.starting(self.parameters, series, self._schedule_of(stores), anchor)
+
+    def run_filters(
+        self, rows: pd.DataFrame, activity: pd.DataFrame, rule: AlertRule, anchor: int | None = None
+    ) -> Detected:
+        """From the start of these rows. Alerts come from here, in a notebook and on the command line alike.
+
+        The filters are left standing at the `anchor`, or else before the first row.
+        """
+        encoding = self.data.encoding
+        rows = with_findings(with_flags(with_labels(with_text_keys(rows), encoding.categories)), self.inspections)
+        before = int(encoding.calendar.number(rows["date"]).min() - 1)
+        anchor = before if anchor is None else anchor
+        starting = self.new_filters(sorted(rows["store"].unique()), min(before, anchor))
+        moved, tables, runs = zip(*(x.advance(x.locate(rows), activity, anchor, rule) for x in starting), strict=True)
+        table = stacked(tables).sort_values(["store", "date"], ignore_index=True)
+        table["converged"] = table.pop("converged")  # last, after the columns of `ShelfFit.detect`
+        money = [x for x in ("price", "margin") if x in rows and pd.api.types.is_numeric_dtype(rows[x])]
+        table = table.merge(rows[KEYS + money].assign(sold=rows[self.observed_quantity]), on=KEYS)
+        return Detected(table, stacked(runs), list(moved))
+
+    def detected(self, sales: SalesSource | None, rule: AlertRule) -> Detected:
+        """`run_filters`, carried on from the fitted periods, with the detections of these `sales` alone."""
+        history = self.history(sales)
+        found = self.run_filters(history.rows, history.activity, rule._replace(schedule=history.schedule))
+        return found._replace(detections=with_text_keys(history.rows.loc[history.wanted, KEYS]).merge(found.detections))
+
+    def require_oos_state(self) -> None:
+        if len(self.states) == 1:
+            raise InputError("A model with one state cannot tell an empty shelf. Use states=2 or more.")
+        if not self.data.layout.structure.oos_states:
+            message = "This model has no out-of-stock state, so its lowest demand state stands in for one."
+            warnings.warn(message, DataWarning, stacklevel=3)

@@ -1,0 +1,36 @@
+"""A product that is silent in its other stores is likelier to be out in this one."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.models.shelf_hmm.terms.base import State
+from shelfwise.models.shelf_hmm.terms.own_sales import OwnSales, UsualDay, days_silent
+from shelfwise.models.shelf_hmm.terms.periods import Periods
+
+_USUALLY_SILENT = 0.1
+_GIVEN_UP = 14  # days of silence, after which a store has more likely dropped the product than lost its supply
+
+
+class Supply(OwnSales):
+    """The share of the product's other fitted stores that have sold none for a day, less the usual share.
+
+    It is shrunk as if one more store were as silent as usual, since one other store is weak evidence.
+    """
+
+    on, others = ("stay_out", "run_out"), "stores"
+
+    def starting(self, usual: UsualDay) -> dict[str, Any]:
+        return {"weight": usual.surprise, "is_peer": usual.has_sold, "days_silent": 0}
+
+    def follow(self, periods: Periods, state: State) -> tuple[dict[str, np.ndarray], State]:
+        silent, products = days_silent(periods, state), periods.products
+        weight = state["weight"] * state["is_peer"] * (periods.exposure > 0) * (silent < _GIVEN_UP)
+        excess = weight * (np.minimum(silent, 1.0) ** 2 - _USUALLY_SILENT)
+
+        def of_others(values: np.ndarray) -> np.ndarray:
+            return np.asarray(pd.DataFrame(values).groupby(products).sum().loc[products].to_numpy() - values)
+
+        share = state["is_peer"] * of_others(excess) / (of_others(weight) + 1)
+        return {"supply": share}, {**state, "days_silent": silent[:, -1:].copy()}
