@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from shelfwise.core.fit_file import group_to_table, table_to_group
 from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
 from shelfwise.data.tables import with_text_keys
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 # (values, the series that each belongs to) -> a number. A series' values are adjacent and in order of time.
 Statistic = Callable[[np.ndarray, np.ndarray], float]
@@ -23,23 +26,35 @@ _GENERAL: dict[str, Statistic] = {
 }
 
 
-class Dataset:
+class ModelSettings(Protocol):
+    """What all data need of their `Model`, which imports them. A paper's data extend it with the settings they read."""
+
+    def read(self, data: Any, /, *args: Any, **others: Any) -> Any: ...
+    def standalone(self, data: Any, /, *options: Any) -> "pm.Model": ...
+    def density(self, data: Any, /) -> Any: ...
+
+
+Settings = TypeVar("Settings", bound=ModelSettings)
+
+
+class Dataset(Generic[Settings]):
     """`tables` and `facts` (JSON) hold all that was read for `model`, so that a saved fit can make the rest again.
 
     This class takes one DataFrame as it is, as `rows`. Each paper's subclass reads and checks its own tables.
     """
 
+    model: Settings
     quantity = "values"  # what the likelihood is of
     approximations: tuple[str, ...] = ()  # `pm.Data` that tune a numerical method
 
-    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+    def __init__(self, model: Settings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         self.model, self.tables, self.facts, self.source = model, dict(tables), dict(facts), str(facts["source"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.model, self.tables, self.facts)  # without what was compiled for it
 
     @classmethod
-    def read(cls, model: Any, source: Any) -> Self:
+    def read(cls, model: Settings, source: Any) -> Self:
         if not isinstance(source, pd.DataFrame):
             raise InputError(f"Give a pandas DataFrame, not {type(source).__name__}.")
         return cls(model, {"rows": source.reset_index(drop=True)}, {"source": "the DataFrame"})
@@ -94,7 +109,7 @@ class Dataset:
         return {"facts": self.facts}, {f"table_{name}": table_to_group(rows) for name, rows in self.tables.items()}
 
     @classmethod
-    def restore(cls, model: Any, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:
+    def restore(cls, model: Settings, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:
         """The inverse of `saved_parts`."""
         stored = {name.removeprefix("table_"): x for name, x in groups.items() if name.startswith("table_")}
         return cls(model, {name: with_text_keys(group_to_table(x)) for name, x in stored.items()}, header["facts"])

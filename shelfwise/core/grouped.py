@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from shelfwise.core.dataset import Dataset
+from shelfwise.core.dataset import Dataset, Settings
 from shelfwise.core.fit import Fit
 from shelfwise.core.model import Model, Result, Sample
 from shelfwise.core.priors import Prior, from_real, to_real
@@ -39,7 +39,7 @@ _STILL_WIDE = 0.65  # of the prior's width. Two parameters of which the data giv
 _FLAT = 100.0  # an sd
 
 
-class GroupedData(Dataset):
+class GroupedData(Dataset[Settings]):
     """`observations` has the `keys` that tell groups apart, `value`, the `inputs` of its term, and perhaps `weight`."""
 
     parameters: tuple[str, ...]

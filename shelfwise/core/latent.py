@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from shelfwise.core.dataset import Dataset
+from shelfwise.core.dataset import Dataset, Settings
 from shelfwise.core.fit import Fit
 from shelfwise.inference.bridge import Estimate
 from shelfwise.inference.importance import BlockIntegrator
@@ -20,7 +20,7 @@ _SAMPLES = 64  # for each block and draw; more where there are fewer draws
 _SCORED_DRAWS = _EVIDENCE_DRAWS = 400
 
 
-class LatentData(Dataset):
+class LatentData(Dataset[Settings]):
     """The PyMC model's free variables are the shared ones, and then the `latent` ones. A block is an observation."""
 
     latent: tuple[str, ...]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.core.fit import Fit, Predictive, Statistic, require_one_fit
+from shelfwise.core.model import Model
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import bounds
 
@@ -128,7 +129,7 @@ def posterior_check(
 
 
 def prior_check(
-    model: Any,
+    model: Model[Any, Any],
     data: Any,
     *,
     draws: int = 400,
@@ -138,7 +139,7 @@ def prior_check(
     """Ask, before fitting, whether the model's priors could give data like these.
 
     Args:
-        model: Any model's settings.
+        model: The settings of any model.
         data: What its `fit` takes.
         draws: How many data sets to simulate.
         statistics: Functions by name, as for `posterior_check`.

@@ -3,12 +3,15 @@
 import inspect
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from shelfwise.data.errors import InputError
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 with warnings.catch_warnings():
     # ArviZ 0.23 announces its successor once a day, which is no concern of our users.
@@ -40,7 +43,7 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
     return {name: x.rename({GROUP_LABEL: "group"}) if GROUP_LABEL in x.dims else x for name, x in groups.items()}
 
 
-def drop_repeated_variables(model: Any) -> None:
+def drop_repeated_variables(model: "pm.Model") -> None:
     """PyMC 5.28's `sample_posterior_predictive` lists each observed variable again, which doubles its likelihood."""
     observed = model.observed_RVs
     for at in reversed(range(len(observed))):

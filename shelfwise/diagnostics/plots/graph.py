@@ -1,18 +1,21 @@
 """A PyMC model's variables, and what depends on what."""
 
 from graphlib import TopologicalSorter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from shelfwise.diagnostics.plots.style import INK, plain, styled_axes
 
+if TYPE_CHECKING:
+    import pymc as pm
 
-def model_graph(model: Any, *, ax: Any = None) -> Any:
+
+def model_graph(model: "pm.Model", *, ax: Any = None) -> Any:
     """Draw which random variables depend on which, with the observed ones shaded.
 
     Unlike `pm.model_to_graphviz` it leaves out the data and the Deterministics, and needs no Graphviz.
 
     Args:
-        model: Any `pm.Model`.
+        model: A `pm.Model`, from `build` or your own.
         ax: Matplotlib axes to draw on. By default new ones.
 
     Returns:

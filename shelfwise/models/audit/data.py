@@ -3,13 +3,13 @@
 import warnings
 from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import logit
 
-from shelfwise.core.dataset import Statistic
+from shelfwise.core.dataset import ModelSettings, Statistic
 from shelfwise.core.grouped import GroupedData
 from shelfwise.core.priors import Prior
 from shelfwise.data.errors import DataWarning, InputError
@@ -30,12 +30,21 @@ ENDED_BY_SALE, CUT_SHORT = 0, -1
 _RUN_BANDS = (1, 2, 3, 4, 6, 9, 13, 21)  # where each band of z begins, for the predictive check
 
 
-class AuditData(GroupedData):
+class AuditSettings(ModelSettings, Protocol):
+    @property
+    def random_fixes(self) -> bool: ...
+    @property
+    def formula(self) -> str: ...
+    @property
+    def pool(self) -> str | None: ...
+
+
+class AuditData(GroupedData[AuditSettings]):
     """`tables` has `audits`, or `runs` and `nonzero`, or all three. The first two have a `weight`."""
 
     default_priors, inputs = DEFAULT_PRIORS, ("given",)
 
-    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+    def __init__(self, model: AuditSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
         fixes = model.random_fixes
         self.parameters = ("w", "p", *["r"] * fixes, *["prior_oos"] * (model.formula == "paper"))
@@ -44,7 +53,7 @@ class AuditData(GroupedData):
         self.quantity = " and ".join(text for name, text in names.items() if name in tables)
 
     @classmethod
-    def read(cls, model: Any, audits: AuditSource | None, sales: SalesSource | None = None) -> Self:
+    def read(cls, model: AuditSettings, audits: AuditSource | None, sales: SalesSource | None = None) -> Self:
         tables, sources = {}, []
         if audits is not None:
             audits = read_audits(audits)

@@ -7,12 +7,12 @@ noise_sd^2 (1 + noise_ratio x the squared singular value). A polynomial is the s
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
-from shelfwise.core.dataset import Dataset, Statistic
+from shelfwise.core.dataset import Dataset, ModelSettings, Statistic
 from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
 from shelfwise.data.files.sources import Source
@@ -28,19 +28,26 @@ _STATISTICS: dict[str, Statistic] = {
 }
 
 
-class CorrectionData(Dataset):
+class CorrectionSettings(ModelSettings, Protocol):
+    @property
+    def form(self) -> str: ...
+    @property
+    def inverse(self) -> bool: ...
+
+
+class CorrectionData(Dataset[CorrectionSettings]):
     """`given` is the input, sorted, and `value` the output."""
 
     statistics = _STATISTICS
 
-    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+    def __init__(self, model: CorrectionSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
         self.quantity = "equation 1's fill rates" if model.inverse else "achieved fill rates"
         self.given, self.value = (self.observations[name].to_numpy(float) for name in ("given", "value"))
         self.has_walk = model.form not in DEGREES
 
     @classmethod
-    def read(cls, model: Any, cases: Source, fitting: bool = True) -> Self:
+    def read(cls, model: CorrectionSettings, cases: Source, fitting: bool = True) -> Self:
         rows, source = read_numbers(cases, ("no_undershoot", "achieved"), most=1)
         data = cls(model, {"cases": rows[["no_undershoot", "achieved"]]}, {"source": source})
         if fitting and len(np.unique(data.given)) < 10:

@@ -4,11 +4,12 @@ import dataclasses
 import warnings
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pandas as pd
 
+from shelfwise.core.dataset import ModelSettings
 from shelfwise.core.grouped import GroupedData
 from shelfwise.core.priors import Prior
 from shelfwise.data.availability.schedule import statuses_of
@@ -59,12 +60,19 @@ def _chance_out(
     return chance.mask(statuses.off_sale), list(kinds)
 
 
-class DemandData(GroupedData):
+class DemandSettings(ModelSettings, Protocol):
+    @property
+    def distribution(self) -> str: ...
+    @property
+    def stockouts(self) -> str: ...
+
+
+class DemandData(GroupedData[DemandSettings]):
     """`tables` has the `periods` that say something of demand."""
 
     default_priors, quantity, inputs, statistics = DEFAULT_PRIORS, "units", ("censored", "is_first"), None
 
-    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+    def __init__(self, model: DemandSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
         self.parameters = ("mean",) if model.distribution == "poisson" else ("mean", "shape")
         self.keys = ["store", "product"]
@@ -72,7 +80,7 @@ class DemandData(GroupedData):
     @classmethod
     def read(
         cls,
-        model: Any,
+        model: DemandSettings,
         source: SalesSource,
         inspections: InspectionSource | None = None,
         probabilities: Source | None = None,

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from shelfwise.core.dataset import Statistic
+from shelfwise.core.dataset import ModelSettings, Statistic
 from shelfwise.core.grouped import GroupedData
 from shelfwise.core.latent import LatentData
 from shelfwise.core.priors import Prior
@@ -49,7 +49,7 @@ def response_shares(steps: Mapping[str, Any]) -> list[Any]:
     ]
 
 
-class ResponseData(GroupedData):
+class ResponseData(GroupedData[ModelSettings]):
     """A customer is one observation, whose `value` is the position of their response in RESPONSES."""
 
     default_priors, quantity, parameters = {**ODDS_PRIORS, **SCALE_PRIORS}, "responses to a stockout", ODDS
@@ -59,7 +59,7 @@ class ResponseData(GroupedData):
         return ["store"]
 
     @classmethod
-    def read(cls, model: Any, counts: Source) -> Self:
+    def read(cls, model: ModelSettings, counts: Source) -> Self:
         rows, source = read_numbers(counts, RESPONSES, whole=True)
         rows = rows.assign(store=rows.get("store", "store")).groupby("store", as_index=False)[list(RESPONSES)].sum()
         if not rows[list(RESPONSES)].any(axis=None):
@@ -84,12 +84,12 @@ class ResponseData(GroupedData):
         return {**{name: share(at) for at, name in enumerate(RESPONSES)}, "spread of lost over stores": spread}
 
 
-class SeasonData(LatentData):
+class SeasonData(LatentData[ModelSettings]):
     """`tables` has the `seasons`, each one observation, and the `shelves` with their `usual` stock or sales."""
 
     latent = ("excess_score",)
 
-    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+    def __init__(self, model: ModelSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
         self.shelves, self.rows = (
             tables["shelves"][SHELF],
@@ -109,7 +109,7 @@ class SeasonData(LatentData):
         self.quantity = "units" + " and backorders" * bool(self.rows["backorders"].notna().any())
 
     @classmethod
-    def read(cls, model: Any, data: CategorySource, shelves: pd.DataFrame | None = None) -> Self:
+    def read(cls, model: ModelSettings, data: CategorySource, shelves: pd.DataFrame | None = None) -> Self:
         table = read_category(data)
         rows, source = table.to_frame(), table.reading.source
         if not {"units", "stock"} <= set(rows):

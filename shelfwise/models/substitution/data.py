@@ -15,7 +15,7 @@ from shelfwise.data.readers.category import CategorySource, read_category
 from shelfwise.inference.correlation import partial_correlation_shapes
 from shelfwise.inference.latent import Blocks
 from shelfwise.kernels.shares import Periods, draw_sales
-from shelfwise.models.substitution.design import ROLES, Design, choose_coding, labels, with_covariates
+from shelfwise.models.substitution.design import ROLES, Design, LogitSettings, choose_coding, labels, with_covariates
 from shelfwise.models.substitution.quadrature import taste_nodes
 
 SUPPORTS: dict[str, Support] = {
@@ -41,12 +41,12 @@ _LKJ_CONCENTRATION = 2.0
 _MOST_NODES = 5000  # beyond which no finer quadrature is tried
 
 
-class SubstitutionData(LatentData):
+class SubstitutionData(LatentData[LogitSettings]):
     """`facts` has the `coding` of covariates, and the `slopes` and `level` of the quadrature."""
 
     latent, approximations = ("shock", "sell_out_clock"), ("taste_nodes", "taste_weights")
 
-    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+    def __init__(self, model: LogitSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
         self.design = Design(model, tables["category"], facts["coding"], facts["source"])
         self.quantity = "units of each product" + " and their opening stock" * bool(model.instruments)
@@ -56,7 +56,7 @@ class SubstitutionData(LatentData):
         self.block_of_row = self.design.period
 
     @classmethod
-    def read(cls, model: Any, data: CategorySource, facts: Mapping[str, Any] | None = None) -> Self:
+    def read(cls, model: LogitSettings, data: CategorySource, facts: Mapping[str, Any] | None = None) -> Self:
         table = read_category(data)
         rows, source = with_covariates(table, model), table.reading.source
         if "units" not in rows:

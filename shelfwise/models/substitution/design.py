@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
+from shelfwise.core.dataset import ModelSettings
 from shelfwise.data.errors import InputError
 from shelfwise.data.parsing.headers import snake_case
 from shelfwise.data.readers.category import availability, row_name
@@ -17,6 +18,23 @@ from shelfwise.kernels.shares import Periods, pack_periods
 PURCHASE = "purchase"  # a covariate that is 1 for every product, unless the table has a column of that name
 ROLES = ("fixed", "random", "store_traits", "instruments")
 Coding = Mapping[str, Sequence[Sequence[Any]]]  # for each role, a (name, level or None) per column of numbers
+
+
+class LogitSettings(ModelSettings, Protocol):
+    @property
+    def fixed(self) -> Sequence[str]: ...
+    @property
+    def random(self) -> Sequence[str]: ...
+    @property
+    def store_traits(self) -> Sequence[str]: ...
+    @property
+    def instruments(self) -> Sequence[str]: ...
+    @property
+    def covariance(self) -> str: ...
+    @property
+    def market_size(self) -> int | None: ...
+    @property
+    def ignore_stockouts(self) -> bool: ...
 
 
 def _column(rows: pd.DataFrame, name: str, source: str) -> pd.Series:
@@ -30,14 +48,14 @@ def _column(rows: pd.DataFrame, name: str, source: str) -> pd.Series:
     return rows[found]
 
 
-def with_covariates(table: Table, model: Any) -> pd.DataFrame:
+def with_covariates(table: Table, model: LogitSettings) -> pd.DataFrame:
     """The table's rows, with covariates under their own names even where the reader took one for something else."""
     rows, named = table.to_frame(), {snake_case(name) for role in ROLES for name in getattr(model, role)}
     renamed = {snake_case(theirs): ours for ours, theirs in table.reading.columns}
     return rows.assign(**{name: rows[renamed[name]] for name in sorted(named - set(rows)) if renamed.get(name) in rows})
 
 
-def choose_coding(model: Any, rows: pd.DataFrame, source: str) -> Coding:
+def choose_coding(model: LogitSettings, rows: pd.DataFrame, source: str) -> Coding:
     """A column of text becomes an indicator for each of its values but the first."""
 
     coding: dict[str, list[list[Any]]] = {role: [] for role in (*ROLES, "baselines")}
@@ -61,7 +79,7 @@ def labels(columns: Sequence[Sequence[Any]]) -> list[str]:
 class Design:
     """Rows in order of store, date and product. `open` rows are those in the likelihood."""
 
-    def __init__(self, model: Any, rows: pd.DataFrame, coding: Coding, source: str) -> None:
+    def __init__(self, model: LogitSettings, rows: pd.DataFrame, coding: Coding, source: str) -> None:
         self.model, self.coding, self.source = model, coding, source
         self.rows = rows = rows.sort_values(["store", "date", "product"], ignore_index=True)
         self.period = rows.groupby(["store", "date"]).ngroup().to_numpy()

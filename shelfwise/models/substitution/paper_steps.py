@@ -32,7 +32,7 @@ class _CustomerStep(BlockedStep):
     def __getnewargs_ex__(self) -> tuple[tuple[()], dict[str, Any]]:
         return (), {}
 
-    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
+    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
         self.vars, self.rng = [model.rvs_to_values[model[self.variable]]], get_random_generator(rng)
         self.queues = Queues(*(model[f"queue_{name}"].get_value() for name in Queues._fields))
@@ -91,7 +91,7 @@ class DrawTastes(_CustomerStep):
         return np.where(accept[..., None], proposal, tastes), float(accept[queues.came].mean())
 
 
-def gibbs_steps(model: Any = None, **nuts: Any) -> list[Any]:
+def gibbs_steps(model: pm.Model | None = None, **nuts: Any) -> list[Any]:
     """Give the paper's sweep: the order of choices (equation 11), each customer's tastes, and then the rest.
 
     Args:

@@ -12,7 +12,7 @@ from shelfwise.data.readers.amounts import amounts
 from shelfwise.data.readers.category import Category
 from shelfwise.data.tables import KEYS, Reading, in_order
 from shelfwise.inference.sampling import require_whole, resolve_seed
-from shelfwise.models.substitution.design import PURCHASE, Design, choose_coding, labels
+from shelfwise.models.substitution.design import PURCHASE, Coding, Design, LogitSettings, choose_coding, labels
 
 # Section 3.5: a coefficient's mean, the effect of a store's trait on it, and its variance
 _PAPER = {
@@ -41,7 +41,7 @@ def serve(utilities: np.ndarray, stock: np.ndarray) -> tuple[np.ndarray, np.ndar
     return choices, last_buyer
 
 
-def _covariates(model: Any, rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+def _covariates(model: LogitSettings, rows: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     product, store = (pd.factorize(rows[key])[0] for key in ("product", "store"))
     shape = (product.max() + 1, store.max() + 1)
     third = product * 10 // (3 * shape[0])
@@ -54,7 +54,9 @@ def _covariates(model: Any, rows: pd.DataFrame, rng: np.random.Generator) -> pd.
     )
 
 
-def _parameters(model: Any, coding: Any, means: Mapping[str, float], rng: np.random.Generator) -> dict[str, Any]:
+def _parameters(
+    model: LogitSettings, coding: Coding, means: Mapping[str, float], rng: np.random.Generator
+) -> dict[str, Any]:
     names, tastes = labels([*coding["fixed"], *coding["random"]]), len(coding["random"])
     for name in means.keys() - names:
         raise InputError(f"There is no covariate {name!r} to give a mean. Choose from: {', '.join(names)}.")
@@ -70,7 +72,7 @@ def _parameters(model: Any, coding: Any, means: Mapping[str, float], rng: np.ran
 
 
 def simulate(
-    model: Any,
+    model: LogitSettings,
     products: int,
     stores: int,
     periods: int,

@@ -40,7 +40,7 @@ class SwapChoices(BlockedStep):
         step.stats_dtypes = [{"swaps": int}]
         return step
 
-    def __init__(self, vars: Any = None, *, model: Any = None, rng: Any = None, **_: Any) -> None:
+    def __init__(self, vars: Any = None, *, model: pm.Model | None = None, rng: Any = None, **_: Any) -> None:
         model = pm.modelcontext(model)
         if "choices" not in model.named_vars:
             raise InputError(
