@@ -92,7 +92,10 @@ with_sampling_options = with_keywords(
         "adaptation": (None, 'How nutpie learns the scales: "diag", or from 3,000 observations "draw_diag".'),
         "thin": (None, 'Steps for each draw kept: 1, or 10 for "metropolis" and 4 for "paper".'),
         "extend": (True, "Whether a run that nearly converges is made longer."),
-    }
+    },
+    seed="The same whole number gives the same result. None takes a fresh one.",
+    cores="How many to use. By default all that this process may.",
+    progress="Whether to show a progress bar.",
 )
 
 

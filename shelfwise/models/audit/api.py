@@ -97,9 +97,6 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         Args:
             audits: Past visits, as `read_audits` takes them.
             sales: The sales, as `read_sales` takes them. Audits alone barely tell the parameters apart.
-            seed: The same whole number gives the same result. None takes a fresh one.
-            cores: How many to use. By default all that this process may.
-            progress: Whether to show a progress bar.
 
         Returns:
             An `AuditFit`.

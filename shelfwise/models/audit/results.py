@@ -243,9 +243,6 @@ class AuditFit(GroupedFit[AuditData]):
             sales: Later sales.
             keep: What all earlier evidence now counts for, from 0 to 1. Updating each month with 0.8 lets w and r
                 drift, with a half-life of three months.
-            seed: The same whole number gives the same result. None takes a fresh one.
-            cores: How many to use. By default all that this process may.
-            progress: Whether to show a progress bar.
 
         Returns:
             A new `AuditFit`.

@@ -97,9 +97,6 @@ class Demand(GroupedModel[DemandData, DemandFit], kind="demand"):
             sales: As `read_sales` takes them, with any `stock`, `in_stock` or `out_of_stock`.
             inspections: Shelves seen empty or stocked, as `read_inspections` takes them.
             probabilities: A table as from `ShelfFit.oos_probability`.
-            seed: The same whole number gives the same result. None takes a fresh one.
-            cores: How many to use. By default all that this process may.
-            progress: Whether to show a progress bar.
 
         Returns:
             A `DemandFit`.

@@ -177,9 +177,6 @@ class FillRateCorrection(Model[CorrectionData, CorrectionFit], kind="fill_rate_c
 
         Args:
             cases: A path or a DataFrame, with the fill rates `no_undershoot` and `achieved`.
-            seed: The same whole number gives the same result. None takes a fresh one.
-            cores: How many to use. By default all that this process may.
-            progress: Whether to show a progress bar.
 
         Returns:
             A `CorrectionFit`.

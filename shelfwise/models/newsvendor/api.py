@@ -84,9 +84,6 @@ class StockoutResponse(GroupedModel[ResponseData, ResponseFit], kind="stockout_r
 
         Args:
             counts: A path or a DataFrame, with the number of customers who responded in each way.
-            seed: The same whole number gives the same result. None takes a fresh one.
-            cores: How many to use. By default all that this process may.
-            progress: Whether to show a progress bar.
 
         Returns:
             A `ResponseFit`.
@@ -180,9 +177,6 @@ class SeasonSales(Model[SeasonData, SeasonFit], kind="season_sales"):
 
         Args:
             seasons: As `read_category` takes them.
-            seed: The same whole number gives the same result. None takes a fresh one.
-            cores: How many to use. By default all that this process may.
-            progress: Whether to show a progress bar.
 
         Returns:
             A `SeasonFit`.

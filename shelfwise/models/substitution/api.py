@@ -138,9 +138,6 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
 
         Args:
             table: As `read_category` takes it, with `customers` unless there is a `market_size`.
-            seed: The same whole number gives the same result. None takes a fresh one.
-            cores: How many to use. By default all that this process may.
-            progress: Whether to show a progress bar.
             tolerance: The average over tastes is refined until a finer one would move the whole log likelihood by less
                 than this.
 
