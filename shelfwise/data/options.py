@@ -122,10 +122,6 @@ def naming(role: str, heading: str) -> str:
     return f"columns={{{role!r}: {heading!r}}} (--column {role}={shlex.quote(heading) if heading else ''})"
 
 
-def column_option(name: str) -> str:
-    return f"columns={{{name!r}: 'NAME'}} (--column {name}=NAME)"
-
-
 _DESCRIPTIONS = {
     "columns": """Our names for the file's headings, as in `{"units": "Qty sold"}`.""",
     "encoding": "Of a text file, if it is not Unicode or Western.",

@@ -124,16 +124,12 @@ class Raw:
             self.columns = [column.take(rows) for column in self.columns]
             self.row_numbers = self.row_numbers[rows]
 
-    def first(self, column: Column, bad: np.ndarray) -> tuple[int, str]:
-        """The row number and content of the first cell whose distinct value is `bad`."""
-        cells = np.flatnonzero(column.expand(bad, False))
-        position = cells[self.row_numbers[cells].argmin()]
-        return int(self.row_numbers[position]), str(column.values.iloc[column.codes[position]])
-
     def refuse(self, column: Column, bad: np.ndarray, problem: str) -> None:
         """Stop at the first cell whose distinct value is `bad`, if there is one."""
         if bad.any():
-            row, cell = self.first(column, bad)
+            cells = np.flatnonzero(column.expand(bad, False))
+            first = cells[self.row_numbers[cells].argmin()]
+            row, cell = int(self.row_numbers[first]), str(column.values.iloc[column.codes[first]])
             self.log.fail(f"{cell[:60]!r} {problem}", row, column.name)
 
     def refuse_blanks(self, column: Column, blank: np.ndarray, what: str) -> None:

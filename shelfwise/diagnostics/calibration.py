@@ -10,7 +10,6 @@ from scipy import stats
 from shelfwise.batch.workers import run_each, seed_for
 from shelfwise.core.fit import Fit
 from shelfwise.inference.convergence import flat_draws
-from shelfwise.inference.draws import thinned
 from shelfwise.inference.progress import tracked
 
 # A seed -> one draw from the prior, shaped like a posterior, and the fit of data simulated from that draw
@@ -22,7 +21,7 @@ KEPT_DRAWS = 99  # far enough apart to be nearly independent
 def _ranks(trial: Trial, seed: int) -> pd.Series:
     truth, fit = trial(seed)
     draws, labels = flat_draws(fit.posterior)
-    kept = thinned(draws, draws.shape[0] * draws.shape[1])
+    kept = draws.reshape(-1, len(labels))
     kept = kept[np.linspace(0, len(kept) - 1, KEPT_DRAWS).astype(int)]
     return pd.Series((kept < flat_draws(truth[list(fit.posterior)])[0][0, 0]).sum(axis=0), labels)
 

@@ -17,13 +17,9 @@ def _share(name: str, hits: np.ndarray, tries: np.ndarray, weight: np.ndarray) -
     return share_with_interval(name, round(share * round(size)), round(size)) | {name: float(share)}
 
 
-def _weights(empty: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
-    return np.ones(len(empty)) if weight is None else weight
-
-
 def alert_scores(empty: np.ndarray, alert: np.ndarray, weight: np.ndarray | None = None) -> dict[str, float]:
     """Section 4.7's three rates: FP / (FP + TN), FP / (FP + TP) and TP / (TP + FN)."""
-    weight = _weights(empty, weight)
+    weight = np.ones(len(empty)) if weight is None else weight
     either = weight @ alert + weight @ empty
     return {
         "inspections": len(empty),
@@ -39,7 +35,8 @@ def alert_scores(empty: np.ndarray, alert: np.ndarray, weight: np.ndarray | None
 def precision_recall(empty: np.ndarray, probability: np.ndarray, weight: np.ndarray | None = None) -> pd.DataFrame:
     """A row per distinct set of alerts, fewest first; an alert is a probability above `threshold`."""
     values, group = np.unique(-probability, return_inverse=True)
-    alerts, true = np.bincount(group, weight).cumsum(), np.bincount(group, empty * _weights(empty, weight)).cumsum()
+    alerts = np.bincount(group, weight).cumsum()
+    true = np.bincount(group, empty if weight is None else empty * weight).cumsum()
     threshold = (-values + np.append(-values[1:], 0.0)) / 2
     recall = true / true[-1] if true[-1] else np.nan
     return pd.DataFrame(

@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 
-from shelfwise.data.options import column_option
+from shelfwise.data.options import naming
 from shelfwise.data.parsing.dates import is_date_heading
 from shelfwise.data.parsing.period_names import numbered
 from shelfwise.data.parsing.synonyms import EXPORTS, FALLBACKS, SYNONYMS
@@ -94,4 +94,4 @@ def listing(headings: Sequence[str]) -> str:
 
 
 def missing(role: str, headings: Sequence[str]) -> str:
-    return f"no column is recognised as {role!r}. {listing(headings)} Name it with {column_option(role)}."
+    return f"no column is recognised as {role!r}. {listing(headings)} Name it with {naming(role, 'NAME')}."

@@ -148,11 +148,7 @@ def continued(history: Sales, later: Sales, categories: Mapping[str, Sequence[st
             columns=rows.columns
         )
     rows = with_labels(rows, categories)
-    first = earlier["store"].map(_first_dates(rows).to_dict()).astype("datetime64[ns]")
+    first = earlier["store"].map(rows.groupby("store")["date"].min().to_dict()).astype("datetime64[ns]")
     parts = [earlier[earlier["date"] < first].assign(_later=False), rows.assign(_later=True)]
     joined = in_order(pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True))
     return joined.drop(columns="_later"), joined["_later"].to_numpy(dtype=bool)
-
-
-def _first_dates(rows: pd.DataFrame) -> pd.Series:
-    return rows.groupby("store")["date"].min()

@@ -85,11 +85,11 @@ class Search:
         """The fill rate that is set against the target."""
         return float(rate if self.probability is None else np.quantile(np.asarray(rate.draws), 1 - self.probability))
 
-    def assured(self, s: int, full: int) -> float:
-        return self._assured(self.rate(s, full))
+    def _suffices(self, rate: FillRate) -> bool:
+        return self._assured(rate) >= self.target
 
     def meets(self, s: int, full: int) -> bool:
-        return self.assured(s, full) >= self.target
+        return self._suffices(self.rate(s, full))
 
     def smallest_s(self, full: int) -> Policy:
         count = (full + 1) // 2 if self.keeps_below else full
@@ -97,7 +97,7 @@ class Search:
             if not self.meets(count - 1, full):
                 raise Unreachable(
                     f"With S = {full}, no s meets {self.target:g}: the largest gives "
-                    f"{self.assured(count - 1, full):.4g}. Raise S, or lower the target."
+                    f"{self._assured(self.rate(count - 1, full)):.4g}. Raise S, or lower the target."
                 )
             s = bisect_left(range(count), True, key=lambda s: self.meets(s, full))
             return Policy(s, full, self.rate(s, full))
@@ -107,7 +107,7 @@ class Search:
         if s == count:
             raise Unreachable(
                 f"With S = {full}, no s up to {count - 1} meets {self.target:g}: that one gives "
-                f"{self.assured(count - 1, full):.4g}. Raise S, lower the target"
+                f"{self._assured(self.rate(count - 1, full)):.4g}. Raise S, lower the target"
                 + (", or allow several orders with open_orders=None." if self.keeps_below else ".")
             )
         return Policy(s, full, self.rate(s, full))
@@ -141,11 +141,8 @@ class Search:
             policy = self._try_all(holding, order_cost)
         else:
             policy = self._narrow_down(cost)
-        if (
-            evaluator.ordering.open_orders == 1
-            and evaluator.method == "exact"
-            and evaluator.ordering.leads.max() >= evaluator.ordering.review
-        ):
+        ordering = evaluator.ordering
+        if ordering.open_orders == 1 and evaluator.method == "exact" and ordering.leads.max() >= ordering.review:
             policy.fill_rate.note = self._cost_of_one_order(policy, cost)
         return policy
 
@@ -170,19 +167,12 @@ class Search:
                 evaluator.periods = int(np.clip(wanted, least, max(least, 2 / self.error**2)))
             return self.rate(s, full)
 
-        def meets(rate: FillRate) -> bool:
-            return self._assured(rate) >= self.target
-
-        levels = search.cheapest(rough, fine, may_meet, meets, cost, self._lead_demand, self.keeps_below)
+        levels = search.cheapest(rough, fine, may_meet, self._suffices, cost, self._lead_demand, self.keeps_below)
         return Policy(*levels, fine(*levels))
 
     def _cost_of_one_order(self, policy: Policy, cost: Callable[[FillRate], float]) -> str:
         rough = cache(self._rough(ordering=dataclasses.replace(self.evaluator.ordering, open_orders=None)))
-
-        def meets(rate: FillRate) -> bool:
-            return self._assured(rate) >= self.target
-
-        free = rough(*search.cheapest(rough, rough, meets, meets, cost, self._lead_demand, False))
+        free = rough(*search.cheapest(rough, rough, self._suffices, self._suffices, cost, self._lead_demand, False))
         if cost(free) > (1 - _WORTH_SAYING) * cost(policy.fill_rate):
             return ""
         return (

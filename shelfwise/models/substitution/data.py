@@ -1,7 +1,7 @@
 """A category's sales, with a store's period as one observation."""
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -195,22 +195,18 @@ class SubstitutionData(LatentData[LogitSettings]):
 
     @property
     def statistics(self) -> dict[str, Statistic]:
-        return _statistics(self.design)
-
-
-def _statistics(design: Design) -> dict[str, Statistic]:
-    def mean_of(rows: np.ndarray, values: np.ndarray, _: np.ndarray) -> float:
-        return float(values[rows].mean())
-
-    zeros: dict[str, Statistic] = {"share of zeros": lambda values, _: float((values == 0).mean())}
-    if "stock" not in design.rows:  # the stocks are then read off the sales, which would bias anything else
-        return zeros
-    # Substitution shows as higher sales beside a product that opened empty.
-    beside_a_gap = design.opened & (np.bincount(design.period, ~design.opened) > 0)[design.period]
-    return {
-        "mean": partial(mean_of, np.ones(len(design.rows), bool)),
-        "sd": lambda values, _: float(values.std()),
-        **zeros,
-        "share sold out": lambda values, _: float((design.opened & (values >= design.stock)).mean()),
-        **({"mean beside an empty shelf": partial(mean_of, beside_a_gap)} if beside_a_gap.any() else {}),
-    }
+        design = self.design
+        zeros: dict[str, Statistic] = {"share of zeros": lambda values, _: float((values == 0).mean())}
+        if "stock" not in design.rows:  # the stocks are then read off the sales, which would bias anything else
+            return zeros
+        found: dict[str, Statistic] = {
+            "mean": lambda values, _: float(values.mean()),
+            "sd": lambda values, _: float(values.std()),
+            **zeros,
+            "share sold out": lambda values, _: float((design.opened & (values >= design.stock)).mean()),
+        }
+        # Substitution shows as higher sales beside a product that opened empty.
+        beside_a_gap = design.opened & (np.bincount(design.period, ~design.opened) > 0)[design.period]
+        if beside_a_gap.any():
+            found["mean beside an empty shelf"] = lambda values, _: float(values[beside_a_gap].mean())
+        return found

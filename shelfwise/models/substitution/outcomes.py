@@ -235,8 +235,8 @@ class Outcomes:
         """
         return self._pair_table(self._each("Second choices", lambda _, market: market.second_choices()), "bought")
 
-    def _by_log_price(self, price: str) -> tuple[np.ndarray, Callable[[Scenario, Market], np.ndarray]]:
-        """Prices on the grid, and a function giving d utility / d ln price, (period, product, node)."""
+    def _by_log_price(self, price: str) -> tuple[int, Callable[[Scenario, Market], np.ndarray]]:
+        """The price's place among the covariates, and what gives d utility / d ln price, (period, product, node)."""
         design = self._design
         names, fixed = labels([*design.coding["fixed"], *design.coding["random"]]), len(design.coding["fixed"])
         if price not in names:
@@ -249,7 +249,7 @@ class Outcomes:
             spread = market.factor[at - fixed] @ market.nodes if at >= fixed else 0.0
             return np.asarray(prices[market.batch, :, None] * (mean + spread))
 
-        return prices, slope
+        return at, slope
 
     def elasticities(self, price: str = "price") -> pd.DataFrame:
         """Say how demand answers each price, with everything in stock.
@@ -285,14 +285,13 @@ class Outcomes:
         >>> best = outcomes.discounts(0.2, margin=1).iloc[0]
         """
         require_share("discount", discount)
-        design, slope = self._design, self._by_log_price(price)[1]
+        design, (at, slope) = self._design, self._by_log_price(price)
         margins, stock = per_series(design.rows, "margin", margin), on_grid(design, design.stock)
 
         def measure(scenario: Scenario, market: Market) -> np.ndarray:
             return market.recaptured(-discount * slope(scenario, market), stock[market.batch])
 
         recaptured, lost = np.sum(self._each("Recapturing", measure), axis=1).swapaxes(0, 1)
-        at = labels([*design.coding["fixed"], *design.coding["random"]]).index(price)
         changes = profit_changes(design, self._scenarios, self._nodes, at, discount, margins, self._seed)
         gained = np.array(list(tracked(changes, len(self._scenarios), "Discounting", self._progress)))
         table = pd.DataFrame({"product": self.products})
