@@ -79,9 +79,8 @@ class ReadOptions:
     def _tidy(self) -> None:
         tidy: dict[str, Any] = {"timezone": checked_zones(self.timezone)}
         if self.header is not None:
-            tidy["header"] = [
-                str(x).strip() for x in (self.header.split(",") if isinstance(self.header, str) else self.header)
-            ]
+            names = self.header.split(",") if isinstance(self.header, str) else self.header
+            tidy["header"] = [str(x).strip() for x in names]
         if self.first_date is not None:
             try:
                 first = dt.date.fromisoformat(str(self.first_date)[:10])

@@ -124,9 +124,8 @@ def _dates(
             raw.log.fail(f"timezone has none for store {store!r}. Add it.")
         own = getattr(column.values.dtype, "tz", None)
         zones = {store: zone_of(names[store]) if names[store] else own for store in stores.categories}
-        dates, changes = to_shop_time(
-            dates, np.full(len(dates), np.nan) if offsets is None else column.expand(offsets, np.nan), stores, zones
-        )
+        row_offsets = np.full(len(dates), np.nan) if offsets is None else column.expand(offsets, np.nan)
+        dates, changes = to_shop_time(dates, row_offsets, stores, zones)
         if given is None:
             raw.log.assume(
                 f"Times are by their own zone's clock. If that is not the shop's, use {option('timezone', 'NAME')}."
@@ -145,10 +144,8 @@ def _typed(
 ) -> pd.DataFrame:
     cells = dict(keys)
     if "units" in named:
-        named = {
-            **named,
-            "units": without_units(raw, named["units"], keys["product"].codes if "product" in keys else None),
-        }
+        products = keys["product"].codes if "product" in keys else None
+        named = {**named, "units": without_units(raw, named["units"], products)}
     measures = {role: named[role] for role in SYNONYMS if role in named and role not in (*cells, "time")}
     numbers = {name: Numbers(column) for name, column in {**measures, **extras}.items()}
     usual = usual_decimal(list(numbers.values()), raw.delimiter)

@@ -65,29 +65,19 @@ def to_shop_time(
     for zone in set(zones.values()):
         names = [store for store in zones if zones[store] == zone]
         if zone is None:
-            seen = pd.DataFrame(
-                {"store": stores, "date": written.astype("datetime64[h]").astype("datetime64[s]"), "offset": offsets}
-            )
-            changes += [
-                _seen_changes(str(store), rows)
-                for store, rows in seen.dropna().drop_duplicates().groupby("store", observed=True)
-            ]
+            dates = written.astype("datetime64[h]").astype("datetime64[s]")
+            seen = pd.DataFrame({"store": stores, "date": dates, "offset": offsets}).dropna().drop_duplicates()
+            changes += [_seen_changes(str(store), rows) for store, rows in seen.groupby("store", observed=True)]
             continue
         moved = np.asarray(stores.isin(names)) & ~np.isnan(offsets)
         utc = pd.DatetimeIndex(written[moved] - offsets[moved].astype("timedelta64[s]"), tz="UTC")
         local[moved] = utc.tz_convert(zone).tz_localize(None).to_numpy()
-        hours = pd.DatetimeIndex(
-            np.arange(written.min() - 48 * _HOUR, written.max() + 48 * _HOUR, dtype="datetime64[h]").astype(
-                "datetime64[s]"
-            )
-        )
+        span = np.arange(written.min() - 48 * _HOUR, written.max() + 48 * _HOUR, dtype="datetime64[h]")
+        hours = pd.DatetimeIndex(span.astype("datetime64[s]"))
         is_odd = hours.tz_localize(zone, ambiguous="NaT", nonexistent="NaT").isna()
         is_skipped = hours[is_odd].tz_localize(zone, ambiguous=np.ones(is_odd.sum(), bool), nonexistent="NaT").isna()
-        changes.append(
-            pd.DataFrame({"store": names}).merge(
-                pd.DataFrame({"date": hours[is_odd], "is_skipped": is_skipped}), "cross"
-            )
-        )
+        odd = pd.DataFrame({"date": hours[is_odd], "is_skipped": is_skipped})
+        changes.append(pd.DataFrame({"store": names}).merge(odd, "cross"))
     return local, pd.concat([x for x in changes if len(x)] or [NO_CHANGES])
 
 

@@ -41,9 +41,8 @@ class Closures(NamedTuple):
         shape = (len(stores), 7, calendar.periods_per_day)
 
         def total(values: np.ndarray) -> np.ndarray:
-            return np.bincount(np.ravel_multi_index((store, weekday, hour), shape), values, np.prod(shape)).reshape(
-                shape
-            )
+            slot = np.ravel_multi_index((store, weekday, hour), shape)
+            return np.bincount(slot, values, np.prod(shape)).reshape(shape)
 
         sums = (total(x * (selling > 0)).sum(axis=1) for x in (1, products, selling, selling**2, units))
         usual_products, evidence = _evidence(*sums)
@@ -51,9 +50,8 @@ class Closures(NamedTuple):
         if calendar.period in ("hour", "day"):
             periods, silent = total(np.ones(len(cells))), total(_is_silent(cells))
             weekly = _weekly(periods, silent, np.exp(-evidence))
-        needed = np.where(
-            np.any(weekly.all(axis=2), axis=1), _SHUT_BEFORE, _GAPS_ARE_ZEROS if gaps_are_zeros else _HOLIDAY
-        )
+        has_a_shut_day = np.any(weekly.all(axis=2), axis=1)
+        needed = np.where(has_a_shut_day, _SHUT_BEFORE, _GAPS_ARE_ZEROS if gaps_are_zeros else _HOLIDAY)
         if calendar.period == "hour":
             weekly |= idle_hours((periods - silent).sum(axis=1))[:, None]
         np.maximum.at(most, store, selling * _MOST_PER_PRODUCT)
@@ -78,9 +76,8 @@ class Closures(NamedTuple):
         silent = known["silent"].reindex(every, fill_value=True).to_numpy()
         products = known["products"].reindex(every).groupby(every >> 32).ffill().fillna(1).to_numpy()
         number = every % 2**32 - 2**31
-        new_day = (np.diff(every >> 32, prepend=-1) != 0) | (
-            np.diff(number // calendar.periods_per_day, prepend=0) != 0
-        )
+        day = number // calendar.periods_per_day
+        new_day = (np.diff(every >> 32, prepend=-1) != 0) | (np.diff(day, prepend=0) != 0)
         began = np.maximum.accumulate(np.where(new_day | ~np.roll(silent, 1), np.arange(len(every)), 0))
 
         at = np.searchsorted(every, asked)

@@ -117,10 +117,8 @@ class Schedule:
         return {**self.closures._asdict(), "idle": self.idle, "usual_gap": self.usual_gap, **self.history._asdict()}
 
     def with_arrays(self, arrays: dict[str, np.ndarray]) -> Self:
-        closures, history = (
-            Closures._make(map(arrays.get, Closures._fields)),
-            History._make(map(arrays.get, History._fields)),
-        )
+        closures = Closures._make(map(arrays.get, Closures._fields))
+        history = History._make(map(arrays.get, History._fields))
         return dataclasses.replace(
             self, closures=closures, idle=arrays["idle"], usual_gap=arrays["usual_gap"], history=history
         )

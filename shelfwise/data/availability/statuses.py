@@ -18,11 +18,9 @@ MEANINGS = {
     "out_of_season": "in a run of zeros too long for a stockout",
     "occasional": "a usual gap of a product that sells only now and then",
 }
-_RARELY, _FEW, _LEAST_GAPS = (
-    0.6,
-    5,
-    5,
-)  # the share of days with a sale, the sales on such a day, and the gaps that show a habit
+_RARELY = 0.6  # the share of days with a sale
+_FEW = 5  # the sales on such a day
+_LEAST_GAPS = 5  # that show a habit
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +58,10 @@ class Statuses:
         """The `series`, `last_sale`, `next_sale` and `zeros` of each. One that has not ended has no next sale."""
         runs = self._long_runs(delisted_after)
         runs = runs[runs["is_delisted"] | (runs["is_long"] & (runs["next_sale"] != NEVER))]
-        dates = {
-            name: pd.Series(self.calendar.dates(runs[name].clip(lower=-1).to_numpy()), runs.index).mask(
-                runs[name] == NEVER
-            )
-            for name in ("last_sale", "next_sale")
-        }
-        return runs.assign(**dates)[["series", "last_sale", "next_sale", "zeros"]].reset_index(drop=True)
+        for name in ("last_sale", "next_sale"):
+            dates = pd.Series(self.calendar.dates(runs[name].clip(lower=-1).to_numpy()), runs.index)
+            runs = runs.assign(**{name: dates.mask(runs[name] == NEVER)})
+        return runs[["series", "last_sale", "next_sale", "zeros"]].reset_index(drop=True)
 
     def usual_gaps(self) -> np.ndarray:
         """For a series that sells a few on some days only, the run of zeros that 90% of its gaps stay within; else 0.
@@ -75,9 +70,8 @@ class Statuses:
         """
         runs, hours = self._long_runs(None), self.calendar.periods_per_day
         is_long = runs["is_long"].to_numpy()[self._runs[1]] & (self.period > self.run_after)
-        gaps = runs[~runs["is_long"] & (runs["next_sale"] != NEVER) & (runs["zeros"] >= hours)].groupby("series")[
-            "zeros"
-        ]
+        is_gap = ~runs["is_long"] & (runs["next_sale"] != NEVER) & (runs["zeros"] >= hours)
+        gaps = runs[is_gap].groupby("series")["zeros"]
         usual = np.zeros(len(self.usual_gap))
         is_habit = gaps.size() >= _LEAST_GAPS
         usual[is_habit.index[is_habit]] = gaps.quantile(0.9, interpolation="lower")[is_habit]
@@ -105,14 +99,10 @@ class Statuses:
         """Each run, from the sale that it follows; and the run of each row. A series begins with the run it was in."""
         before, stands = self.before, np.arange(len(self.before.zeros))
         at = np.searchsorted(self.series, stands)
-        series, after, zeros, period = (
-            np.insert(own, at, past)
-            for own, past in zip(
-                (self.series, self.run_after, self.zeros, self.period),
-                (stands, before.run_after, before.zeros, before.run_after + before.zeros),
-                strict=True,
-            )
-        )
+        series = np.insert(self.series, at, stands)
+        after = np.insert(self.run_after, at, before.run_after)
+        zeros = np.insert(self.zeros, at, before.zeros)
+        period = np.insert(self.period, at, before.run_after + before.zeros)
         is_row = np.insert(np.ones(len(self.series), bool), at, False)
         sale = np.insert(np.where(self.count > 0, self.period, NEVER), at, before.last_sale)
         begins = ~is_row | (np.diff(after, prepend=0) != 0)

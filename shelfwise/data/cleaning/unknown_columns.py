@@ -13,11 +13,8 @@ from shelfwise.data.reader import ROW, Parsed
 
 def _extras(parsed: Parsed) -> dict[str, str]:
     """Each one's heading."""
-    return {
-        name: parsed.log.columns[name]
-        for name in parsed.frame
-        if name not in (*SYNONYMS, ROW) and name in parsed.log.columns
-    }
+    headings = parsed.log.columns
+    return {name: headings[name] for name in parsed.frame if name not in (*SYNONYMS, ROW) and name in headings}
 
 
 def refuse_hidden_key(parsed: Parsed) -> None:
@@ -74,9 +71,7 @@ def refuse_hidden_quantity(parsed: Parsed) -> None:
 
 
 def movement_types(parsed: Parsed) -> pd.Series | None:
-    names = [
-        x
-        for x, heading in _extras(parsed).items()
-        if re.search("movementtype|mvt|bwart|bewegungsart", squeezed(heading))
-    ]
-    return parsed.frame[names[0]] if names else None
+    for name, heading in _extras(parsed).items():
+        if re.search("movementtype|mvt|bwart|bewegungsart", squeezed(heading)):
+            return parsed.frame[name]
+    return None

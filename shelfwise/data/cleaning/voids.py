@@ -17,9 +17,8 @@ def cancel_voids(parsed: Parsed) -> pd.Series:
     frame = parsed.frame
     units, is_void = frame["units"].to_numpy(copy=True), np.zeros(len(frame), bool)
     suspects = frame.loc[units <= -_LEAST, "product"].unique()
-    own = frame[["store", "product", "date", "units"]].reset_index(drop=True)[
-        frame["product"].isin(suspects).to_numpy()
-    ]
+    is_suspect = frame["product"].isin(suspects).to_numpy()
+    own = frame[["store", "product", "date", "units"]].reset_index(drop=True)[is_suspect]
     for _, lines in own.groupby(["store", "product"], observed=True):
         lines = lines.sort_values("date", kind="stable")
         at, dates, amounts = lines.index.to_numpy(), lines["date"].to_numpy(), lines["units"].to_numpy()

@@ -181,11 +181,9 @@ def _mend(text: str, row: int, headings: list[str], delimiter: str, log: Log) ->
     width, named = len(headings), len(headings) - (not headings[-1].strip())
     is_blank = not "".join(cells).strip(" \t\x1a")
     too_short = len(cells) < named and not is_blank and len(period_headings(headings[-2:])) < 2
-    if too_short or "".join(cells[width:]).strip():
-        mend = (
-            "Add the missing cells, or remove the row"
-            if too_short
-            else "Put quotes around cells that hold the delimiter"
-        )
-        log.fail(f"{text[:60]!r} has {len(cells)} cells, but the header has {width}. {mend}.", row)
+    problem = f"{text[:60]!r} has {len(cells)} cells, but the header has {width}."
+    if too_short:
+        log.fail(f"{problem} Add the missing cells, or remove the row.", row)
+    if "".join(cells[width:]).strip():
+        log.fail(f"{problem} Put quotes around cells that hold the delimiter.", row)
     return (cells + [""] * width)[:width]

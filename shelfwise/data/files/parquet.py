@@ -22,14 +22,8 @@ def read_parquet(where: Path | bytes, log: Log) -> pd.DataFrame:
         return table.to_pandas(date_as_object=False)
     except InputError:
         raise
-    except (
-        pa.ArrowException,
-        OSError,
-        ValueError,
-        KeyError,
-        TypeError,
-        SyntaxError,
-    ):  # the last are from pandas' notes in it
+    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError, SyntaxError):
+        # The last are from pandas' notes in it.
         log.fail("the Parquet data is damaged or cut short. Export or copy it again.")
 
 
@@ -60,11 +54,8 @@ def _folder(folder: Path, log: Log) -> pa.Table:
         roles = {at: role for role, at in find_roles(table.column_names, {}).items()}
         keys = [roles.get(at, f" {snake_case(x)}") for at, x in enumerate(table.column_names)]
         renamed = [names.setdefault(key, x) for key, x in zip(keys, table.column_names, strict=True)]
-        tables[path] = (
-            table.rename_columns(renamed)
-            if renamed != table.column_names and len(set(renamed)) == len(renamed)
-            else table
-        )
+        can_rename = renamed != table.column_names and len(set(renamed)) == len(renamed)
+        tables[path] = table.rename_columns(renamed) if can_rename else table
     tables = {path: table for path, table in tables.items() if len(table)} or tables
     if not tables:
         log.fail("there is no Parquet file in this folder but hidden ones. Give the files themselves.")

@@ -48,11 +48,9 @@ def xlsx_sheets(content: bytes, archive: zipfile.ZipFile, log: Log) -> Sheets:
     formulas = {}
     for name in (x for x in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+", x)):
         xml = archive.read(name)
-        _check_cells(
-            xml.count(b"v>") // 2 + xml.count(b"is>") // 2,
-            xml.count(b"<c ") + xml.count(b"<c/") + xml.count(b"<row"),
-            log,
-        )
+        filled = xml.count(b"v>") // 2 + xml.count(b"is>") // 2
+        spanned = xml.count(b"<c ") + xml.count(b"<c/") + xml.count(b"<row")
+        _check_cells(filled, spanned, log)
         if re.search(rb'<row r="\d{8}', xml):
             log.fail(_DAMAGED)
         formulas[name] = _FORMULA.findall(xml)
@@ -120,10 +118,8 @@ def calamine_sheets(content: bytes, kind: str, log: Log) -> Sheets:
     except subprocess.SubprocessError:
         log.fail(_DAMAGED)
     log.form.append(kind)
-    return {
-        name: [[None if x == "" else x for x in row] for row in rows]
-        for name, rows in pickle.loads(done.stdout).items()
-    }
+    sheets = pickle.loads(done.stdout)
+    return {name: [[None if x == "" else x for x in row] for row in rows] for name, rows in sheets.items()}
 
 
 def from_sheets(sheets: Sheets, options: ReadOptions, log: Log) -> Raw:
@@ -144,12 +140,8 @@ def from_sheets(sheets: Sheets, options: ReadOptions, log: Log) -> Raw:
     header = -1 if options.header is not None else max(int(np.argmax(scores[name])), first)
     log.count("lines above the header skipped", max(header, 0))
     cells = pd.DataFrame([rows[header] if header >= 0 else [], *rows[header + 1 :]], dtype=object)
-    raw = Raw(
-        [],
-        np.arange(len(cells) - 1) + header + 2,
-        log,
-        above=[heading_of(x) for x in rows[header - 1]] if header > 0 else [],
-    )
+    above = [heading_of(x) for x in rows[header - 1]] if header > 0 else []
+    raw = Raw([], np.arange(len(cells) - 1) + header + 2, log, above=above)
     for at in cells:
         is_formula = np.array([x is _Uncalculated for x in cells[at]])
         heading, values = heading_of(cells[at].iloc[0]), cells[at].mask(is_formula, None).iloc[1:]
@@ -166,9 +158,8 @@ def _to_the_second(column: Column) -> Column:
     values = column.values.tolist()
     if values and all(isinstance(x, dt.time | dt.timedelta) for x in values):
         seconds = pd.to_timedelta([x.isoformat() if isinstance(x, dt.time) else x for x in values]).total_seconds()
-        return column._replace(
-            values=pd.Series([str(dt.timedelta(seconds=x)) for x in snapped(seconds.to_numpy())], dtype=object)
-        )
+        clocks = [str(dt.timedelta(seconds=x)) for x in snapped(seconds.to_numpy())]
+        return column._replace(values=pd.Series(clocks, dtype=object))
     if any(isinstance(x, dt.datetime) for x in values) and all(isinstance(x, dt.date) for x in values):
         moments = np.array(values, "datetime64[ms]").astype(np.int64) / 1000
         return column._replace(values=pd.Series(snapped(moments).astype(np.int64).astype("datetime64[s]")))

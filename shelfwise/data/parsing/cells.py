@@ -103,9 +103,8 @@ class Numbers:
 
     def flags(self, raw: Raw) -> np.ndarray:
         values = np.where(np.isin(self.readings["."], (0, 1)), self.readings["."], self.readings[","])
-        raw.refuse(
-            self.column, ~np.isin(values, (0, 1)) & ~self.missing, "is not a flag. Use 1/0, yes/no or true/false."
-        )
+        is_odd = ~np.isin(values, (0, 1)) & ~self.missing
+        raw.refuse(self.column, is_odd, "is not a flag. Use 1/0, yes/no or true/false.")
         return self.column.expand(values, np.nan)
 
 
@@ -113,15 +112,13 @@ def without_units(raw: Raw, column: Column, products: np.ndarray | None) -> Colu
     """Quantities such as "12 pcs" as bare numbers. Each product must keep to one unit."""
     if column.values.dtype.kind not in "OU" or not column.values.astype(str).str.contains(r"[^\W\d]").any():
         return column
-    parts = (
-        column.values.astype(object).astype(str).str.extract(rf"(?i)^\s*(.*[\d)-])\s*({_COUNTED}|{_MEASURED})\.?\s*$")
-    )
+    texts = column.values.astype(object).astype(str)
+    parts = texts.str.extract(rf"(?i)^\s*(.*[\d)-])\s*({_COUNTED}|{_MEASURED})\.?\s*$")
     if parts[1].isna().all():
         return column
     unit = parts[1].str.lower().str.replace(rf"^(?:{_COUNTED})$", "pieces", regex=True).str.removesuffix("s")
-    rows = pd.DataFrame(
-        {"product": 0 if products is None else products, "unit": column.expand(pd.factorize(unit)[0], -1)}
-    )
+    units = column.expand(pd.factorize(unit)[0], -1)
+    rows = pd.DataFrame({"product": 0 if products is None else products, "unit": units})
     known = rows[rows["unit"] >= 0]
     if len(odd := known.index[known["unit"] != known.groupby("product")["unit"].transform("first")]):
         problem = f"{column.cell(odd[0])!r} is in another unit than the product's other rows. Give them all in one."
@@ -160,14 +157,13 @@ def parse_labels(column: Column) -> pd.Categorical:
 def parse_identifiers(raw: Raw, column: Column, role: str) -> pd.Categorical:
     labels = parse_labels(column)
     raw.refuse_blanks(column, labels.codes < 0, role)
-    if pd.Series(labels.categories, dtype=str).str.fullmatch(r"\d[.,]\d+E\+\d\d").any():
+    names = pd.Series(labels.categories, dtype=str)
+    if names.str.fullmatch(r"\d[.,]\d+E\+\d\d").any():
         mangled = column.values.astype(str).str.contains(r"\dE\+\d\d").to_numpy()
         raw.refuse(column, mangled, "is a long code that a spreadsheet has rounded. Export the column as text.")
-    names = pd.Series(labels.categories, dtype=str)
     if names.str.fullmatch(r"\d+\.0").all():  # whole numbers that passed through a column of floats
-        return labels.set_categories(sorted(names, key=lambda name: name[:-2])).rename_categories(
-            lambda name: name[:-2]
-        )
+        in_order = labels.set_categories(sorted(names, key=lambda name: name[:-2]))
+        return in_order.rename_categories(lambda name: name[:-2])
     if role != "ticket":
         alike = names[names.str.normalize("NFKC").str.casefold().str.rstrip(".").duplicated(keep=False)]
         if len(alike):

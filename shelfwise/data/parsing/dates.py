@@ -69,11 +69,8 @@ def _day(text: str, order: str) -> dt.date | None:
     if words:
         names = enumerate(_MONTHS, 1)
         months = [at for at, spellings in names if len(words[0]) > 2 and f" {words[0]}" in f" {spellings}"]
-        if (
-            len(words) > 1
-            or len(months) != 1
-            or not (len(numbers) == 2 or widths == [4] or _MONTH_AND_YEAR.fullmatch(text))
-        ):
+        has_year = len(numbers) == 2 or widths == [4] or _MONTH_AND_YEAR.fullmatch(text)
+        if len(words) > 1 or len(months) != 1 or not has_year:
             return None
         if len(numbers) == 1:
             return _valid(numbers[0], months[0], 1)

@@ -21,12 +21,10 @@ def tidy_orders(raw: Raw, roles: dict[str, int]) -> None:
     if is_shopify and "store" in roles and (blank := raw.columns[roles["store"]].blank()).any():
         raw.log.count("lines with no location, put in the store 'online'", blank.sum())
         own = raw.columns[roles["store"]]
-        raw.columns[roles["store"]] = Column.of(
-            own.name, np.where(blank, "online", own.expand(own.values.to_numpy(object), ""))
-        )
-    has_other_rows = _skip_other_rows(
-        raw, roles, [at for at, name in enumerate(names) if name.endswith(("type", "typ"))]
-    )
+        stores = np.where(blank, "online", own.expand(own.values.to_numpy(object), ""))
+        raw.columns[roles["store"]] = Column.of(own.name, stores)
+    types = [at for at, name in enumerate(names) if name.endswith(("type", "typ"))]
+    has_other_rows = _skip_other_rows(raw, roles, types)
     for at in states if is_shopify or has_other_rows else ():
         column = raw.columns[at]
         is_off = column.expand(np.array([bool(re.fullmatch(_CALLED_OFF, str(x))) for x in column.values], bool), False)

@@ -78,10 +78,8 @@ def _mondays(raw: Raw, column: Column, texts: list[str], weeks: list[tuple[int, 
 
 def with_year(date: Column, columns: dict[str, Column]) -> Column | None:
     """A column of weeks, months or days that has its year, and its month, in other `columns`, by squeezed heading."""
-    year = next(
-        (columns[x] for x in ("year", "yr", "isoyear", "jahr", "annee", "ano", "anno", "jaar", "rok") if x in columns),
-        None,
-    )
+    years = ("year", "yr", "isoyear", "jahr", "annee", "ano", "anno", "jaar", "rok")
+    year = next((columns[x] for x in years if x in columns), None)
     month = next((columns[x] for x in _KINDS["month"].split("|") if x in columns), None)
     kind = kind_of(date.name)
     texts = [date.cell(at) for at in range(min(len(date.codes), 50))]

@@ -51,11 +51,8 @@ def complete_roles(raw: Raw, roles: dict[str, int], options: ReadOptions, of_sal
 
 def without_blank_products(raw: Raw, roles: dict[str, int], options: ReadOptions) -> dict[str, int]:
     """Many tills leave the code blank where a product has none, and always give its name."""
-    if (
-        "product" not in roles
-        or "product" in options.columns
-        or not (own := raw.columns[roles["product"]]).blank().any()
-    ):
+    own = raw.columns[roles["product"]] if "product" in roles else None
+    if own is None or "product" in options.columns or not own.blank().any():
         return roles
     for at, column in enumerate(raw.columns):
         is_name = squeezed(column.name) in (*SYNONYMS["product"], *FALLBACKS["product"], "description", "details")

@@ -69,10 +69,7 @@ def melt(
         return column._replace(codes=np.tile(column.codes, len(columns)))
 
     headings = Column("the headings", np.repeat(np.arange(len(columns)), rows), pd.Series([x.name for x in columns]))
-    named = {
-        **{role: repeat(column) for role, column in named.items()},
-        key: headings,
-        options.values or "units": values,
-    }
+    named = {role: repeat(column) for role, column in named.items()}
+    named |= {key: headings, options.values or "units": values}
     melted = Raw([], np.tile(raw.row_numbers, len(columns)), raw.log, raw.delimiter)
     return melted, named, [repeat(column) for column in others]

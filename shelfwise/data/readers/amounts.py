@@ -71,9 +71,6 @@ def read_numbers(
     frame, kind = parsed.frame, "a count" if whole else f"a number from 0 to {most:g}"
     for name in names:
         parsed.require_numbers(name)
-        parsed.refuse(
-            ~frame[name].between(0, most) | (whole & (frame[name] % 1 != 0)),
-            name,
-            f"{{{name}:g}} is not {kind}. Mend it.",
-        )
+        is_wrong = ~frame[name].between(0, most) | (whole & (frame[name] % 1 != 0))
+        parsed.refuse(is_wrong, name, f"{{{name}:g}} is not {kind}. Mend it.")
     return with_text_keys(frame[[*frame.columns.intersection(["store", "product"]), *names]]), parsed.log.source

@@ -63,11 +63,8 @@ def read_category(source: CategorySource, **options: Any) -> Category:
         parsed.refuse(
             count.isna(), name, f"{_WHICH} has no {name}. Fill it in, or leave out that store's whole period."
         )
-        parsed.refuse(
-            (count < 0) | (count % 1 > 0) | (count > (1e15 if name == "stock" else 1e9)),
-            name,
-            f"{_WHICH} has {{{name}:g}} {name}. Give a count: 0, 1, 2, ...",
-        )
+        is_wrong = (count < 0) | (count % 1 > 0) | (count > (1e15 if name == "stock" else 1e9))
+        parsed.refuse(is_wrong, name, f"{_WHICH} has {{{name}:g}} {name}. Give a count: 0, 1, 2, ...")
     (_check_stock if "stock" in parsed.frame else _check_flags)(parsed)
     if "customers" in parsed.frame:
         _check_customers(parsed)
@@ -80,11 +77,8 @@ def _check_stock(parsed: Parsed) -> None:
         mend = "Mend one of the two; count a delivery as opening stock, or begin a new period at it."
         never = f"{_WHICH} sold {{units:g}} but was never available: its stock is 0. {mend}"
         parsed.refuse((frame["units"] > 0) & (frame["stock"] == 0), "units", never)
-        parsed.refuse(
-            frame["units"] > frame["stock"],
-            "units",
-            f"{_WHICH} sold {{units:g}}, above its stock of {{stock:g}}. {mend}",
-        )
+        above = f"{_WHICH} sold {{units:g}}, above its stock of {{stock:g}}. {mend}"
+        parsed.refuse(frame["units"] > frame["stock"], "units", above)
 
 
 def _check_flags(parsed: Parsed) -> None:

@@ -91,9 +91,6 @@ def _parsed(source: Source, used: Columns, options: ReadOptions) -> tuple[pd.Dat
     for column in (x for x in rows if used.get(x) and rows[x].dtype.kind != "f"):
         if unseen := set(rows[column].dropna()) - set(used[column]):
             known = ", ".join(used[column])
-            parsed.refuse(
-                rows[column].isin(unseen),
-                column,
-                f"the fit saw no such label. Choose from: {known}.".replace("{", "{{").replace("}", "}}"),
-            )
+            problem = f"the fit saw no such label. Choose from: {known}."
+            parsed.refuse(rows[column].isin(unseen), column, problem.replace("{", "{{").replace("}", "}}"))
     return rows.astype({"date": "datetime64[ns]"}), name

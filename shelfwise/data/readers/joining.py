@@ -32,9 +32,8 @@ def of_products(later: Sales, fitted: Sequence[str]) -> Sales:
     if set(names) & set(fitted):
         return later
     if names == ["product"] and len(fitted) == 1:
-        return dataclasses.replace(
-            later, rows=later.rows.assign(product=later.rows["product"].map({"product": fitted[0]}))
-        )
+        renamed = later.rows["product"].map({"product": fitted[0]})
+        return dataclasses.replace(later, rows=later.rows.assign(product=renamed))
     theirs, ours = (f"{x[0]!r}" + f" and {len(x) - 1:,} more" * (len(x) > 1) for x in (names, fitted))
     problem = f"{source}: there is no row of product {ours}, which was fitted; these are sales of {theirs}."
     if len(names) == 1 or len(fitted) > 1 or later.trading is None:
@@ -73,11 +72,9 @@ def check_continues(calendar: Calendar, columns: list[str], later: Sales) -> Non
     is_coarser = later.calendar.period not in (calendar.period, "day")
     if off.any() or is_coarser:
         hours = f" from {calendar.first_hour}:00 to {calendar.last_hour}:00" if calendar.period == "hour" else ""
-        found = (
-            f"{later.calendar.label(dates[off].iloc[0])} does not start one"
-            if off.any()
-            else f"these are by {later.calendar.period}"
-        )
+        found = f"these are by {later.calendar.period}"
+        if off.any():
+            found = f"{later.calendar.label(dates[off].iloc[0])} does not start one"
         raise InputError(
             f"{source}: the fit is of sales by {calendar.period}{hours}, and {found}. Give sales by the same periods, "
             f"read with {option('period', calendar.period)}, or fit again."
@@ -144,9 +141,8 @@ def continued(history: Sales, later: Sales, categories: Mapping[str, Sequence[st
     silent = silent_zeros(later, history.calendar, earlier[["product", "store"]].drop_duplicates(), rows, earlier)
     if len(silent):
         silent = silent[silent["date"] > silent["store"].map(earlier.groupby("store")["date"].max())]
-        rows = pd.concat([part for part in (silent, rows) if len(part)] or [rows], ignore_index=True).reindex(
-            columns=rows.columns
-        )
+        parts = [part for part in (silent, rows) if len(part)] or [rows]
+        rows = pd.concat(parts, ignore_index=True).reindex(columns=rows.columns)
     rows = with_labels(rows, categories)
     first = earlier["store"].map(rows.groupby("store")["date"].min().to_dict()).astype("datetime64[ns]")
     parts = [earlier[earlier["date"] < first].assign(_later=False), rows.assign(_later=True)]

@@ -126,11 +126,8 @@ def by_product(source: SalesSource, **options: Any) -> ByProduct:
 def _open(source: SalesSource, options: dict[str, Any]) -> ByProduct:
     if isinstance(source, str | Path) and Path(source).is_dir():
         settled = ReadOptions.of(options)
-        names = [
-            *SYNONYMS["product"],
-            *FALLBACKS["product"],
-            snake_case(settled.columns.get("product", "product")).replace("_", ""),
-        ]
+        named = snake_case(settled.columns.get("product", "product")).replace("_", "")
+        names = [*SYNONYMS["product"], *FALLBACKS["product"], named]
         parts = [(path.name.partition("="), path) for path in sorted(Path(source).glob("*=*")) if path.is_dir()]
         folders = {unquote(value): path for (key, _, value), path in parts if snake_case(key).replace("_", "") in names}
         if NULL_PARTITION in folders:
@@ -139,13 +136,8 @@ def _open(source: SalesSource, options: dict[str, Any]) -> ByProduct:
             )
         if folders:  # named as a column's cells would be
             raw = Raw([], np.arange(len(folders)) + 1, Log(str(source), row_word="folder"))
-            cleaned = dict(
-                zip(
-                    parse_identifiers(raw, Column.of("product", list(folders)), "product"),
-                    folders.values(),
-                    strict=True,
-                )
-            )
+            products = parse_identifiers(raw, Column.of("product", list(folders)), "product")
+            cleaned = dict(zip(products, folders.values(), strict=True))
             if len(cleaned) == len(folders):
                 return Partitioned(cleaned, settled, str(source))
     return ByProduct(read_sales(source, **options))

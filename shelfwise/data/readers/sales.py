@@ -121,9 +121,8 @@ def _by_day(parsed: Parsed, trading: pd.DataFrame | None) -> tuple[Calendar, pd.
 
     def daily(rows: pd.DataFrame, owner: np.ndarray) -> pd.DataFrame:
         rows = rows.assign(date=rows["date"].dt.normalize())
-        return add_up(
-            rows, np.cumsum((np.diff(owner, prepend=-1) != 0) | (rows["date"] != rows["date"].shift())), summed
-        )
+        begins = (np.diff(owner, prepend=-1) != 0) | (rows["date"] != rows["date"].shift())
+        return add_up(rows, np.cumsum(begins), summed)
 
     parsed.frame = daily(frame, series_codes(frame))
     if trading is not None:
