@@ -108,14 +108,11 @@ def compare(
         scores = [_summed(pointwise) for pointwise in terms]
     else:
         _require_same(names, quantities, [fit.observations for fit in members])
-        scores = [
-            _lmd(name, fit, rng)
-            if by == "lmd"
-            else _loo(fit)
-            if by == "loo"
-            else waic(fit.pointwise_log_likelihood("earlier"))
-            for name, fit in tracked(fits.items(), len(names), f"Scoring by {by}", progress)
-        ]
+        each = tracked(fits.items(), len(names), f"Scoring by {by}", progress)
+        if by == "lmd":
+            scores = [_lmd(name, fit, rng) for name, fit in each]
+        else:
+            scores = [_loo(fit) if by == "loo" else waic(fit.pointwise_log_likelihood("earlier")) for _, fit in each]
     return _ranked(by, names, members, scores)
 
 
@@ -134,20 +131,10 @@ def _ranked(by: str, names: list[str], fits: list[Fit], scores: list[Score]) -> 
         if not fit.converged:
             doubts.append("The fit has not converged.")
             warnings.warn(f"{name!r} has not converged, so its {by} may be wrong.", ConvergenceWarning, stacklevel=3)
-        rows.append(
-            (
-                score.value,
-                score.se,
-                best.value - score.value,
-                spread,
-                score.parameters,
-                fit.converged,
-                " ".join(filter(None, doubts)),
-            )
-        )
+        difference, warning = best.value - score.value, " ".join(filter(None, doubts))
+        rows.append((score.value, score.se, difference, spread, score.parameters, fit.converged, warning))
     columns = [by, "se", "difference", "difference_se", "parameters", "converged", "warning"]
-    table = pd.DataFrame(rows, index=pd.Index(names, name="name"), columns=columns).sort_values(
-        "difference", kind="stable"
-    )
+    table = pd.DataFrame(rows, index=pd.Index(names, name="name"), columns=columns)
+    table = table.sort_values("difference", kind="stable")
     table.insert(0, "rank", np.arange(1, len(table) + 1))
     return table

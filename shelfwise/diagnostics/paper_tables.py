@@ -1,6 +1,7 @@
 """Montoya and Gonzalez's Tables 2 and 3, on any data."""
 
 import dataclasses
+import itertools
 import warnings
 from typing import Any
 
@@ -52,11 +53,8 @@ def compare_detectors(
     >>> options = {"train_until": "2024-03-31", "method": "fast", "seed": 1, "progress": False}
     >>> table = sw.studies.compare_detectors(truth.sales, truth.inspections(), **options)
     """
-    (training, later), inspections, model = (
-        _split(sales, train_until),
-        read_inspections(inspections),
-        model or ShelfHMM(),
-    )
+    training, later = _split(sales, train_until)
+    inspections, model = read_inspections(inspections), model or ShelfHMM()
     one_state = rivals.one_state_version(model).fit_each(training, **fitting)
     rules = {f"low probability, {level:.0%}": rivals.LowProbability(level) for level in (0.01, 0.05)}
     runs = {f"zero run, {level:.0%}, Z = {z}": rivals.ZeroRun(z, level) for level in (0.01, 0.05) for z in (1, 2)}
@@ -66,9 +64,8 @@ def compare_detectors(
         "process control": rivals.ProcessControl().fit(training),
     }
     results = {name: validate(detector, later, inspections) for name, detector in detectors.items()}
-    results["hidden Markov model"] = validate(
-        model.fit_each(training, **fitting), later, inspections, threshold=MOST_LIKELY
-    )
+    fits = model.fit_each(training, **fitting)
+    results["hidden Markov model"] = validate(fits, later, inspections, threshold=MOST_LIKELY)
     tables = {name: pd.concat([x.by("incidence"), x.overall.to_frame("all").T]) for name, x in results.items()}
     return pd.concat(tables, names=["detector", "incidence"])[[*_RATES, "f1"]]
 
@@ -102,16 +99,10 @@ def compare_variants(
     >>> len(sw.studies.compare_variants(truth.sales, truth.inspections(), **options))
     13
     """
-    (training, later), inspections, model = (
-        _split(sales, train_until),
-        read_inspections(inspections),
-        model or ShelfHMM(),
-    )
+    training, later = _split(sales, train_until)
+    inspections, model = read_inspections(inspections), model or ShelfHMM()
     pricing = (False, True) if has_values(training, "price") else (False,)
-    variants = [
-        (1, False, False),
-        *((n, oos, priced) for n in (2, 3, 4) for oos in (False, True) for priced in pricing),
-    ]
+    variants = [(1, False, False), *itertools.product((2, 3, 4), (False, True), pricing)]
     shown, rows = fitting.pop("progress", True), {}
     for states, oos, priced in tracked(variants, len(variants), "Fitting variants", shown):
         variant = dataclasses.replace(model, states=states, oos_state=oos, transition_covariates=["price"] * priced)
@@ -124,12 +115,8 @@ def compare_variants(
                 found = validate(fits, later, inspections, threshold=MOST_LIKELY)
         row = found.overall[_RATES].to_dict()
         for by in ("heldout",) if fitting.get("method") == "fast" else ("lmd", "heldout"):
-            options: dict[str, Any] = {
-                "data": later if by == "heldout" else None,
-                "seed": fitting.get("seed"),
-                "progress": False,
-            }
-            each = pd.concat([compare({fit.product: fit}, by, **options) for fit in fits.values()])
+            data, seed = later if by == "heldout" else None, fitting.get("seed")
+            each = pd.concat([compare({x.product: x}, by, data=data, seed=seed, progress=False) for x in fits.values()])
             row |= {by: each[by].sum(), f"{by}_se": (each["se"] ** 2).sum() ** 0.5}
         rows[states, oos, priced] = {**row, "converged": fits.converged}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["states", "oos_state", "price_in_transitions"])

@@ -86,20 +86,16 @@ class PredictiveCheck:
 
 
 def _check(kind: str, simulated: Predictive, statistics: Mapping[str, Statistic] | None) -> PredictiveCheck:
-    observations, statistics = simulated.observations, statistics or simulated.statistics
+    observations, statistics = simulated.observations, statistics or simulated.statistics or STATISTICS
     known = observations["value"].notna().to_numpy()
     keys = [name for name in ("product", "store") if name in observations]
     series = observations[known].groupby(keys).ngroup().to_numpy() if keys else np.zeros(known.sum(), int)
 
     def measure(values: np.ndarray) -> dict[str, float]:
-        return {
-            name: statistic(values[known].astype(float), series)
-            for name, statistic in (statistics or STATISTICS).items()
-        }
+        return {name: statistic(values[known].astype(float), series) for name, statistic in statistics.items()}
 
-    return PredictiveCheck(
-        kind, pd.Series(measure(observations["value"].to_numpy())), pd.DataFrame(map(measure, simulated.values))
-    )
+    observed = pd.Series(measure(observations["value"].to_numpy()))
+    return PredictiveCheck(kind, observed, pd.DataFrame(map(measure, simulated.values)))
 
 
 def posterior_check(

@@ -10,10 +10,8 @@ def _share(name: str, hits: np.ndarray, tries: np.ndarray, weight: np.ndarray) -
     """Unequal weights widen the interval as fewer tries would (Kish's effective size)."""
     if not tries.any():
         return share_with_interval(name, 0, 0)
-    share, size = (
-        weight[hits & tries].sum() / weight[tries].sum(),
-        weight[tries].sum() ** 2 / (weight[tries] ** 2).sum(),
-    )
+    share = weight[hits & tries].sum() / weight[tries].sum()
+    size = weight[tries].sum() ** 2 / (weight[tries] ** 2).sum()
     return share_with_interval(name, round(share * round(size)), round(size)) | {name: float(share)}
 
 

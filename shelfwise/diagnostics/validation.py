@@ -227,16 +227,14 @@ class Validation:
             label: f"{found[x]:.1%} ({found[f'{x}_lower']:.1%} to {found[f'{x}_upper']:.1%})".replace("nan%", "n/a")
             for x, label in (("power", "power"), ("false_alarms", "false alarms"), ("type_i_error", "type I error"))
         }
+        others = found[["f1", "average_precision", "brier"]]
         used = f"; {self.used_in_fitting:,} more were used in fitting" if self.used_in_fitting else ""
         chosen = "only shelves with an alert, so misses are unknown" if _only_alerts(self.rows) else _WEIGHTED
         return {
             **({"visits": chosen} if "weight" in self.rows else {}),
             "inspections": f"{len(self.rows):,} held out, {found['empty']:,.0f} of them empty{used}",
             **rates,
-            **{
-                name.replace("_", " "): f"{found[name]:.3f}".replace("nan", "n/a")
-                for name in ("f1", "average_precision", "brier")
-            },
+            **{name.replace("_", " "): f"{x:.3f}".replace("nan", "n/a") for name, x in others.items()},
         }
 
     def __repr__(self) -> str:

@@ -108,9 +108,6 @@ def log_marginal_likelihood(log_density: LogDensity, points: np.ndarray, rng: np
     if not from_proposal.sum() > 1:  # no overlap: the two sides only bracket the answer
         return Estimate(value, float(max(1.0, (at_posterior.mean() - at_proposal.max()) / 2)))
     spread = from_proposal.var() / from_proposal.mean() ** 2 / len(from_proposal)
-    spread += (
-        from_posterior.var()
-        / from_posterior.mean() ** 2
-        / float(az.ess(from_posterior.reshape(chains, -1), method="mean"))
-    )
+    effective_terms = float(az.ess(from_posterior.reshape(chains, -1), method="mean"))
+    spread += from_posterior.var() / from_posterior.mean() ** 2 / effective_terms
     return Estimate(value, float(np.sqrt(spread)))

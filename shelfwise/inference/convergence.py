@@ -54,11 +54,9 @@ class Convergence:
         )
 
     def _repr_html_(self) -> str:
-        worst = (
-            ""
-            if self.table is None
-            else self.table.sort_values(list(self.table)[-1], ascending=False).head(8).round(3).to_html()
-        )
+        worst = ""
+        if self.table is not None:
+            worst = self.table.sort_values(list(self.table)[-1], ascending=False).head(8).round(3).to_html()
         return f"<p>{escape(str(self))}</p>{worst}"
 
 

@@ -81,10 +81,8 @@ class Conditional:
         shares, turn = np.linalg.eigh(root.mT @ (root * (prior - ~self.used)[..., None]))
         self.axes, self.prior_share = root @ turn, shares.clip(0, 1 - 1e-9)
         self.log_volume = np.log(np.einsum("bss->bs", root)).sum(axis=1)
-        self.axis_information, self.axis_cross = (
-            (self.information[:, None] @ self.axes)[:, 0],
-            self.axes.mT @ self.cross,
-        )
+        self.axis_information = (self.information[:, None] @ self.axes)[:, 0]
+        self.axis_cross = self.axes.mT @ self.cross
 
     def log_sd_in(self, shared: np.ndarray) -> float:
         return float(shared[0]) if self.blocks.shocks else 0.0
@@ -118,9 +116,8 @@ class Conditional:
         # Where the linearisation sends a block far away, it is not to be trusted: go part of the way.
         step = self._centre(self.moments(shared)[0]) - before
         excess = step * (1 - _LONGEST_STEP / np.abs(step).max(axis=1, keepdims=True).clip(_LONGEST_STEP))
-        self.information -= (self.curvature @ excess[..., None])[..., 0] + excess * self.is_shock * np.exp(
-            -2 * self.log_sd
-        )
+        of_prior = excess * self.is_shock * np.exp(-2 * self.log_sd)
+        self.information -= (self.curvature @ excess[..., None])[..., 0] + of_prior
         self.axis_information = (self.information[:, None] @ self.axes)[:, 0]
 
     def _centre(self, mean: np.ndarray) -> np.ndarray:

@@ -39,10 +39,8 @@ def _to_numpy(_: Any, node: Apply) -> list[Any] | None:
     if [x.dtype for x in node.outputs] != ["float64"]:
         return None
     scalar = node.op.scalar_op
-    function, (name, inputs, _) = (
-        _WITHOUT_A_UFUNC.get(type(scalar).__name__),
-        getattr(scalar, "nfunc_spec", None) or ("", 0, 0),
-    )
+    function = _WITHOUT_A_UFUNC.get(type(scalar).__name__)
+    name, inputs, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
     if function is None and inputs == len(node.inputs):
         function = resolve_name(name if "." in name else f"numpy.{name}")
         function = partial(function, dtype=float) if isinstance(function, np.ufunc) else None

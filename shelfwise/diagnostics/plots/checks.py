@@ -57,13 +57,8 @@ def calibration(validation: Validation, *, bins: int = 10, ax: Any = None) -> An
 
 def _against_observed(ax: Any, simulated: Any, observed: float, label: str) -> Any:
     is_count = bool((simulated % 1 == 0).all() and np.ptp(simulated) < 60)
-    ax.hist(
-        simulated,
-        np.arange(simulated.min() - 0.5, simulated.max() + 1) if is_count else 30,
-        color=INK,
-        alpha=0.6,
-        label="simulated",
-    )
+    bins = np.arange(simulated.min() - 0.5, simulated.max() + 1) if is_count else 30
+    ax.hist(simulated, bins, color=INK, alpha=0.6, label="simulated")
     ax.axvline(observed, color=ALARM, lw=2, label="observed")
     ax.set(xlabel=plain(label), yticks=[])
     ax.locator_params("x", nbins=5)

@@ -34,9 +34,8 @@ def _gain(demand: Any, ax: Any) -> Any:
     shops, lines = [responding(BASE, [total / 3] * 3) for total in _TOTALS], {}
     method: Any
     for method in ("exact", "equation_3"):
-        profits = np.array(
-            [x.expected_profit(x.best_order(demand, method=method).quantity, demand, method=method) for x in shops]
-        )
+        orders = [(shop, shop.best_order(demand, method=method).quantity) for shop in shops]
+        profits = np.array([shop.expected_profit(quantity, demand, method=method) for shop, quantity in orders])
         lines[method.replace("_", " ")] = 100 * (profits / profits[0] - 1)
     return draw_lines(ax, _TOTALS, lines, xlabel=_TOTAL, ylabel="gain in expected profit (%)")
 
@@ -81,10 +80,8 @@ def newsvendor_figure(number: int, *, ax: Any = None) -> Any:
         )
     if number > 10:
         return _strategic("profit" if number == 11 else "price", demand, ax)
-    return (
-        _gain(demand, ax)
-        if number == 7
-        else _holding(demand, ax)
-        if number == 9
-        else _against_quantity(number, demand, ax)
-    )
+    if number == 7:
+        return _gain(demand, ax)
+    if number == 9:
+        return _holding(demand, ax)
+    return _against_quantity(number, demand, ax)

@@ -69,20 +69,12 @@ def draw_timeline(rows: pd.DataFrame, inspections: pd.DataFrame | None, ax: Any,
         if (is_so := rows["status"] == status).any():
             ax.fill_between(rows["date"], is_so * 1.0, color=color, label=status.replace("_", " "), **shading)
     if inspections is not None:
-        own = inspections[
-            (inspections["store"] == store) & inspections["date"].between(*rows["date"].agg(["min", "max"]))
-        ]
+        is_shown = inspections["date"].between(*rows["date"].agg(["min", "max"]))
+        own = inspections[(inspections["store"] == store) & is_shown]
         for is_empty, marker, color, label in ((True, "X", ALARM, "found empty"), (False, "o", CALM, "found stocked")):
             if len(dates := own.loc[own["out_of_stock"] == is_empty, "date"]):
-                ax.plot(
-                    dates,
-                    np.full(len(dates), 0.96),
-                    marker,
-                    color=color,
-                    ms=4 + 2 * is_empty,
-                    transform=band,
-                    label=label,
-                )
+                heights, size = np.full(len(dates), 0.96), 6 if is_empty else 4
+                ax.plot(dates, heights, marker, color=color, ms=size, transform=band, label=label)
     top = 1.15 * np.nanmax([*rows["sold"], 1])
     ax.set(ylabel=quantity, ylim=(0, top))
     ax.set_title(plain(f"Product: {product}   Store: {store}"), loc="left", fontsize="medium")
@@ -160,12 +152,8 @@ def steady_states(fit: Any, *, ax: Any = None) -> Any:
     top, right = shares[states[0]], shares[states[2:]].sum(axis=1)
     ax, height = styled_axes(ax, 5.5, 5), np.sqrt(3) / 2
     for share in (0.2, 0.4, 0.6, 0.8):
-        for corners in (
-            ((0, 1 - share), (share, share)),
-            ((share, share), (0, 1 - share)),
-            ((1 - share, 0), (0, 1 - share)),
-        ):
-            across, up = np.array(corners)
+        level, falling, rising = (share, share), (1 - share, 0), (0, 1 - share)
+        for across, up in np.array([(rising, level), (level, rising), (falling, rising)]):
             ax.plot(across + up / 2, up * height, color="0.9", lw=0.8, zorder=0)
         ax.text(
             share / 2 - 0.015, share * height, f"{share:.0%}", ha="right", va="center", fontsize="x-small", color="0.4"

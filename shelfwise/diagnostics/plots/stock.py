@@ -28,15 +28,8 @@ def switching(outcomes: Any, *, ax: Any = None) -> Any:
     image = ax.imshow(shares, cmap="Blues", vmin=0, vmax=100, aspect="auto")
     for (row, column), share in np.ndenumerate(shares):
         if share >= 0.5:
-            ax.text(
-                column,
-                row,
-                f"{share:.0f}",
-                ha="center",
-                va="center",
-                size="small",
-                color="white" if share > 55 else "black",
-            )
+            color = "white" if share > 55 else "black"
+            ax.text(column, row, f"{share:.0f}", ha="center", va="center", size="small", color=color)
     ax.set_xticks(range(count + 1), map(plain, table["bought"][: count + 1]), rotation=45, ha="right")
     ax.set_yticks(range(count), map(plain, outcomes.products))
     ax.set(xlabel="bought", ylabel="first choice")
@@ -98,9 +91,8 @@ def fill_rates(
         name.replace("_", " "): [rate(s, full) for s in points] for name, rate in evaluators.items()
     }
     if "exact" in lines and lines["exact"][0].draws is not None:
-        ax.fill_between(
-            points, *np.quantile([x.draws for x in lines["exact"]], [0.025, 0.975], axis=1), color=INK, alpha=0.15, lw=0
-        )
+        lower, upper = np.quantile([x.draws for x in lines["exact"]], [0.025, 0.975], axis=1)
+        ax.fill_between(points, lower, upper, color=INK, alpha=0.15, lw=0)
     if target is not None:
         ax.axhline(target, color="grey", lw=0.8, label="target")
     ax.xaxis.get_major_locator().set_params(integer=True)
