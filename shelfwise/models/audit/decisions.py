@@ -24,11 +24,9 @@ def least_expected_cost(chain: Arrays, money: Arrays) -> pd.DataFrame:
         # Past every draw's own best threshold the average can still fall, but only towards never's.
         longest = 2 * own_best[np.isfinite(own_best)].max(initial=1)
         candidates = np.append(np.unique(np.geomspace(1, longest, _MOST_CANDIDATES).round()), np.inf)
-        own = {
-            **{name: x[:, group, None] for name, x in chain.items()},
-            **{name: x[group] for name, x in money.items()},
-        }
-        costs = audit_cost_rate(candidates, **own).mean(axis=0)
+        own_chain = {name: x[:, group, None] for name, x in chain.items()}
+        own_money = {name: x[group] for name, x in money.items()}
+        costs = audit_cost_rate(candidates, **own_chain, **own_money).mean(axis=0)
         best = costs.argmin() if costs.min() < costs[-1] * (1 - 1e-9) else -1
         rows.append((candidates[best], costs[best], costs[-1]))
     return pd.DataFrame(rows, columns=["threshold", "cost_rate", "cost_rate_unaudited"])

@@ -136,6 +136,5 @@ def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, wi
         joint = pd.DataFrame(values, index, ["w", "p", "r"]).assign(log_likelihood=heights)
         joint_statistic, halved = _p_value(heights)
         p_value = min(2 * halved, 1.0)
-    return MaximumLikelihood(
-        table, statistic, p_value, float(stats.chi2(1).sf(statistic)), papers, joint, joint_statistic
-    )
+    as_printed = float(stats.chi2(1).sf(statistic))
+    return MaximumLikelihood(table, statistic, p_value, as_printed, papers, joint, joint_statistic)

@@ -198,10 +198,8 @@ class AuditFit(GroupedFit[AuditData]):
         latest = latest_runs(sales, pd.concat(dated) if dated else None)
         if len(stale := stale_stores(sales.activity, calendar)):
             warnings.warn(f"{sales.reading.source}: {stale_in_words(stale, calendar)}", DataWarning, stacklevel=2)
-        latest = latest[
-            ~latest["store"].isin(stale["store"])
-            & (latest["status"].isin(["on_sale", "occasional"]) | latest["delisted"] | latest["mean_nonzero"].isna())
-        ]
+        is_due = latest["status"].isin(["on_sale", "occasional"]) | latest["delisted"] | latest["mean_nonzero"].isna()
+        latest = latest[~latest["store"].isin(stale["store"]) & is_due]
         if probabilities is not None:
             latest = latest.merge(read_probabilities(probabilities), how="left", on=KEYS)
             if len(latest) and latest["p_oos"].isna().all():

@@ -52,9 +52,8 @@ def simulate(
         empty, zeros = empty & ~due, zeros * ~due
         limit = np.where(zeros == 0, patience[t], limit)
     rows = rows.assign(out_of_stock=out.T.ravel(), zeros=audited.T.ravel(), lost=(wanted * out).T.ravel())
-    sales = Sales(
-        in_order(rows[KEYS].assign(units=(wanted * ~out).T.ravel() * 1.0)), reading=Reading("simulated sales")
-    )
+    sold = rows[KEYS].assign(units=(wanted * ~out).T.ravel() * 1.0)
+    sales = Sales(in_order(sold), reading=Reading("simulated sales"))
     visits = in_order(rows.loc[rows["zeros"] > 0, [*KEYS, "zeros", "out_of_stock"]])
     audits = Audits(visits, reading=Reading("simulated audits"))
     by_series = pd.DataFrame({"store": series["store"], "product": series["product"], "w": w, "p": p, "r": r})

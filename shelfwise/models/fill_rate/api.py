@@ -138,15 +138,13 @@ class Demand(GroupedModel[DemandData, DemandFit], kind="demand"):
         rng, rows = np.random.default_rng(resolve_seed(seed)), simulated_rows(stores, products, periods)
         population = {"mean": amount("mean", mean, least=1e-9), "shape": amount("shape", shape, least=1e-9)}
         names = ["mean"] if self.distribution == "poisson" else ["mean", "shape"]
-        theta = np.transpose([rng.normal(np.log(population[x]), _SCALES[x], stores * products) for x in names]).repeat(
-            periods, axis=0
-        )
+        by_series = [rng.normal(np.log(population[x]), _SCALES[x], stores * products) for x in names]
+        theta = np.transpose(by_series).repeat(periods, axis=0)
         shapes = np.exp(theta[:, 1]) if len(names) > 1 else np.full(len(rows), 1e9)
         demand = draw_counts(np.exp(theta[:, 0]), shapes, np.zeros(len(rows)), rng).astype(float)
         stock = np.round(amount("cover", cover) * np.exp(theta[:, 0]) * rng.uniform(0.4, 1.6, len(rows)))
-        sales = Sales(
-            in_order(rows.assign(units=np.minimum(demand, stock), stock=stock)), reading=Reading("simulated sales")
-        )
+        sold = rows.assign(units=np.minimum(demand, stock), stock=stock)
+        sales = Sales(in_order(sold), reading=Reading("simulated sales"))
         series = rows.assign(**dict(zip(names, np.exp(theta.T), strict=True)))[::periods].drop(columns="date")
         return Simulation(sales, rows[KEYS].assign(demand=demand), {**population, "series": series})
 

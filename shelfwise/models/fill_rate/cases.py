@@ -46,19 +46,10 @@ def fill_rate_cases(*, simulated: bool = False, seed: int | None = None) -> pd.D
         histories = rng.negative_binomial(r, theta, (_REPLICATIONS * simulated, _PERIODS))
         for (s, full), lead_time in itertools.product(_POLICIES, (1, 2, 3, 4)):
             exact = cycles.exact(*distribution, s, full, lead_time)[0][0, 0]
-            row = {
-                "pattern": kind,
-                "r": r,
-                "theta": theta,
-                "reorder_point": s,
-                "order_up_to": full,
-                "lead_time": lead_time,
-            }
-            row |= {
-                "no_undershoot": cycles.no_undershoot(*distribution, s, full, lead_time)[0],
-                "exact": exact,
-                "achieved": exact,
-            }
+            no_undershoot = cycles.no_undershoot(*distribution, s, full, lead_time)[0]
+            row = {"pattern": kind, "r": r, "theta": theta}
+            row |= {"reorder_point": s, "order_up_to": full, "lead_time": lead_time}
+            row |= {"no_undershoot": no_undershoot, "exact": exact, "achieved": exact}
             if simulated:
                 runs = run_policy(histories, s, full, (1, 1, 1), np.array([float(lead_time)]), np.zeros(1), 0)[0]
                 row["achieved"], row["mean_of_cycles"] = runs[:, [0, 4]].mean(axis=0)

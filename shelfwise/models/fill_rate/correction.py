@@ -99,16 +99,8 @@ class CorrectionFit(Fit[CorrectionData]):
                 f"The correction was fitted from {fitted[0]:.3f} to {fitted[-1]:.3f}. Ask within that range."
             )
         (lower, upper), cases = bounds(curves, interval), bounds(curves + self._curves[1], interval).clip(0, 1)
-        return pd.DataFrame(
-            {
-                "given": inputs,
-                "mean": curves.mean(axis=0),
-                "lower": lower,
-                "upper": upper,
-                "case_lower": cases[0],
-                "case_upper": cases[1],
-            }
-        )
+        table = pd.DataFrame({"given": inputs, "mean": curves.mean(axis=0), "lower": lower, "upper": upper})
+        return table.assign(case_lower=cases[0], case_upper=cases[1])
 
     def _log_likelihood(self, data: CorrectionData, draws: Mapping[str, np.ndarray]) -> np.ndarray:
         """Given the curve, so that every form is asked to predict one case from the rest."""
@@ -205,11 +197,8 @@ class FillRateCorrection(Model[CorrectionData, CorrectionFit], kind="fill_rate_c
         curve = np.polynomial.Polynomial(_PAPERS_QUADRATIC)(given)
         names = ["achieved", "no_undershoot"] if self.inverse else ["no_undershoot", "achieved"]
         data = pd.DataFrame(np.c_[given, rng.normal(curve, _PAPERS_NOISE).clip(0, 1)], columns=names)
-        return Simulation(
-            data,
-            pd.DataFrame({"given": given, "curve": curve}),
-            {"noise_sd": _PAPERS_NOISE, "theta": _PAPERS_QUADRATIC},
-        )
+        truth = pd.DataFrame({"given": given, "curve": curve})
+        return Simulation(data, truth, {"noise_sd": _PAPERS_NOISE, "theta": _PAPERS_QUADRATIC})
 
     def density(self, data: CorrectionData) -> Density:
         posterior: Any = super().density(data)

@@ -69,11 +69,8 @@ class CorrectionData(Dataset[CorrectionSettings]):
     @cached_property
     def observations(self) -> pd.DataFrame:
         names = ["value", "given"] if self.model.inverse else ["given", "value"]
-        return (
-            self.tables["cases"]
-            .set_axis(names, axis=1)[["given", "value"]]
-            .sort_values(["given"], kind="stable", ignore_index=True)
-        )
+        cases = self.tables["cases"].set_axis(names, axis=1)
+        return cases[["given", "value"]].sort_values(["given"], kind="stable", ignore_index=True)
 
     @cached_property
     def basis(self) -> tuple[np.ndarray, np.ndarray]:

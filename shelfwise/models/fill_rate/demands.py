@@ -36,11 +36,8 @@ class Demands:
         is_cycle = isinstance(demand, list | tuple) and any(
             hasattr(x, "cdf") or isinstance(x, UncertainDemand) for x in demand
         )
-        parts = [
-            checked_demand([1.0] if is_cycle and np.isscalar(x) and x == 0 else x)
-            for x in (demand if is_cycle else [demand])
-        ]
-        found = cls(parts, _paths(demand))
+        parts = [[1.0] if np.isscalar(x) and x == 0 else x for x in demand] if is_cycle else [demand]
+        found = cls([checked_demand(x) for x in parts], _paths(demand))
         if not found.means.any():
             raise InputError("Nothing is ever demanded, so there is no share of demand to serve, and no need of stock.")
         return found
@@ -66,13 +63,11 @@ class Demands:
         if len(self.means) <= rows:
             return self
         chosen = np.argsort(self.means)[((np.arange(rows) + 0.5) * len(self.means) / rows).astype(int)]
-        is_drawn = [isinstance(x, UncertainDemand) and len(x.mean) > 1 for x in self.parts]
-        return type(self)(
-            [
-                UncertainDemand(x.mean[chosen], x.shape[chosen]) if y else x
-                for x, y in zip(self.parts, is_drawn, strict=True)
-            ]
-        )
+        parts = list(self.parts)
+        for at, part in enumerate(parts):
+            if isinstance(part, UncertainDemand) and len(part.mean) > 1:
+                parts[at] = UncertainDemand(part.mean[chosen], part.shape[chosen])
+        return type(self)(parts)
 
     def pmfs(self, size: int) -> np.ndarray:
         """(part, row, count), for counts below `size`."""
@@ -139,11 +134,8 @@ def _draw(part: Any, size: tuple[int, int], rng: np.random.Generator) -> np.ndar
         return rng.choice(len(part), size, p=part)
     if isinstance(part, UncertainDemand):
         mean, shape = part.mean[:, None], part.shape[:, None]
-        return (
-            rng.poisson(mean, size)
-            if np.isinf(shape).all()
-            else rng.negative_binomial(shape, shape / (shape + mean), size)
-        )
-    return np.asarray(
-        part.rvs(size=size, random_state=rng) if hasattr(part, "rvs") else quantile(part, rng.random(size))
-    )
+        if np.isinf(shape).all():
+            return rng.poisson(mean, size)
+        return rng.negative_binomial(shape, shape / (shape + mean), size)
+    drawn = part.rvs(size=size, random_state=rng) if hasattr(part, "rvs") else quantile(part, rng.random(size))
+    return np.asarray(drawn)

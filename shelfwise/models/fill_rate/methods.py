@@ -183,10 +183,8 @@ class _Run:
                 "Nothing was demanded in these periods, so there is no share of demand to serve. Give more."
             )
         size = 1 if ordering.lead_time is not None else _LUCK
-        self.leads, self.luck = (
-            rng.permutation(np.tile(ordering.leads, -(-size // len(ordering.leads)))),
-            rng.random(size),
-        )
+        self.leads = rng.permutation(np.tile(ordering.leads, -(-size // len(ordering.leads))))
+        self.luck = rng.random(size)
 
     def __call__(self, s: int, full: int) -> FillRate:
         found, undershoot = run_policy(

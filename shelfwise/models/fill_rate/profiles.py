@@ -23,9 +23,8 @@ def weekday_factors(periods: pd.DataFrame, series: pd.DataFrame, calendar: Calen
     week, numbers = 7 * calendar.periods_per_day, calendar.number(periods["date"])
     if np.ptp(numbers) < 2 * week - 1:
         raise InputError("Weekdays need at least two weeks of sales. Give more, or leave out weekdays.")
-    rows = periods.assign(
-        slot=(numbers - numbers.max() - 1) % week, usual=periods.groupby(_SERIES)["value"].transform("mean")
-    )
+    usual = periods.groupby(_SERIES)["value"].transform("mean")
+    rows = periods.assign(slot=(numbers - numbers.max() - 1) % week, usual=usual)
     sums = rows.groupby([*_SERIES, "slot"])[["value", "usual"]].sum()
     sold, usual = (
         sums[x].unstack().reindex(pd.MultiIndex.from_frame(series), columns=range(week)).fillna(0) for x in sums

@@ -50,13 +50,10 @@ class DemandFit(GroupedFit[DemandData]):
     def describe(self) -> dict[str, str]:
         facts = self.data.facts
         known = f"{facts['out']:,.0f} periods, by {' and '.join(facts['evidence'])}; {self.model.stockouts}"
+        stockouts = known if facts["evidence"] else "none known"
         return {
             "data": f"{len(self.observations):,} of {facts['rows']:,} {facts['period']}s say something of demand",
-            "stockouts": "ignored"
-            if self.model.stockouts == "ignore"
-            else known
-            if facts["evidence"]
-            else "none known",
+            "stockouts": "ignored" if self.model.stockouts == "ignore" else stockouts,
             "distribution": self.model.distribution.replace("_", " "),
             **super().describe(),
         }
@@ -186,16 +183,8 @@ class DemandFit(GroupedFit[DemandData]):
         series = self.data.tables["series"][["store", "product"]]
         given = {"target": target, "order_up_to": order_up_to, "holding": holding, "order_cost": order_cost}
         ordering = {"lead_time": lead_time, "lead_time_sd": lead_time_sd, "review": review, "pack": pack}
-        settings = checked_settings(
-            series,
-            self._calendar,
-            lead_time_unit,
-            **given,
-            **ordering,
-            open_orders=open_orders,
-            stock=stock,
-            on_order=on_order,
-        )
+        orders = {"open_orders": open_orders, "stock": stock, "on_order": on_order}
+        settings = checked_settings(series, self._calendar, lead_time_unit, **given, **ordering, **orders)
         if lead_time_unit is None and self._calendar.period == "hour":
             message = "These sales are by the hour, so the lead time counts opening hours. Say so, or give days, with "
             warnings.warn(f"{message}{option('lead_time_unit', 'hours')}.", DataWarning, stacklevel=2)
@@ -208,18 +197,15 @@ class DemandFit(GroupedFit[DemandData]):
                     raise Unreachable("It never sold while in stock, so its demand is unknown.")
                 if not demands.means.any():
                     raise Unreachable("No demand is forecast.")
-                policy = (
-                    search.cheapest(own.holding, own.order_cost)
-                    if order_up_to is None
-                    else search.smallest_s(int(own.order_up_to))
-                )
+                if order_up_to is None:
+                    policy = search.cheapest(own.holding, own.order_cost)
+                else:
+                    policy = search.smallest_s(int(own.order_up_to))
             except Unreachable as error:
                 return {"note": str(error), "advice": ""}
-            rate: Any = (
-                dataclasses.replace(evaluator, method="exact")(*policy[:2])
-                if evaluator.is_formula
-                else policy.fill_rate
-            )
+            rate: Any = policy.fill_rate
+            if evaluator.is_formula:
+                rate = dataclasses.replace(evaluator, method="exact")(policy.s, policy.S)
             figures = (demands.means.mean(), *policy[:2], float(rate), *bounds(rate.draws, interval))
             figures += ((rate.draws >= own.target).mean(), rate.mean_stock, rate.cycle_length)
             now = {} if stock is None else {"order_now": policy.order_now(own.stock, own.on_order)}

@@ -30,10 +30,8 @@ def checked_settings(series: pd.DataFrame, calendar: Calendar, unit: str | None,
     if stock is None and given["on_order"] is not None:
         raise InputError("on_order needs today's stock beside it. Give stock (--stock) too.")
     if stock is not None and given["on_order"] is None:
-        has_both = (
-            isinstance(stock, pd.DataFrame | str | os.PathLike) and "on_order" in parse(stock, ReadOptions.of({})).frame
-        )
-        given["on_order"] = stock if has_both else 0
+        is_table = isinstance(stock, pd.DataFrame | str | os.PathLike)
+        given["on_order"] = stock if is_table and "on_order" in parse(stock, ReadOptions.of({})).frame else 0
     random = given.pop("lead_time") if hasattr(given["lead_time"], "cdf") else None
     rows = pd.DataFrame(
         {name: per_series(series, name, x, **_LIMITS.get(name, {})) for name, x in given.items() if x is not None}

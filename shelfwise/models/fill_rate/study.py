@@ -41,11 +41,8 @@ def fill_rate_corrections(*, seed: int | None = None, progress: bool = True, **s
     'exact'
     """
     seed = resolve_seed(seed)
-    cases = (
-        fill_rate_cases(simulated=True, seed=seed)
-        .query("achieved > 0.5")
-        .sample(frac=1, random_state=np.random.default_rng(seed))
-    )
+    cases = fill_rate_cases(simulated=True, seed=seed).query("achieved > 0.5")
+    cases = cases.sample(frac=1, random_state=np.random.default_rng(seed))
     cut, fits = round(0.7 * len(cases)), {}
     for form in tracked(CORRECTIONS, len(CORRECTIONS), "Fitting corrections", progress):
         fits[form] = fit = FillRateCorrection(form).fit(cases[:cut], seed=seed, progress=False, **sampling)
@@ -53,6 +50,5 @@ def fill_rate_corrections(*, seed: int | None = None, progress: bool = True, **s
     errors = cases[["no_undershoot", *CORRECTIONS, "exact"]].sub(cases["achieved"], axis=0)
     fitted = (errors[:cut] ** 2).mean()
     table = {"me": errors[cut:].mean(), "rmse": (errors[cut:] ** 2).mean() ** 0.5, "training_rmse": fitted**0.5}
-    return CorrectionStudy(
-        pd.DataFrame({**table, "training_r2": 1 - fitted / cases["achieved"][:cut].var(ddof=0)}), fits, cases[cut:]
-    )
+    table["training_r2"] = 1 - fitted / cases["achieved"][:cut].var(ddof=0)
+    return CorrectionStudy(pd.DataFrame(table), fits, cases[cut:])

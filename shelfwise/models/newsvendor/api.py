@@ -113,9 +113,8 @@ class StockoutResponse(GroupedModel[ResponseData, ResponseFit], kind="stockout_r
         rng, rows = np.random.default_rng(resolve_seed(seed)), simulated_rows(stores, 1, 1)[["store"]]
         odds = _TRUE_SHARES[:-1] / _TRUE_SHARES[-1]
         shares = to_shares(rng.normal(np.log(odds), _STORE_SPREAD, (stores, len(odds))))
-        counts, truth = (
-            rows.assign(**dict(zip(RESPONSES, x.T, strict=True))) for x in (rng.multinomial(customers, shares), shares)
-        )
+        counts = rows.assign(**dict(zip(RESPONSES, rng.multinomial(customers, shares).T, strict=True)))
+        truth = rows.assign(**dict(zip(RESPONSES, shares.T, strict=True)))
         return Simulation(counts, truth, dict(zip(ODDS, odds, strict=True)))
 
 
@@ -226,10 +225,8 @@ class SeasonSales(Model[SeasonData, SeasonFit], kind="season_sales"):
         patterns = np.repeat(np.array(even_switching(rows[:count]))[:, None], periods, axis=1)
         distribution = np.array([means, amount("variation", variation) * means])
         wanted, units, waiting = draw_season(distribution, responding, stock, patterns, rng).reshape(3, -1)
-        data = Category(
-            in_order(rows.assign(units=units, stock=stock.ravel(), backorders=waiting)),
-            reading=Reading("simulated seasons"),
-        )
+        sold = rows.assign(units=units, stock=stock.ravel(), backorders=waiting)
+        data = Category(in_order(sold), reading=Reading("simulated seasons"))
         steps = dict(zip(STEPS, responding / (1 - responding.cumsum() + responding), strict=True))
         return Simulation(data, rows[KEYS].assign(demand=wanted), {"mean": means, "variation": variation, **steps})
 
@@ -240,6 +237,5 @@ class SeasonSales(Model[SeasonData, SeasonFit], kind="season_sales"):
 
     def predictive(self, data: SeasonData, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Predictive:
         """Of each shelf in each season."""
-        return (
-            super().predictive(data, draws, rng)._replace(observations=data.rows[KEYS].assign(value=data.rows["units"]))
-        )
+        observations = data.rows[KEYS].assign(value=data.rows["units"])
+        return super().predictive(data, draws, rng)._replace(observations=observations)

@@ -41,12 +41,8 @@ STEPS = ("backlog", "brand_switch_of_rest", "store_switch_of_rest")
 def response_shares(steps: Mapping[str, Any]) -> list[Any]:
     """alpha, beta, gamma and the share lost, from numbers, arrays or tensors."""
     waiting, brand, store = (steps[name] for name in STEPS)
-    return [
-        waiting,
-        (1 - waiting) * brand,
-        (1 - waiting) * (1 - brand) * store,
-        (1 - waiting) * (1 - brand) * (1 - store),
-    ]
+    leaving = (1 - waiting) * (1 - brand)
+    return [waiting, (1 - waiting) * brand, leaving * store, leaving * (1 - store)]
 
 
 class ResponseData(GroupedData[ModelSettings]):
@@ -91,10 +87,8 @@ class SeasonData(LatentData[ModelSettings]):
 
     def __init__(self, model: ModelSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
-        self.shelves, self.rows = (
-            tables["shelves"][SHELF],
-            tables["seasons"].sort_values(["date", *SHELF], ignore_index=True),
-        )
+        self.shelves = tables["shelves"][SHELF]
+        self.rows = tables["seasons"].sort_values(["date", *SHELF], ignore_index=True)
         self.season, self.dates = pd.factorize(self.rows["date"])
         self.shelf = pd.MultiIndex.from_frame(self.shelves).get_indexer(pd.MultiIndex.from_frame(self.rows[SHELF]))
         if (self.shelf < 0).any():
@@ -116,25 +110,17 @@ class SeasonData(LatentData[ModelSettings]):
             raise InputError(f"{source}: this needs the columns units and stock. Add what is missing.")
         rows = rows.reindex(columns=[*KEYS, "units", "stock", "backorders"])
         waiting = pd.to_numeric(rows["backorders"].astype(object), errors="coerce")
-        wrong = (
-            (waiting < 0)
-            | (waiting.isna() & rows["backorders"].notna())
-            | ((waiting > 0) & (rows["units"] < rows["stock"]))
-        )
+        is_text = waiting.isna() & rows["backorders"].notna()
+        wrong = (waiting < 0) | is_text | ((waiting > 0) & (rows["units"] < rows["stock"]))
         if wrong.any():
             raise InputError(
                 f"{source}: {row_name(rows[wrong])} has impossible backorders. "
                 "Give a count, which is 0 while stock is left."
             )
         if shelves is None:
-            shelves = (
-                rows.groupby(SHELF, as_index=False)
-                .agg(usual=("units", "mean"))
-                .assign(usual=lambda x: x["usual"].clip(lower=1))
-            )
-        return cls(
-            model, {"seasons": rows.assign(backorders=waiting.astype(float)), "shelves": shelves}, {"source": source}
-        )
+            shelves = rows.groupby(SHELF)["units"].mean().clip(lower=1).reset_index(name="usual")
+        seasons = rows.assign(backorders=waiting.astype(float))
+        return cls(model, {"seasons": seasons, "shelves": shelves}, {"source": source})
 
     def like(self, data: CategorySource) -> Self:
         return self.read(self.model, data, self.tables["shelves"])
@@ -166,9 +152,8 @@ class SeasonData(LatentData[ModelSettings]):
     @cached_property
     def observations(self) -> pd.DataFrame:
         """`value` is the season's total, and `units` lists it by shelf."""
-        return pd.DataFrame(
-            {"date": self.dates, "units": [str(x.tolist()) for x in self.units], "value": np.nansum(self.units, axis=1)}
-        )
+        listed = [str(x.tolist()) for x in self.units]
+        return pd.DataFrame({"date": self.dates, "units": listed, "value": np.nansum(self.units, axis=1)})
 
     @cached_property
     def blocks(self) -> Blocks:

@@ -31,21 +31,17 @@ def check_terms(price: float, wholesale: float, clearance: float, responding: fl
 def even_switching(shelves: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Patterns (from, to) over a store's other products, and over a product's other stores."""
     store, product = (pd.factorize(shelves[key])[0] for key in ("store", "product"))
-    brand, elsewhere = ((x[:, None] == x) & (y[:, None] != y) for x, y in ((store, product), (product, store)))
-    return brand / np.maximum(brand.sum(axis=1, keepdims=True), 1), elsewhere / np.maximum(
-        elsewhere.sum(axis=1, keepdims=True), 1
-    )
+    same_store, same_product = store[:, None] == store, product[:, None] == product
+    brand, elsewhere = same_store & ~same_product, same_product & ~same_store
+    return brand / brand.sum(axis=1, keepdims=True).clip(1), elsewhere / elsewhere.sum(axis=1, keepdims=True).clip(1)
 
 
 def checked_terms(shelves: pd.DataFrame, switching: np.ndarray | float = 0.0) -> pd.DataFrame:
     for name in ("product", "price", "wholesale", "clearance"):
         if name not in shelves:
             raise InputError(f"The shelves have no column {name!r}. Give product, price, wholesale and clearance.")
-    terms = (
-        pd.DataFrame({"store": shelves.get("store", "store"), "product": shelves["product"]})
-        .astype(str)
-        .reset_index(drop=True)
-    )
+    terms = pd.DataFrame({"store": shelves.get("store", "store"), "product": shelves["product"]})
+    terms = terms.astype(str).reset_index(drop=True)
     if terms.empty or terms.duplicated().any():
         raise InputError("Give one row for each store and product.")
     for name, default in {**dict.fromkeys(("price", "wholesale", "clearance")), **_OPTIONAL}.items():
@@ -127,12 +123,8 @@ class NewsvendorNetwork:
         values, vectors = np.linalg.eigh(matrix)
         points = stats.qmc.Sobol(count, seed=0).random_base2(int(np.ceil(np.log2(seasons)))) + 2.0**-31
         shares = special.ndtr(special.ndtri(points) @ (vectors * np.sqrt(values.clip(0)) @ vectors.T))
-        wanted = np.transpose(
-            [
-                shortfall(distribution).quantile(x)
-                for distribution, x in zip(self._demands(demand), shares.T, strict=True)
-            ]
-        )
+        demands = zip(self._demands(demand), shares.T, strict=True)
+        wanted = np.transpose([shortfall(distribution).quantile(x) for distribution, x in demands])
         return Scenarios(self.shelves, wanted, self.shelves["backlog"].to_numpy(), [(1.0, self.switching)])
 
     def expected_profit(

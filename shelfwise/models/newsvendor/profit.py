@@ -102,10 +102,8 @@ class Newsvendor:
     ) -> tuple[float, float, float, float]:
         """Expected first-choice sales, backlogged customers, switchers served, and units cleared."""
         own, brand, store = curves
-        short, sources = (
-            float(own(quantity)),
-            [(self.brand_switch, brand, quantity), (self.store_switch, store, elsewhere)],
-        )
+        short = float(own(quantity))
+        sources = [(self.brand_switch, brand, quantity), (self.store_switch, store, elsewhere)]
         left = quantity - own.mean + short
         if method == "exact":
             switchers = spillover.served(own, quantity, sources)
@@ -228,12 +226,8 @@ class Newsvendor:
         wanted = np.array([curve.quantile(rng.random(draws)) for curve in _three(demand)])
         short, left = np.maximum(wanted - q, 0), np.maximum(q - wanted[0], 0)
         switchers = np.minimum(left, self.brand_switch * short[1] + self.store_switch * short[2])
-        return np.sum(
-            np.broadcast_arrays(
-                *self._money(q, q - left, self.backlog * short[0], switchers, left - switchers).values()
-            ),
-            axis=0,
-        )
+        money = self._money(q, q - left, self.backlog * short[0], switchers, left - switchers)
+        return np.sum(np.broadcast_arrays(*money.values()), axis=0)
 
     def best_order(
         self, demand: Any, *, method: Method | Literal["proposition_1"] = "exact", responses: Any = None
@@ -269,9 +263,8 @@ class Newsvendor:
         from scipy.optimize import brentq
 
         switching = self.brand_switch + self.store_switch
-        kept = self.backlog * (self.price - self.wholesale - self.backlog_cost) + switching * (
-            self.price - self.clearance
-        )
+        of_backlog = self.backlog * (self.price - self.wholesale - self.backlog_cost)
+        kept = of_backlog + switching * (self.price - self.clearance)
         under, over = self.price - self.unit_cost - kept, self.unit_cost - self.clearance
         quantity = float(own.quantile(under / (under + over))) if under > 0 else 0.0
 
@@ -343,10 +336,8 @@ class Newsvendor:
         """
         require_whole("stores", stores, 1)
         require_whole("brands", brands, 1)
-        shelves = pd.DataFrame(
-            [(f"store_{s + 1}", f"brand_{b + 1}") for s in range(stores) for b in range(brands)],
-            columns=["store", "product"],
-        )
+        names = [(f"store_{s + 1}", f"brand_{b + 1}") for s in range(stores) for b in range(brands)]
+        shelves = pd.DataFrame(names, columns=["store", "product"])
         brand, store = even_switching(shelves)
         terms = {name: x for name, x in vars(self).items() if not name.endswith("_switch")}
         return NewsvendorNetwork(shelves.assign(**terms), self.brand_switch * brand + self.store_switch * store)

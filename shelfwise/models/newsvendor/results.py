@@ -53,12 +53,11 @@ class SeasonFit(LatentFit[SeasonData]):
 
     def describe(self) -> dict[str, str]:
         data = self.data
+        has_backorders = "backorders" in data.quantity
         return {
             "data": f"{len(data.shelves)} shelves in {len(data.dates)} seasons",
             "sell-outs": str(data.sold_out.sum()),
-            "backlog": "from the backorders"
-            if "backorders" in data.quantity
-            else "left at the prior: there are no backorders",
+            "backlog": "from the backorders" if has_backorders else "left at the prior: there are no backorders",
         }
 
     def _shares(self) -> np.ndarray:
@@ -114,21 +113,14 @@ class SeasonFit(LatentFit[SeasonData]):
         """
         require_whole("seasons", seasons, 2)
         shelves, draws, rng = self.data.shelves, self.draws(), np.random.default_rng(resolve_seed(seed))
-        given = {
-            "price": price,
-            "wholesale": wholesale,
-            "backlog_cost": backlog_cost,
-            "holding": holding,
-            "depletion": depletion,
-        }
+        costs = {"backlog_cost": backlog_cost, "holding": holding, "depletion": depletion}
+        given = {"price": price, "wholesale": wholesale, **costs}
         columns = {name: per_series(shelves, name, x) for name, x in given.items()}
-        terms = checked_terms(
-            shelves.assign(**columns, clearance=per_series(shelves, "clearance", clearance, least=-1e18))
-        )
+        columns["clearance"] = per_series(shelves, "clearance", clearance, least=-1e18)
+        terms = checked_terms(shelves.assign(**columns))
         which = np.arange(seasons) % len(draws["variation"])
-        wanted = (draws["mean"][which] * rng.normal(1, draws["variation"][which, None], (seasons, len(shelves)))).clip(
-            0
-        )
+        noise = rng.normal(1, draws["variation"][which, None], (seasons, len(shelves)))
+        wanted = (draws["mean"][which] * noise).clip(0)
         backlog, *weights = self._shares()[which].T[:3, :, None]
         scenarios = Scenarios(terms, wanted, backlog, list(zip(weights, even_switching(shelves), strict=True)))
         return scenarios.table(scenarios.best_orders(each_store_alone))

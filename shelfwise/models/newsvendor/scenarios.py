@@ -52,12 +52,8 @@ class Scenarios:
             profits, gradient = self.profits(scaled * unit, free)
             return -(profits.mean(axis=0) @ free) / money / unit.mean(), -gradient * free * unit / money / unit.mean()
 
-        def climb(quantities: np.ndarray) -> np.ndarray:
-            return np.asarray(
-                minimize(loss, quantities / unit, jac=True, bounds=[(0, None)] * len(unit), tol=1e-10).x * unit
-            )
-
-        best = np.where(free, climb(start), start)
+        found = minimize(loss, start / unit, jac=True, bounds=[(0, None)] * len(unit), tol=1e-10)
+        best = np.where(free, found.x * unit, start)
         if not (self.demand % 1).any():  # whole units, whose kinks also stop a gradient method short
             best = best.round()
             moves = np.vstack([np.eye(len(best))[free], -np.eye(len(best))[free]])
@@ -71,9 +67,8 @@ class Scenarios:
     def best_orders(self, each_store_alone: bool) -> np.ndarray:
         sold, cleared, _ = self._margins()
         everyone = np.ones(len(sold), bool)
-        classic = np.array(
-            [np.quantile(x, share) for x, share in zip(self.demand.T, (1 + cleared / sold).clip(0, 1), strict=True)]
-        )
+        critical = (1 + cleared / sold).clip(0, 1)
+        classic = np.array([np.quantile(x, share) for x, share in zip(self.demand.T, critical, strict=True)])
         if not each_store_alone:  # the profit need not be concave: it can pay to starve a shelf whose customers move
             found = [self._best(classic * shares, everyone) for shares in (1, 0.5, sold >= np.median(sold))]
             return max(found, key=lambda x: self.profits(x)[0].sum())

@@ -58,18 +58,14 @@ def _tabulated(distribution: Any) -> Shortfall:
     low, bulk, high = np.maximum(quantile(distribution, np.array([_TAIL, 0.999, 1 - _TAIL])), 0)
     if is_discrete(distribution):
         listed = getattr(getattr(distribution, "dist", distribution), "xk", None)  # of rv_discrete(values=...)
-        knots = (
-            _counts(low, high)
-            if listed is None
-            else np.unique(np.append(0, (listed - listed[0] + distribution.support()[0]).clip(0)))
-        )
+        if listed is None:
+            knots = _counts(low, high)
+        else:
+            knots = np.unique(np.append(0, (listed - listed[0] + distribution.support()[0]).clip(0)))
         return _of_steps(knots, distribution.cdf(knots))
     tail = np.geomspace(bulk, high, _KNOTS // 4) if bulk > 0 else np.empty(0)
-    knots = np.unique(
-        np.concatenate(
-            [[0], np.linspace(low, bulk, _KNOTS), quantile(distribution, np.arange(1, 500) / 500).clip(0), tail]
-        )
-    )
+    quantiles = quantile(distribution, np.arange(1, 500) / 500).clip(0)
+    knots = np.unique(np.concatenate([[0], np.linspace(low, bulk, _KNOTS), quantiles, tail]))
     below = distribution.cdf(knots)
     areas = np.diff(knots) * (1 - (below[1:] + below[:-1]) / 2)
     beyond = max(mean - areas.sum(), 0) if distribution.support()[0] >= 0 else 0
@@ -81,8 +77,6 @@ def shortfall(demand: Any) -> Shortfall:
     if isinstance(demand, Shortfall):
         return demand
     demand = checked_demand(demand)
-    return (
-        _of_steps(np.arange(len(demand)) * 1.0, demand.cumsum())
-        if isinstance(demand, np.ndarray)
-        else _tabulated(demand)
-    )
+    if isinstance(demand, np.ndarray):
+        return _of_steps(np.arange(len(demand)) * 1.0, demand.cumsum())
+    return _tabulated(demand)

@@ -16,10 +16,9 @@ def served(own: Shortfall, quantity: float, sources: Sequence[Source]) -> float:
     Each source's arrivals are put on an even grid in the way that keeps their mean, and convolved.
     """
     sources = [source for source in sources if source[0] > 0]
-    reach = min(
-        quantity - own.knots[min(1, len(own.knots) - 1)] * (own.below[0] < 1e-9),
-        sum(share * max(x.knots[-1] - q, 0) for share, x, q in sources),
-    )
+    most_left = quantity - own.knots[min(1, len(own.knots) - 1)] * (own.below[0] < 1e-9)
+    most_arrivals = sum(share * max(x.knots[-1] - q, 0) for share, x, q in sources)
+    reach = min(most_left, most_arrivals)
     if reach <= 0:
         return 0.0
     grid, arrivals = np.linspace(0, reach, _CELLS + 1), np.ones(1)

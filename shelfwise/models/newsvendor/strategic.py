@@ -55,11 +55,8 @@ def rational_expectations(
         return Equilibrium(False, reason="At every price above cost, customers would rather wait for the clearance.")
     price = float(brentq(slack, prices[at], prices[at - 1], xtol=1e-5 * valuation) if at else valuation)
     if abs(slack(price)) > _JUMP * valuation:
-        return Equilibrium(
-            False,
-            reason=f"The best order jumps at a price of {price:.4g}: "
-            "above it customers wait, and below it they would pay more.",
-        )
+        why = "above it customers wait, and below it they would pay more."
+        return Equilibrium(False, reason=f"The best order jumps at a price of {price:.4g}: {why}")
     quantity, profit = order_at(price)
     if quantity <= 0:
         return Equilibrium(False, reason=f"At the {price:.4g} that customers would pay, it is best to stock nothing.")

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,25 +21,15 @@ def responding(shop: Newsvendor, shares: Iterable[float]) -> Newsvendor:
     return dataclasses.replace(shop, **dict(zip(SHARES, shares, strict=True)))
 
 
-def _gains(settings: list[tuple[Mapping[str, Any], Newsvendor, Any]], progress: bool) -> pd.DataFrame:
+def _gains(settings: Sequence[tuple[Mapping[str, Any], Newsvendor, Any]], progress: bool) -> pd.DataFrame:
     rows = []
     for labels, shop, demand in tracked(settings, len(settings), "Optimising orders", progress):
         classic = shop.best_order(demand)
         for shares in itertools.product(_LEVELS, repeat=3):
             best = responding(shop, shares).best_order(demand)
-            changes = {
-                "profit_gain": best.profit / classic.profit - 1,
-                "order_change": best.quantity / classic.quantity - 1,
-            }
-            rows.append(
-                {
-                    **labels,
-                    **dict(zip(SHARES, shares, strict=True)),
-                    "response": round(sum(shares), 2),
-                    **best._asdict(),
-                    **changes,
-                }
-            )
+            row = {**labels, **dict(zip(SHARES, shares, strict=True)), "response": round(sum(shares), 2)}
+            gain, change = best.profit / classic.profit - 1, best.quantity / classic.quantity - 1
+            rows.append({**row, **best._asdict(), "profit_gain": gain, "order_change": change})
     return pd.DataFrame(rows)
 
 
@@ -87,10 +77,8 @@ def newsvendor_distributions(*, progress: bool = True) -> pd.DataFrame:
         "exponential": stats.expon(0, 250),
         "gamma": stats.gamma(35, 0, 10),
     }
-    return _gains(
-        [({"distribution": name}, BASE, shortfall(distribution)) for name, distribution in distributions.items()],
-        progress,
-    )
+    settings = [({"distribution": name}, BASE, shortfall(x)) for name, x in distributions.items()]
+    return _gains(settings, progress)
 
 
 def newsvendor_propositions() -> pd.DataFrame:

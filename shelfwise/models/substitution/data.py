@@ -22,20 +22,8 @@ SUPPORTS: dict[str, Support] = {
     **dict.fromkeys(("theta", "stock_effect", "shock_on_stock"), "real"),
     **dict.fromkeys(("taste_sd", "shock_sd", "stock_sd"), "positive"),
 }
-_NAMES = (
-    *SUPPORTS,
-    "partial_correlation",
-    "shock",
-    "units",
-    "choices",
-    "order",
-    "tastes",
-    "log_stock",
-    "row",
-    "trait",
-    "covariate",
-    "taste",
-)
+_VARIABLES = (*SUPPORTS, "partial_correlation", "shock", "units", "choices", "order", "tastes", "log_stock")
+_NAMES = (*_VARIABLES, "row", "trait", "covariate", "taste")  # and the model's dims
 TOLERANCE = 0.1  # by which a finer quadrature may move the whole log likelihood
 _LKJ_CONCENTRATION = 2.0
 _MOST_NODES = 5000  # beyond which no finer quadrature is tried
@@ -65,9 +53,8 @@ class SubstitutionData(LatentData[LogitSettings]):
             raise InputError(f"{source}: instruments explain the opening stock, so add a 'stock' column.")
         if facts is None and not rows["units"].any():
             raise InputError(f"{source}: nothing sold, so there is nothing to learn. Give periods with sales.")
-        return cls(
-            model, {"category": rows}, {**(facts or {"coding": choose_coding(model, rows, source)}), "source": source}
-        )
+        facts = facts or {"coding": choose_coding(model, rows, source)}
+        return cls(model, {"category": rows}, {**facts, "source": source})
 
     def like(self, data: CategorySource) -> Self:
         return self.read(self.model, data, self.facts)
@@ -140,12 +127,9 @@ class SubstitutionData(LatentData[LogitSettings]):
     def observations(self) -> pd.DataFrame:
         """`value` is the period's total, and `units` lists it by product."""
         design = self.design
-        listed = (
-            (design.rows["product"] + ": " + design.units.astype(int).astype(str)).groupby(design.period).agg(", ".join)
-        )
-        return design.periods.assign(
-            customers=design.customers, units=listed, value=np.bincount(design.period, design.units)
-        )
+        entries = design.rows["product"] + ": " + design.units.astype(int).astype(str)
+        listed, totals = entries.groupby(design.period).agg(", ".join), np.bincount(design.period, design.units)
+        return design.periods.assign(customers=design.customers, units=listed, value=totals)
 
     def guess(self) -> tuple[np.ndarray, np.ndarray]:
         """Shared parameters from a regression of log odds, as if nothing sold out and all customers were alike;
@@ -163,10 +147,8 @@ class SubstitutionData(LatentData[LogitSettings]):
         if self.model.instruments:
             values["stock_effect"] = np.linalg.lstsq(design.stock_predictors, np.log1p(design.stock), rcond=None)[0]
             values |= {"stock_sd": max(design.stock_surprise(values).std(), 0.01), "shock_on_stock": 0.0}
-        positions, columns = (
-            self.posterior.positions,
-            {"theta": design.interactions, "stock_effect": design.stock_predictors},
-        )
+        positions = self.posterior.positions
+        columns = {"theta": design.interactions, "stock_effect": design.stock_predictors}
         shared, sizes = np.empty(self.blocks.spreads.size), np.ones(self.blocks.spreads.size)
         for name in positions.keys() - self.latent:
             shared[positions[name].ravel()] = to_real(values[name], self.priors[name].support)

@@ -25,11 +25,8 @@ def profit_changes(
     repeats, opened = int(np.ceil(wanted)), np.flatnonzero(design.opened)
     rows = np.tile(opened, repeats)
     period = design.period[rows] + len(design.periods) * np.repeat(np.arange(repeats), len(opened))
-    stock, product, customers = (
-        design.stock[rows],
-        design.product[rows].astype(np.int64),
-        np.tile(design.customers, repeats),
-    )
+    stock, product = design.stock[rows], design.product[rows].astype(np.int64)
+    customers = np.tile(design.customers, repeats)
     periods = pack_periods(np.zeros(len(rows)), stock, period, product, customers, *nodes)
     cut, taste = discount * design.covariates[rows, price], price - len(design.coding["fixed"])
 

@@ -35,21 +35,14 @@ class Market:
     def __init__(self, design: Design, scenario: Scenario, nodes: tuple[np.ndarray, np.ndarray], batch: slice) -> None:
         self.batch, (self.nodes, self.weights) = batch, nodes
         self.factor = design.taste_factor(scenario.draw)
-        utility = (
-            on_grid(design, scenario.utility)[batch, :, None]
-            + on_grid(design, design.random @ self.factor)[batch] @ self.nodes
-        )
-        self.exp_utility = (
-            np.exp(utility.clip(-LARGEST_UTILITY, LARGEST_UTILITY))
-            * on_grid(design, np.ones(len(design.rows)))[batch, :, None]
-        )
+        loading = on_grid(design, design.random @ self.factor)[batch]
+        utility = on_grid(design, scenario.utility)[batch, :, None] + loading @ self.nodes
+        is_carried = on_grid(design, np.ones(len(design.rows)))[batch, :, None]
+        self.exp_utility = np.exp(utility.clip(-LARGEST_UTILITY, LARGEST_UTILITY)) * is_carried
         self.total = 1 + self.exp_utility.sum(axis=1, keepdims=True)  # the denominator with everything in stock
         self.first_choice = self.exp_utility / self.total * self.weights  # (period, product, node)
-        self.customers, self.units, self.until = (
-            design.customers[batch],
-            on_grid(design, scenario.units)[batch],
-            on_grid(design, scenario.until)[batch],
-        )
+        self.customers = design.customers[batch]
+        self.units, self.until = on_grid(design, scenario.units)[batch], on_grid(design, scenario.until)[batch]
         sold_out = (self.until > 0) & (self.until <= 1)
         ends = np.sort(np.where(sold_out, self.until, 1.0), axis=1)[:, : sold_out.sum(axis=1).max()]
         self.edges = np.pad(ends, ((0, 0), (1, 1)), constant_values=(0, 1))

@@ -73,9 +73,8 @@ class Outcomes:
             return np.array([expected, self._rng.multinomial(bought, shares)[..., :-1].mT], np.float32)
 
         rows = (slice(None), self._design.period, self._design.product)
-        flows = np.stack(
-            [np.concatenate(parts, axis=1)[rows] for parts in self._each("Following customers", both)], axis=1
-        )
+        batches = self._each("Following customers", both)
+        flows = np.stack([np.concatenate(parts, axis=1)[rows] for parts in batches], axis=1)
         return flows[0], flows[1]
 
     def _table(
@@ -209,19 +208,14 @@ class Outcomes:
         rows = sold_out.any(axis=0)
         times, tail = np.where(sold_out, until, np.nan)[:, rows], (1 - self._interval) / 2
         lower, upper = np.nanquantile(times, [tail, 1 - tail], axis=0) if rows.any() else ([], [])
-        figures: dict[str, Any] = {
-            "probability": sold_out[:, rows].mean(axis=0),
-            "mean": np.nanmean(times, axis=0),
-            "lower": lower,
-            "upper": upper,
-        }
-        return self._design.rows.loc[rows, KEYS].reset_index(drop=True).assign(**figures)
+        table = self._design.rows.loc[rows, KEYS].reset_index(drop=True)
+        probability = sold_out[:, rows].mean(axis=0)
+        return table.assign(probability=probability, mean=np.nanmean(times, axis=0), lower=lower, upper=upper)
 
     def _pair_table(self, parts: list[list[Any]], column: str) -> pd.DataFrame:
         above, below = (np.array([sum(batch[side] for batch in draw) for draw in parts]) for side in (0, 1))
-        return summary_table(
-            _ratio(above, below[..., None]), {"product": self.products, column: self.products}, self._interval
-        )
+        axes = {"product": self.products, column: self.products}
+        return summary_table(_ratio(above, below[..., None]), axes, self._interval)
 
     def second_choices(self) -> pd.DataFrame:
         """Say what customers would buy if their first choice alone were missing.
@@ -264,9 +258,8 @@ class Outcomes:
         >>> own = outcomes.elasticities().query("product == price_of")
         """
         slope = self._by_log_price(price)[1]
-        return self._pair_table(
-            self._each("Elasticities", lambda x, market: market.demand_response(slope(x, market))), "price_of"
-        )
+        responses = self._each("Elasticities", lambda x, market: market.demand_response(slope(x, market)))
+        return self._pair_table(responses, "price_of")
 
     def discounts(self, discount: float = 0.2, *, margin: PerSeries, price: str = "price") -> pd.DataFrame:
         """Try a discount on each product alone, to win back lost sales (Appendix B).
@@ -296,8 +289,6 @@ class Outcomes:
         gained = np.array(list(tracked(changes, len(self._scenarios), "Discounting", self._progress)))
         table = pd.DataFrame({"product": self.products})
         for name, draws in {"recaptured": _ratio(recaptured, lost), "profit_change": gained}.items():
-            table[name], (table[f"{name}_lower"], table[f"{name}_upper"]) = (
-                draws.mean(axis=0),
-                bounds(draws, self._interval),
-            )
+            table[name] = draws.mean(axis=0)
+            table[f"{name}_lower"], table[f"{name}_upper"] = bounds(draws, self._interval)
         return table.sort_values("profit_change", ascending=False, ignore_index=True)

@@ -82,12 +82,10 @@ class DrawTastes(_CustomerStep):
 
     def update(self, utility: Any, loading: Any, tastes: np.ndarray, order: np.ndarray) -> tuple[np.ndarray, float]:
         queues, proposal = self.queues, self.rng.standard_normal(tastes.shape)
-        current, proposed = (
-            queues.log_chances(queues.utilities(utility, loading, x), order) for x in (tastes, proposal)
-        )
-        accept = (
-            -self.rng.exponential(size=order.shape) < proposed - current
-        )  # given the order, customers are independent
+        current = queues.log_chances(queues.utilities(utility, loading, tastes), order)
+        proposed = queues.log_chances(queues.utilities(utility, loading, proposal), order)
+        # Given the order, customers are independent.
+        accept = -self.rng.exponential(size=order.shape) < proposed - current
         return np.where(accept[..., None], proposal, tastes), float(accept[queues.came].mean())
 
 

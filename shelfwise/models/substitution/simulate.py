@@ -49,9 +49,8 @@ def _covariates(model: LogitSettings, rows: pd.DataFrame, rng: np.random.Generat
     for name in (*model.fixed, *model.random, *model.instruments):
         if name not in (PURCHASE, *rows):
             rows[name] = known.get(name, rng.standard_normal(len(rows))) * 1.0
-    return rows.assign(
-        **{name: rng.uniform(-1.5, 1.5, shape[1])[store] for name in model.store_traits if name not in rows}
-    )
+    traits = {name: rng.uniform(-1.5, 1.5, shape[1])[store] for name in model.store_traits if name not in rows}
+    return rows.assign(**traits)
 
 
 def _parameters(
@@ -62,9 +61,8 @@ def _parameters(
         raise InputError(f"There is no covariate {name!r} to give a mean. Choose from: {', '.join(names)}.")
     known = _PAPER if "price" in model.random else {**_PAPER, "price": _FIXED_PRICE}
     mean, shift, variance = np.transpose([known.get(name, (rng.normal(0, 0.5), 0.0, 0.5)) for name in names])
-    theta = np.array(
-        [[means.get(*pair) for pair in zip(names, mean, strict=True)], *[shift] * len(coding["store_traits"])]
-    )
+    intercepts = [means.get(name, usual) for name, usual in zip(names, mean, strict=True)]
+    theta = np.array([intercepts, *[shift] * len(coding["store_traits"])])
     found = {"theta": theta, "taste_sd": np.sqrt(variance[len(names) - tastes :]), "shock_sd": _SHOCK_SD}
     if model.covariance == "full" and tastes > 1:
         found["partial_correlation"] = np.full(tastes * (tastes - 1) // 2, (1 + _CORRELATION) / 2)
@@ -85,17 +83,15 @@ def simulate(
     rng, (low, high) = np.random.default_rng(resolve_seed(seed)), amounts("customers", customers, whole=True)
     rows = _covariates(model, simulated_rows(stores, products, periods), rng)
     rows["customers"] = np.floor(rng.uniform(low, high, stores))[pd.factorize(rows["store"])[0]]
-    design = Design(
-        model, rows.assign(units=0.0, stock=0.0), choose_coding(model, rows, "the simulator"), "the simulator"
-    )
+    coding = choose_coding(model, rows, "the simulator")
+    design = Design(model, rows.assign(units=0.0, stock=0.0), coding, "the simulator")
     rows, parameters = design.rows, _parameters(model, design.coding, means, rng)
     shock, opening = rng.normal(0, _SHOCK_SD, len(rows)), rng.uniform(0, stock, len(rows))
     utility = design.mean_utility(parameters) + shock
     if model.instruments:  # managers foresee part of the shock, and stock more for it
         surprise = rng.normal(0, 0.5, len(rows))
-        opening = (
-            np.expm1(np.log1p(stock / 2) + 0.3 * rows[list(model.instruments)].sum(axis=1) + surprise).clip(0) + 0.5
-        )
+        log_stock = np.log1p(stock / 2) + 0.3 * rows[list(model.instruments)].sum(axis=1) + surprise
+        opening = np.expm1(log_stock).clip(0) + 0.5
         utility, parameters = utility + 0.8 * surprise, {**parameters, "shock_on_stock": 0.8, "stock_sd": 0.5}
     opening, loading = np.floor(np.asarray(opening)), design.random @ design.taste_factor(parameters)
     flows, sold_out_at = np.zeros((len(design.periods), products + 1, products + 1)), np.empty(len(rows))
@@ -106,12 +102,9 @@ def simulate(
         choices, last_buyer = serve(utilities, opening[own])
         np.add.at(flows[period], (utilities.argmax(axis=1), choices), 1)
         sold_out_at[own] = last_buyer / (count + 1)
-    rows = rows.assign(
-        stock=opening, units=flows.sum(axis=1)[:, :-1].ravel(), customers=design.customers[design.period] * 1.0
-    )
-    truth = rows[KEYS].assign(
-        demand=flows.sum(axis=2)[:, :-1].ravel(), lost=flows[:, :-1, -1].ravel(), sold_out_at=sold_out_at
-    )
+    units, demand = flows.sum(axis=1)[:, :-1].ravel(), flows.sum(axis=2)[:, :-1].ravel()
+    rows = rows.assign(stock=opening, units=units, customers=design.customers[design.period] * 1.0)
+    truth = rows[KEYS].assign(demand=demand, lost=flows[:, :-1, -1].ravel(), sold_out_at=sold_out_at)
     switching = pd.DataFrame(flows.sum(axis=0)[:-1], design.products, [*design.products, "nothing"])
     data = Category(in_order(rows), reading=Reading("simulated sales"))
     return Simulation(data, truth, {**parameters, "switching": switching})
