@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.core.fit import Fit, Predictive, Statistic, require_one_fit
+from shelfwise.core.model import Model
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import bounds
 
@@ -85,20 +86,16 @@ class PredictiveCheck:
 
 
 def _check(kind: str, simulated: Predictive, statistics: Mapping[str, Statistic] | None) -> PredictiveCheck:
-    observations, statistics = simulated.observations, statistics or simulated.statistics
+    observations, statistics = simulated.observations, statistics or simulated.statistics or STATISTICS
     known = observations["value"].notna().to_numpy()
     keys = [name for name in ("product", "store") if name in observations]
     series = observations[known].groupby(keys).ngroup().to_numpy() if keys else np.zeros(known.sum(), int)
 
     def measure(values: np.ndarray) -> dict[str, float]:
-        return {
-            name: statistic(values[known].astype(float), series)
-            for name, statistic in (statistics or STATISTICS).items()
-        }
+        return {name: statistic(values[known].astype(float), series) for name, statistic in statistics.items()}
 
-    return PredictiveCheck(
-        kind, pd.Series(measure(observations["value"].to_numpy())), pd.DataFrame(map(measure, simulated.values))
-    )
+    observed = pd.Series(measure(observations["value"].to_numpy()))
+    return PredictiveCheck(kind, observed, pd.DataFrame(map(measure, simulated.values)))
 
 
 def posterior_check(
@@ -128,7 +125,7 @@ def posterior_check(
 
 
 def prior_check(
-    model: Any,
+    model: Model[Any, Any],
     data: Any,
     *,
     draws: int = 400,
@@ -138,7 +135,7 @@ def prior_check(
     """Ask, before fitting, whether the model's priors could give data like these.
 
     Args:
-        model: Any model's settings.
+        model: The settings of any model.
         data: What its `fit` takes.
         draws: How many data sets to simulate.
         statistics: Functions by name, as for `posterior_check`.

@@ -10,20 +10,14 @@ def _share(name: str, hits: np.ndarray, tries: np.ndarray, weight: np.ndarray) -
     """Unequal weights widen the interval as fewer tries would (Kish's effective size)."""
     if not tries.any():
         return share_with_interval(name, 0, 0)
-    share, size = (
-        weight[hits & tries].sum() / weight[tries].sum(),
-        weight[tries].sum() ** 2 / (weight[tries] ** 2).sum(),
-    )
+    share = weight[hits & tries].sum() / weight[tries].sum()
+    size = weight[tries].sum() ** 2 / (weight[tries] ** 2).sum()
     return share_with_interval(name, round(share * round(size)), round(size)) | {name: float(share)}
-
-
-def _weights(empty: np.ndarray, weight: np.ndarray | None) -> np.ndarray:
-    return np.ones(len(empty)) if weight is None else weight
 
 
 def alert_scores(empty: np.ndarray, alert: np.ndarray, weight: np.ndarray | None = None) -> dict[str, float]:
     """Section 4.7's three rates: FP / (FP + TN), FP / (FP + TP) and TP / (TP + FN)."""
-    weight = _weights(empty, weight)
+    weight = np.ones(len(empty)) if weight is None else weight
     either = weight @ alert + weight @ empty
     return {
         "inspections": len(empty),
@@ -39,7 +33,8 @@ def alert_scores(empty: np.ndarray, alert: np.ndarray, weight: np.ndarray | None
 def precision_recall(empty: np.ndarray, probability: np.ndarray, weight: np.ndarray | None = None) -> pd.DataFrame:
     """A row per distinct set of alerts, fewest first; an alert is a probability above `threshold`."""
     values, group = np.unique(-probability, return_inverse=True)
-    alerts, true = np.bincount(group, weight).cumsum(), np.bincount(group, empty * _weights(empty, weight)).cumsum()
+    alerts = np.bincount(group, weight).cumsum()
+    true = np.bincount(group, empty if weight is None else empty * weight).cumsum()
     threshold = (-values + np.append(-values[1:], 0.0)) / 2
     recall = true / true[-1] if true[-1] else np.nan
     return pd.DataFrame(

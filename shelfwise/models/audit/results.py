@@ -198,10 +198,8 @@ class AuditFit(GroupedFit[AuditData]):
         latest = latest_runs(sales, pd.concat(dated) if dated else None)
         if len(stale := stale_stores(sales.activity, calendar)):
             warnings.warn(f"{sales.reading.source}: {stale_in_words(stale, calendar)}", DataWarning, stacklevel=2)
-        latest = latest[
-            ~latest["store"].isin(stale["store"])
-            & (latest["status"].isin(["on_sale", "occasional"]) | latest["delisted"] | latest["mean_nonzero"].isna())
-        ]
+        is_due = latest["status"].isin(["on_sale", "occasional"]) | latest["delisted"] | latest["mean_nonzero"].isna()
+        latest = latest[~latest["store"].isin(stale["store"]) & is_due]
         if probabilities is not None:
             latest = latest.merge(read_probabilities(probabilities), how="left", on=KEYS)
             if len(latest) and latest["p_oos"].isna().all():
@@ -243,9 +241,6 @@ class AuditFit(GroupedFit[AuditData]):
             sales: Later sales.
             keep: What all earlier evidence now counts for, from 0 to 1. Updating each month with 0.8 lets w and r
                 drift, with a half-life of three months.
-            seed: The same whole number gives the same result. None takes a fresh one.
-            cores: How many to use. By default all that this process may.
-            progress: Whether to show a progress bar.
 
         Returns:
             A new `AuditFit`.

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from shelfwise.core.dataset import Statistic
+from shelfwise.core.dataset import ModelSettings, Statistic
 from shelfwise.core.grouped import GroupedData
 from shelfwise.core.latent import LatentData
 from shelfwise.core.priors import Prior
@@ -41,15 +41,11 @@ STEPS = ("backlog", "brand_switch_of_rest", "store_switch_of_rest")
 def response_shares(steps: Mapping[str, Any]) -> list[Any]:
     """alpha, beta, gamma and the share lost, from numbers, arrays or tensors."""
     waiting, brand, store = (steps[name] for name in STEPS)
-    return [
-        waiting,
-        (1 - waiting) * brand,
-        (1 - waiting) * (1 - brand) * store,
-        (1 - waiting) * (1 - brand) * (1 - store),
-    ]
+    leaving = (1 - waiting) * (1 - brand)
+    return [waiting, (1 - waiting) * brand, leaving * store, leaving * (1 - store)]
 
 
-class ResponseData(GroupedData):
+class ResponseData(GroupedData[ModelSettings]):
     """A customer is one observation, whose `value` is the position of their response in RESPONSES."""
 
     default_priors, quantity, parameters = {**ODDS_PRIORS, **SCALE_PRIORS}, "responses to a stockout", ODDS
@@ -59,7 +55,7 @@ class ResponseData(GroupedData):
         return ["store"]
 
     @classmethod
-    def read(cls, model: Any, counts: Source) -> Self:
+    def read(cls, model: ModelSettings, counts: Source) -> Self:
         rows, source = read_numbers(counts, RESPONSES, whole=True)
         rows = rows.assign(store=rows.get("store", "store")).groupby("store", as_index=False)[list(RESPONSES)].sum()
         if not rows[list(RESPONSES)].any(axis=None):
@@ -84,17 +80,15 @@ class ResponseData(GroupedData):
         return {**{name: share(at) for at, name in enumerate(RESPONSES)}, "spread of lost over stores": spread}
 
 
-class SeasonData(LatentData):
+class SeasonData(LatentData[ModelSettings]):
     """`tables` has the `seasons`, each one observation, and the `shelves` with their `usual` stock or sales."""
 
     latent = ("excess_score",)
 
-    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+    def __init__(self, model: ModelSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
-        self.shelves, self.rows = (
-            tables["shelves"][SHELF],
-            tables["seasons"].sort_values(["date", *SHELF], ignore_index=True),
-        )
+        self.shelves = tables["shelves"][SHELF]
+        self.rows = tables["seasons"].sort_values(["date", *SHELF], ignore_index=True)
         self.season, self.dates = pd.factorize(self.rows["date"])
         self.shelf = pd.MultiIndex.from_frame(self.shelves).get_indexer(pd.MultiIndex.from_frame(self.rows[SHELF]))
         if (self.shelf < 0).any():
@@ -109,32 +103,24 @@ class SeasonData(LatentData):
         self.quantity = "units" + " and backorders" * bool(self.rows["backorders"].notna().any())
 
     @classmethod
-    def read(cls, model: Any, data: CategorySource, shelves: pd.DataFrame | None = None) -> Self:
+    def read(cls, model: ModelSettings, data: CategorySource, shelves: pd.DataFrame | None = None) -> Self:
         table = read_category(data)
         rows, source = table.to_frame(), table.reading.source
         if not {"units", "stock"} <= set(rows):
             raise InputError(f"{source}: this needs the columns units and stock. Add what is missing.")
         rows = rows.reindex(columns=[*KEYS, "units", "stock", "backorders"])
         waiting = pd.to_numeric(rows["backorders"].astype(object), errors="coerce")
-        wrong = (
-            (waiting < 0)
-            | (waiting.isna() & rows["backorders"].notna())
-            | ((waiting > 0) & (rows["units"] < rows["stock"]))
-        )
+        is_text = waiting.isna() & rows["backorders"].notna()
+        wrong = (waiting < 0) | is_text | ((waiting > 0) & (rows["units"] < rows["stock"]))
         if wrong.any():
             raise InputError(
                 f"{source}: {row_name(rows[wrong])} has impossible backorders. "
                 "Give a count, which is 0 while stock is left."
             )
         if shelves is None:
-            shelves = (
-                rows.groupby(SHELF, as_index=False)
-                .agg(usual=("units", "mean"))
-                .assign(usual=lambda x: x["usual"].clip(lower=1))
-            )
-        return cls(
-            model, {"seasons": rows.assign(backorders=waiting.astype(float)), "shelves": shelves}, {"source": source}
-        )
+            shelves = rows.groupby(SHELF)["units"].mean().clip(lower=1).reset_index(name="usual")
+        seasons = rows.assign(backorders=waiting.astype(float))
+        return cls(model, {"seasons": seasons, "shelves": shelves}, {"source": source})
 
     def like(self, data: CategorySource) -> Self:
         return self.read(self.model, data, self.tables["shelves"])
@@ -166,9 +152,8 @@ class SeasonData(LatentData):
     @cached_property
     def observations(self) -> pd.DataFrame:
         """`value` is the season's total, and `units` lists it by shelf."""
-        return pd.DataFrame(
-            {"date": self.dates, "units": [str(x.tolist()) for x in self.units], "value": np.nansum(self.units, axis=1)}
-        )
+        listed = [str(x.tolist()) for x in self.units]
+        return pd.DataFrame({"date": self.dates, "units": listed, "value": np.nansum(self.units, axis=1)})
 
     @cached_property
     def blocks(self) -> Blocks:

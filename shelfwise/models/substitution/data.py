@@ -1,7 +1,7 @@
 """A category's sales, with a store's period as one observation."""
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -15,38 +15,26 @@ from shelfwise.data.readers.category import CategorySource, read_category
 from shelfwise.inference.correlation import partial_correlation_shapes
 from shelfwise.inference.latent import Blocks
 from shelfwise.kernels.shares import Periods, draw_sales
-from shelfwise.models.substitution.design import ROLES, Design, choose_coding, labels, with_covariates
+from shelfwise.models.substitution.design import ROLES, Design, LogitSettings, choose_coding, labels, with_covariates
 from shelfwise.models.substitution.quadrature import taste_nodes
 
 SUPPORTS: dict[str, Support] = {
     **dict.fromkeys(("theta", "stock_effect", "shock_on_stock"), "real"),
     **dict.fromkeys(("taste_sd", "shock_sd", "stock_sd"), "positive"),
 }
-_NAMES = (
-    *SUPPORTS,
-    "partial_correlation",
-    "shock",
-    "units",
-    "choices",
-    "order",
-    "tastes",
-    "log_stock",
-    "row",
-    "trait",
-    "covariate",
-    "taste",
-)
+_VARIABLES = (*SUPPORTS, "partial_correlation", "shock", "units", "choices", "order", "tastes", "log_stock")
+_NAMES = (*_VARIABLES, "row", "trait", "covariate", "taste")  # and the model's dims
 TOLERANCE = 0.1  # by which a finer quadrature may move the whole log likelihood
 _LKJ_CONCENTRATION = 2.0
 _MOST_NODES = 5000  # beyond which no finer quadrature is tried
 
 
-class SubstitutionData(LatentData):
+class SubstitutionData(LatentData[LogitSettings]):
     """`facts` has the `coding` of covariates, and the `slopes` and `level` of the quadrature."""
 
     latent, approximations = ("shock", "sell_out_clock"), ("taste_nodes", "taste_weights")
 
-    def __init__(self, model: Any, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
+    def __init__(self, model: LogitSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
         self.design = Design(model, tables["category"], facts["coding"], facts["source"])
         self.quantity = "units of each product" + " and their opening stock" * bool(model.instruments)
@@ -56,7 +44,7 @@ class SubstitutionData(LatentData):
         self.block_of_row = self.design.period
 
     @classmethod
-    def read(cls, model: Any, data: CategorySource, facts: Mapping[str, Any] | None = None) -> Self:
+    def read(cls, model: LogitSettings, data: CategorySource, facts: Mapping[str, Any] | None = None) -> Self:
         table = read_category(data)
         rows, source = with_covariates(table, model), table.reading.source
         if "units" not in rows:
@@ -65,9 +53,8 @@ class SubstitutionData(LatentData):
             raise InputError(f"{source}: instruments explain the opening stock, so add a 'stock' column.")
         if facts is None and not rows["units"].any():
             raise InputError(f"{source}: nothing sold, so there is nothing to learn. Give periods with sales.")
-        return cls(
-            model, {"category": rows}, {**(facts or {"coding": choose_coding(model, rows, source)}), "source": source}
-        )
+        facts = facts or {"coding": choose_coding(model, rows, source)}
+        return cls(model, {"category": rows}, {**facts, "source": source})
 
     def like(self, data: CategorySource) -> Self:
         return self.read(self.model, data, self.facts)
@@ -140,12 +127,9 @@ class SubstitutionData(LatentData):
     def observations(self) -> pd.DataFrame:
         """`value` is the period's total, and `units` lists it by product."""
         design = self.design
-        listed = (
-            (design.rows["product"] + ": " + design.units.astype(int).astype(str)).groupby(design.period).agg(", ".join)
-        )
-        return design.periods.assign(
-            customers=design.customers, units=listed, value=np.bincount(design.period, design.units)
-        )
+        entries = design.rows["product"] + ": " + design.units.astype(int).astype(str)
+        listed, totals = entries.groupby(design.period).agg(", ".join), np.bincount(design.period, design.units)
+        return design.periods.assign(customers=design.customers, units=listed, value=totals)
 
     def guess(self) -> tuple[np.ndarray, np.ndarray]:
         """Shared parameters from a regression of log odds, as if nothing sold out and all customers were alike;
@@ -163,10 +147,8 @@ class SubstitutionData(LatentData):
         if self.model.instruments:
             values["stock_effect"] = np.linalg.lstsq(design.stock_predictors, np.log1p(design.stock), rcond=None)[0]
             values |= {"stock_sd": max(design.stock_surprise(values).std(), 0.01), "shock_on_stock": 0.0}
-        positions, columns = (
-            self.posterior.positions,
-            {"theta": design.interactions, "stock_effect": design.stock_predictors},
-        )
+        positions = self.posterior.positions
+        columns = {"theta": design.interactions, "stock_effect": design.stock_predictors}
         shared, sizes = np.empty(self.blocks.spreads.size), np.ones(self.blocks.spreads.size)
         for name in positions.keys() - self.latent:
             shared[positions[name].ravel()] = to_real(values[name], self.priors[name].support)
@@ -195,22 +177,18 @@ class SubstitutionData(LatentData):
 
     @property
     def statistics(self) -> dict[str, Statistic]:
-        return _statistics(self.design)
-
-
-def _statistics(design: Design) -> dict[str, Statistic]:
-    def mean_of(rows: np.ndarray, values: np.ndarray, _: np.ndarray) -> float:
-        return float(values[rows].mean())
-
-    zeros: dict[str, Statistic] = {"share of zeros": lambda values, _: float((values == 0).mean())}
-    if "stock" not in design.rows:  # the stocks are then read off the sales, which would bias anything else
-        return zeros
-    # Substitution shows as higher sales beside a product that opened empty.
-    beside_a_gap = design.opened & (np.bincount(design.period, ~design.opened) > 0)[design.period]
-    return {
-        "mean": partial(mean_of, np.ones(len(design.rows), bool)),
-        "sd": lambda values, _: float(values.std()),
-        **zeros,
-        "share sold out": lambda values, _: float((design.opened & (values >= design.stock)).mean()),
-        **({"mean beside an empty shelf": partial(mean_of, beside_a_gap)} if beside_a_gap.any() else {}),
-    }
+        design = self.design
+        zeros: dict[str, Statistic] = {"share of zeros": lambda values, _: float((values == 0).mean())}
+        if "stock" not in design.rows:  # the stocks are then read off the sales, which would bias anything else
+            return zeros
+        found: dict[str, Statistic] = {
+            "mean": lambda values, _: float(values.mean()),
+            "sd": lambda values, _: float(values.std()),
+            **zeros,
+            "share sold out": lambda values, _: float((design.opened & (values >= design.stock)).mean()),
+        }
+        # Substitution shows as higher sales beside a product that opened empty.
+        beside_a_gap = design.opened & (np.bincount(design.period, ~design.opened) > 0)[design.period]
+        if beside_a_gap.any():
+            found["mean beside an empty shelf"] = lambda values, _: float(values[beside_a_gap].mean())
+        return found
