@@ -30,7 +30,8 @@ html_theme, html_math_renderer, html_show_copyright, html_copy_source = "furo", 
 html_static_path, html_css_files = ["static"], ["site.css"]
 
 _PUBLIC = {id(getattr(entry.thing, "fget", entry.thing)) for entry in public_entries() if entry.is_member}
-_NOT_MADE_BY_USERS = {"shelfwise.Fit", *(f"shelfwise.{path.replace(':', '.')}" for path in RETURNED)}
+_NOT_MADE_BY_USERS = {"shelfwise.Fit", "shelfwise.models.shelf_hmm.terms.Periods"}
+_NOT_MADE_BY_USERS |= {f"shelfwise.{path.replace(':', '.')}" for path in RETURNED}
 
 
 def _skip_internal(app, what, name, thing, skip, options):

@@ -18,11 +18,11 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from shelfwise.models.shelf_hmm.signals import SETTINGS
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.chain.sensitivity import inspected, linearise
-from shelfwise.models.shelf_hmm.signals import SETTINGS
 
 CUT = "2024-05-26"
 CREDIT = "Estimated from FreshRetailNet-50K (Dingdong-Inc, who recorded the labels; CC BY 4.0), city_learn only."

@@ -32,6 +32,7 @@ RETURNED = [
     "models.newsvendor.strategic:Equilibrium",
     "models.newsvendor.results:ResponseFit",
     "models.newsvendor.results:SeasonFit",
+    "diagnostics.reporting:Report",
     "diagnostics.validation:Validation",
     "diagnostics.predictive:PredictiveCheck",
 ]
@@ -41,10 +42,14 @@ INTERNAL = {
     *("observed_quantity", "prior_predictive", "predictive", "restore", "saved_parts", "share_draws", "unconstrained"),
     *("density", "fit_data", "group_draws", "labels", "refine", "sample", "sampling", "longer_run", "finished"),
     *("define_as_sampled", "kept", "read", "scored_draws", "standalone", "with_element", "predictive_of_prior"),
-    *("adjusted", "adjustment", "check_for_forecast", "new_filters", "parameters", "paths", "periods", "schedule_of"),
+    *("adjusted", "adjustment", "check_for_forecast", "new_filters", "parameters", "paths"),
     *("competence", "dist", "facts", "file_contents", "from_json", "of_folder", "parts", "sampled", "size", "to_json"),
     *("require_oos_state", "summary_row", "warn_if_at_prior", "warn_if_unconverged"),
+    *("adopts", "changes_in", "detected", "history", "run_filters", "tables", "moments", "prior_model"),
+    *("prior_moments", "basis", "block", "check", "coefficients", "follow", "has_memory", "is_built_in", "key"),
+    *("predictors", "sources", "steps", "take"),
 }
+_PARTS = {"ShelfSettings", "ShelfPosterior", "Forecasting", "Scoring"}  # bases that only spread a class over files
 
 
 class Entry(NamedTuple):
@@ -55,16 +60,18 @@ class Entry(NamedTuple):
 
 
 def is_public_member(owner: type, name: str) -> bool:
-    return name[0] != "_" and name not in INTERNAL and (name != "define" or owner is sw.Model)
+    base = {"define": sw.Model, **dict.fromkeys(("learn", "columns", "step"), sw.terms.Term)}.get(name)
+    is_override = base is not None and owner is not base and issubclass(owner, base)
+    return name[0] != "_" and name not in INTERNAL and not is_override
 
 
 def _with_members(name: str, thing: Any, is_returned: bool = False) -> Iterator[Entry]:
     yield Entry(name, thing, is_returned=is_returned)
     if inspect.ismodule(thing):
         for label in thing.__all__:
-            yield from _with_members(f"{name}.{label}", getattr(thing, label))
+            yield from _with_members(f"{name}.{label}", getattr(thing, label), is_returned=label == "Periods")
     elif inspect.isclass(thing):
-        for owner in (x for x in thing.__mro__ if x is thing or x.__name__[0] == "_"):
+        for owner in (x for x in thing.__mro__ if x is thing or x.__name__[0] == "_" or x.__name__ in _PARTS):
             for label, member in vars(owner).items():
                 is_code = inspect.isroutine(member) or isinstance(member, property | cached_property)
                 if is_code and is_public_member(thing, label):

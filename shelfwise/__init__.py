@@ -48,6 +48,7 @@ _HOMES = {
     "posterior_check": "diagnostics.predictive",
     "compare": "diagnostics.comparison",
     "validate": "diagnostics.validation",
+    "report": "diagnostics.reporting",
     "plots": "diagnostics",
     "studies": "diagnostics",
     "InputError": "data.errors",
@@ -75,6 +76,7 @@ if TYPE_CHECKING:
     from shelfwise.diagnostics.convergence import diagnose as diagnose
     from shelfwise.diagnostics.predictive import posterior_check as posterior_check
     from shelfwise.diagnostics.predictive import prior_check as prior_check
+    from shelfwise.diagnostics.reporting import report as report
     from shelfwise.diagnostics.validation import validate as validate
     from shelfwise.models.audit import ZeroSalesAudit as ZeroSalesAudit
     from shelfwise.models.audit import audit_cost_rate as audit_cost_rate

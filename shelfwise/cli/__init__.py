@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 from shelfwise.cli.arguments import build_parser
@@ -22,7 +23,8 @@ def run(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         commands = import_module(f"shelfwise.cli.{arguments.module}")  # slow, and not needed for --help
-
+        for name in getattr(arguments, "modules", None) or ():
+            _import_own(name)
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             return int(getattr(commands, arguments.command)(arguments))
@@ -37,6 +39,15 @@ def run(argv: Sequence[str] | None = None) -> int:
         say("interrupted. Run the same command again to carry on.")
         return INTERRUPTED
     return BAD_INPUT
+
+
+def _import_own(name: str) -> None:
+    """Found in the current folder too, as by `python -m`."""
+    sys.path.append(str(Path.cwd()))
+    try:
+        import_module(name.removesuffix(".py"))
+    except ImportError as error:
+        raise InputError(f"--import {name}: {error}. Give a module that is installed or in this folder.") from None
 
 
 def _show_warning(message: object, *_: Any, **__: Any) -> None:

@@ -162,7 +162,7 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(detect)
 
     score = command("score", "score new periods from saved fits, without refitting")
-    score.add_argument("fits", type=Path, metavar="FITS", help="the fits folder that detect wrote; it is updated")
+    score.add_argument("fits", type=Path, metavar="FITS", help="a fits folder, which is updated, or a saved fit")
     score.add_argument("sales", type=Path, metavar="NEW_SALES")
     _add_scoring(score)
     _add_reading(score)
@@ -170,6 +170,10 @@ def build_parser() -> argparse.ArgumentParser:
     forecast = command("forecast", "forecast demand, sales and empty shelves from saved fits")
     forecast.set_defaults(module="planning")
     forecast.add_argument("fits", type=Path, metavar="FITS", help="the fits folder that detect wrote, or a saved fit")
+    for own in (score, forecast):
+        own.add_argument(
+            "--import", dest="modules", action="append", metavar="MODULE", help="has your own terms' classes"
+        )
     ahead = forecast.add_mutually_exclusive_group(required=True)
     ahead.add_argument("--periods", type=int, metavar="N", help="how many, after the last that was scored")
     ahead.add_argument("--future", type=Path, metavar="FILE", help="the coming dates, with prices or other covariates")

@@ -3,10 +3,12 @@
 Each imports only what it uses, since start-up counts in a nightly run.
 """
 
+import hashlib
 import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -168,11 +170,9 @@ def score(arguments: Namespace) -> int:
     from shelfwise.models.shelf_hmm.nightly.scoring import EVENTS
 
     require_folder(arguments.out)
-    options, folder = _scoring_options(arguments), ShelfFolder.open(arguments.fits)
-    calendar, later = (
-        folder.calendar,
-        read_sales(arguments.sales, **folder.reading_options | reading_options(arguments)),
-    )
+    options, folder = _scoring_options(arguments), ShelfFolder.open(_folder_of(arguments.fits))
+    calendar = folder.calendar
+    later = read_sales(arguments.sales, **folder.reading_options | reading_options(arguments))
     say_assumptions(later.reading)
     scored = ShelfFits.of_folder(folder).score(later, **options)
     with writing_tables(arguments.out, calendar) as tables:
@@ -186,6 +186,23 @@ def score(arguments: Namespace) -> int:
     if doubtful := scored.detections.loc[~scored.detections["converged"], "product"].nunique():
         say(f"warning: {doubtful} products' fits had not converged. alerts.csv marks them.")
     return INCOMPLETE if {"unknown_product", "too_old"} & set(counts.index) else 0
+
+
+def _folder_of(fits: Path) -> Path:
+    """A saved file never changes, so its filters are kept in a folder beside it, which starts afresh with the file."""
+    if not fits.is_file():
+        return fits
+    from shelfwise.models.loading import load
+    from shelfwise.models.shelf_hmm.nightly.calls import Scoring
+
+    folder, digest = fits.with_name(f"{fits.name}.scoring"), hashlib.sha256(fits.read_bytes()).hexdigest().encode()
+    if not (origin := folder / "origin.sha256").is_file() or origin.read_bytes() != digest:
+        if not isinstance(loaded := load(fits), Scoring):
+            raise InputError(f"{fits}: this is no fit of the shelf model. Give the 'fits' folder of detect.")
+        loaded.to_folder(folder)
+        write_bytes(origin, digest)
+    print(f"The filters are kept in {folder}. Forecast from there to start at the last period scored.")
+    return folder
 
 
 def _scoring_options(arguments: Namespace) -> dict[str, Any]:

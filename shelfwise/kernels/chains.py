@@ -48,7 +48,7 @@ class Sums(NamedTuple):
 
 
 @inlined
-def _one(chains: Chains, j: int, d: int) -> forward.Chain:
+def _one(chains: Chains, j: int, d: int | np.int64) -> forward.Chain:
     return forward.Chain(chains.initial[j, d], chains.transition[j, d], chains.log_emission[j, d])
 
 

@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 _STARTS = ((0.0, 0.5), (-0.7, 0.5), (0.5, 0.25), (0.5, 0.75))
 
 
-class ShelfData(Dataset):
+class ShelfData(Dataset[ShelfSettings]):
     """`encoding` says how the columns are coded, `design` has them as arrays, and `layout` names the parameters."""
 
     given: "pm.Model | None" = None  # to `from_idata`, if its likelihood is another
@@ -55,7 +55,7 @@ class ShelfData(Dataset):
         return object.__new__, (type(self),), {k: x for k, x in vars(self).items() if k not in ("density", "given")}
 
     @classmethod
-    def read(cls, model: ShelfSettings, source: SalesSource, inspections: pd.DataFrame | None = None) -> Self:  # type: ignore[override]
+    def read(cls, model: ShelfSettings, source: SalesSource, inspections: pd.DataFrame | None = None) -> Self:
         """`inspections` are those that `joining.matched` gives for the sales."""
         sales = one_product(source)
         if not any(has_values(sales, name) and (sales.rows[name] > 0).any() for name in ("units", "tickets")):
@@ -202,7 +202,7 @@ class ShelfData(Dataset):
         return header, {name: table_to_group(rows) for name, rows in tables.items() if rows is not None}
 
     @classmethod
-    def restore(cls, model: ShelfSettings, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:  # type: ignore[override]
+    def restore(cls, model: ShelfSettings, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:
         rows, inspections, activity = (
             group_to_table(groups[name]) if name in groups else None for name in ("sales", "inspections", "activity")
         )

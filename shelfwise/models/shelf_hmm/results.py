@@ -35,7 +35,7 @@ class ShelfFit(Forecasting, Scoring):
     >>> fit = sw.ShelfHMM().fit(earlier, method="fast", seed=1)
     """
 
-    def by_product(self) -> Mapping[str, ShelfPosterior]:
+    def _by_product(self) -> Mapping[str, ShelfPosterior]:
         return {self.product: self}
 
     def oos_probability(

@@ -71,7 +71,7 @@ class ShelfSimulation:
 
 
 def _draw(rng: np.random.Generator, layout: Layout, rows: pd.DataFrame, theta: np.ndarray) -> tuple[np.ndarray, ...]:
-    """States and counts, (J, T). The levels in `theta` are then restated as a fit of those counts would measure them."""
+    """States and counts, (J, T). The levels in `theta` are then restated as a fit would measure them."""
     encoding = dataclasses.replace(layout.encoding, from_first_sale=False)
     (design, cells, _), stores = encoding.encode(rows), sorted(set(rows["store"]))
     settled = [term for term in encoding.terms if not (term.has_memory or term.others)]
@@ -158,7 +158,7 @@ def _traffic(rng: np.random.Generator, stores: int, periods: int) -> pd.DataFram
 
 
 def _covariates(rng: np.random.Generator, model: ShelfSettings, stores: int, periods: int) -> dict[str, np.ndarray]:
-    """Prices with a promotion about one week in six, a rare flag for any other covariate, and else a standard Normal."""
+    """Prices with a promotion about one week in six, a rare flag for each covariate, and Normal values otherwise."""
     weeks = (stores, periods // 7 + 1)
     discount = np.where(rng.random(weeks) < 1 / 6, rng.uniform(0.05, 0.25, weeks), 0.0)
     price = rng.uniform(2.0, 2.5, (stores, 1)) * (1 - np.repeat(discount, 7, axis=1)[:, :periods])

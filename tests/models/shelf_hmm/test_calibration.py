@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.chain.sensitivity import inspected, shared_labels
+from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from tests.shops import findings_of, grocer, sales_of
 
 FAST = {"method": "fast", "draws": 20, "seed": 0, "cores": 1, "progress": False}

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 from scipy.special import expit
+from shelfwise.models.shelf_hmm.signals import SETTINGS, Signals
 
 from shelfwise.core.priors import Prior
 from shelfwise.data.calendar import Calendar
@@ -16,7 +17,6 @@ from shelfwise.models.shelf_hmm.data import ShelfData
 from shelfwise.models.shelf_hmm.design.encoding import Coded, Encoding, Term, clock_terms
 from shelfwise.models.shelf_hmm.design.layout import Layout, sticks_of
 from shelfwise.models.shelf_hmm.model import shelf_model
-from shelfwise.models.shelf_hmm.signals import SETTINGS, Signals
 from tests import oracles
 
 THRESHOLDS = np.array([[1.0, 2.3], [-3.8, 0.2], [-4.3, -0.3]])

@@ -5,10 +5,10 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
+from shelfwise.models.shelf_hmm.signals import SETTINGS
 from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.signals import SETTINGS
 from shelfwise.models.shelf_hmm.design.choices import choose_signals
 from tests.shops import grocer, sales_of
 

@@ -59,10 +59,11 @@ class Backend(ABC):
         width = max(self.batch // steps, 1)
         height = max(width // draws, 1)
         for some in (slice(at, at + height) for at in range(0, series, height)):
-            own, state, out = design.take(some), *(type(x)(*(y[some] for y in x)) for x in (carried, sums))
+            own, state = design.take(some), FilterState(*(x[some] for x in carried))
+            (counts, exposure, _, _, start, _), out = own.panel, passes.Sums(*(x[some] for x in sums))
             for first in range(0, draws, width):
                 found = self.chains(theta[some, first : first + width], own)
-                passes.add_filtered(found, *own.panel[:2], own.panel.start, state, first, keep, out)
+                passes.add_filtered(found, counts, exposure, start, state, first, keep, out)
         return sums.states / sums.weight[:, None], sums.lost / sums.weight
 
 

@@ -99,7 +99,7 @@ class GraphBackend(Backend):
         initial, transition, terms, steady, *means = self._arrays(theta, design, not self.takes_other_periods)
         if not means:
             rng = np.random.default_rng(0)  # so that a table is the same each time
-            means = [sum(self._draw_all(rng, theta, design) for _ in range(_DRAWS_FOR_A_MEAN)) / _DRAWS_FOR_A_MEAN]
+            means = [np.mean([self._draw_all(rng, theta, design) for _ in range(_DRAWS_FOR_A_MEAN)], axis=0)]
         rate = means[0] / design.panel.exposure.clip(1e-300)[:, None, :, None]
         by_period = (np.moveaxis(x, 2, -1) for x in (transition, terms, rate))
         return Chains(*(np.array(x, float, order="C") for x in (initial, *by_period, steady)))

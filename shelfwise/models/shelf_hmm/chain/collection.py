@@ -48,7 +48,7 @@ def _over_periods(method: Callable[..., pd.DataFrame]) -> Callable[..., pd.DataF
     def table(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
         if sales is None:
             return pd.concat([method(fit, **options) for fit in self.values()], ignore_index=True)
-        later = self._read(sales)
+        later = self.read(sales)
         tables = [method(fit, later, **options) for fit in self.values() if concerns(later, fit.sales)]
         if unknown := [name for name in later.products if name not in self]:
             message = f"{len(unknown)} products have no fit and are left out, such as {unknown[0]!r}."
@@ -123,7 +123,7 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
         fits.folder = folder
         return fits
 
-    def by_product(self) -> Mapping[str, ShelfFit]:
+    def _by_product(self) -> Mapping[str, ShelfFit]:
         return self
 
     def _calibration_fit(self) -> CalibrationFit | None:
@@ -210,7 +210,7 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
         >>> fits.count_empty(later, later.to_frame()[["date", "store", "product"]], draws=100, seed=1).shape
         (100,)
         """
-        seed, later = resolve_seed(seed), None if sales is None else self._read(sales)
+        seed, later = resolve_seed(seed), None if sales is None else self.read(sales)
         parts = shelves.groupby("product")
         return np.sum(
             [self[name].count_empty(later, part, draws=draws, seed=seed_for(seed, name)) for name, part in parts],
@@ -289,7 +289,7 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
         if sales is None and self.folder is not None and self.folder.index["blocks"]:
             yield from _forecast_folder(self.folder.current(), coming, count, seed, progress)
             return
-        later, fits = None if sales is None else self._read(sales), list(self.values())
+        later, fits = None if sales is None else self.read(sales), list(self.values())
         histories = [fit.history(later if later and concerns(later, fit.sales) else None) for fit in fits]
         last, series = max(x.last_period for x in histories), pd.concat([x.series for x in histories])
         used = every_label(*(fit.data.encoding.column_labels for fit in fits))
@@ -320,7 +320,7 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
         if product not in self:
             raise InputError(f"There is no fit of product {product!r}. Choose one such as {next(iter(self))!r}.")
 
-    def _read(self, sales: SalesSource) -> Sales:
+    def read(self, sales: SalesSource) -> Sales:
         later = of_products(read_later(sales, next(iter(self.values())).sales.calendar), list(self))
         return dataclasses.replace(later, is_matched=True)
 

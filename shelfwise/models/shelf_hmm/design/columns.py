@@ -94,7 +94,7 @@ def add_columns(layout: Layout, design: Design) -> Columns:
 
     by_term, exposure = list(zip(blocks, encoding.slices, strict=True)), encoding.exposure_column
     relative = data[exposure] if exposure else pt.ones(())
-    if exposure in design.periods.usual:
+    if exposure and exposure in design.periods.usual:
         relative /= design.periods.usual[exposure][0, 0]
     matrices = {name: matrix(columns) for name, (columns, _) in layout.predictors.items()}
     return Columns(counts, relative, matrices, data["inspected"], data["missing"], data["start"])

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from shelfwise.data.calendar import Calendar
-from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding, States, by_store
+from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding, Learned, States, by_store
 from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 from shelfwise.models.shelf_hmm.terms import Covariate, Term
 from shelfwise.models.shelf_hmm.terms.clock import Clock
@@ -23,7 +23,7 @@ def read_encoding(saved: Mapping[str, Any]) -> Encoding:
         return Encoding.from_json(saved)
     calendar, signals = Calendar(**saved["calendar"]), saved.get("signals", {"used": [], "usual": {}})
     terms: dict[Term, tuple[list[str], Mapping[str, Any]]] = {}  # each one's labels and state
-    categories, flags, usual = {}, [], {}
+    categories, flags, usual = {}, [], dict[str, Learned]()
     for on in ("demand", "transition"):
         for name, members in groupby(saved[f"{on}_terms"], lambda column: column["source"]):
             own = list(members)

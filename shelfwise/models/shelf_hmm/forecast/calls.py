@@ -124,7 +124,7 @@ class Forecasting(ShelfPosterior):
         totals = self.contrast_draws(scenario, baseline, seed=seed).sum(["store", "date"]).to_dataarray("quantity")
         before, after = (totals.sel(case=name).values.T for name in ("baseline", "scenario"))
         table = summary_table(
-            after - before, {"product": [self.product], "quantity": totals["quantity"].values}, interval
+            after - before, {"product": [self.product], "quantity": [*totals["quantity"].values]}, interval
         )
         table.insert(2, "baseline", before.mean(axis=0))
         table.insert(3, "scenario", after.mean(axis=0))

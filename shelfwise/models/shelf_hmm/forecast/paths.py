@@ -84,12 +84,11 @@ def draw_at_once(
     rng: np.random.Generator, backend: Backend, theta: np.ndarray, design: Design
 ) -> tuple[np.ndarray, ...]:
     """States and counts, both (J, T), for parameters (J, K), with every term's columns as they are."""
-    chains, (series, periods) = (
-        backend.chains(theta[:, None], design),
-        np.indices(design.panel.counts.shape, sparse=True),
+    chains, (stores, steps) = backend.chains(theta[:, None], design), design.panel.counts.shape
+    path = draw_states(chains, design.panel.start, rng.random((stores, steps)))
+    return path, backend.draw(
+        rng, theta[:, None], design, chains, (np.arange(stores)[:, None], 0, path, np.arange(steps))
     )
-    path = draw_states(chains, design.panel.start, rng.random(design.panel.counts.shape))
-    return path, backend.draw(rng, theta[:, None], design, chains, (series, 0, path, periods))
 
 
 def replay(

@@ -18,7 +18,7 @@ from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
 class Scoring:
     folder: ShelfFolder | None = None  # where the filters stand
 
-    def by_product(self) -> Mapping[str, ShelfPosterior]:
+    def _by_product(self) -> Mapping[str, ShelfPosterior]:
         raise NotImplementedError
 
     def _calibration_fit(self) -> Fit | None:
@@ -59,7 +59,7 @@ class Scoring:
         """
         rule = AlertRule.checked(threshold, delisted_after, budget)
         if self.folder is None:
-            self.folder = FolderInMemory.of(self.by_product())
+            self.folder = FolderInMemory.of(self._by_product())
         later = sales if isinstance(sales, Sales) else read_sales(sales, **self.folder.reading_options)
         return scoring.score(self.folder, later, rule, cores=cores, progress=progress)
 
@@ -72,7 +72,7 @@ class Scoring:
         >>> sales = sw.ShelfHMM().simulate(stores=3, periods=90, seed=1).sales
         >>> sw.ShelfHMM().fit(sales, method="fast", seed=1).to_folder("fits")
         """
-        fits, calibration = dict(self.by_product()), self._calibration_fit()
+        fits, calibration = dict(self._by_product()), self._calibration_fit()
         for fit in fits.values():
             if fit.data.changes == "given likelihood":
                 raise InputError(

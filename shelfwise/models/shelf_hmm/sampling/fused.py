@@ -55,7 +55,8 @@ class ShelfLikelihood(LikelihoodOp):
 
     def compute(self, *inputs: np.ndarray) -> Any:
         theta, structure, positions, cells, *rest = map(np.ascontiguousarray, inputs)
-        return kernel.log_likelihood(theta, *_unpacked(structure, positions), Panel(*cells, *rest))
+        shape, at = _unpacked(structure, positions)
+        return kernel.log_likelihood(theta, shape, at, Panel(*cells, *rest))
 
     def jittable(self) -> Callable[..., Any]:
         entry, tidy = by_symbol(_entry, types.void(*[types.voidptr] * 9)), np.ascontiguousarray

@@ -174,7 +174,7 @@ class Filters:
         return moved, table, runs[runs["next_sale"].isna() | (runs["next_sale"] >= rows["date"].min())]
 
     def _calibrated(self, states: np.ndarray, lost: np.ndarray, threshold: float | str) -> tuple[np.ndarray, ...]:
-        """From filtered states, (row, S): the chance of an empty shelf, whether that is an alert, and the sales lost."""
+        """From filtered states, (row, S): the chance of an empty shelf, whether to alert, and the sales lost."""
         plain = states.clip(0, 1)
         mean = self.adjustment.calibrated_states(plain.T).T
         ratio = np.divide(mean[:, 0], plain[:, 0], out=np.ones(len(mean)), where=plain[:, 0] > 0)

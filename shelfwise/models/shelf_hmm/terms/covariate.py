@@ -50,7 +50,7 @@ class Covariate(ColumnTerm):
     def basis(self, values: Any, state: State, levels: Levels | None) -> Any:
         if not levels:
             return ((values - state["centre_0"]) / state["scale"])[..., None]
-        centre = np.moveaxis([state[f"centre_{at}"] for at in range(len(levels) - 1)], 0, -1)
+        centre = np.stack([state[f"centre_{at}"] for at in range(len(levels) - 1)], axis=-1)
         is_level = indicators(values, levels)  # a label that was not fitted has none, and so counts as the average
         return is_level @ contrasts(len(levels)) - is_level.sum(axis=-1, keepdims=True) * centre
 

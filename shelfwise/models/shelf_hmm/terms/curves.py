@@ -41,7 +41,7 @@ class _Waves(Term):
         share = ((values - state["low"]) / (state["high"] - state["low"])).clip(0, 1)
         k, centre = np.arange(1, self.waves + 1), [state[f"centre_{k}"] for k in range(self.waves)]
         angle = (share[..., None] + _MARGIN) / (1 + 2 * _MARGIN) * (np.pi * k)
-        return (np.cos(angle) if isinstance(angle, np.ndarray) else angle.cos()) / k - np.moveaxis(centre, 0, -1)
+        return (np.cos(angle) if isinstance(angle, np.ndarray) else angle.cos()) / k - np.stack(centre, axis=-1)
 
     def labels(self, levels: Levels | None = None) -> list[str]:
         return [f"wave {k + 1}" for k in range(self.waves)]

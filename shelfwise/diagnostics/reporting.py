@@ -1,0 +1,106 @@
+"""What `shelfwise detect` tells a store manager, for fits that are at hand."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from shelfwise.data.activity import stale_stores
+from shelfwise.data.errors import InputError
+from shelfwise.data.output import PathLike, write_bytes
+from shelfwise.data.readers.amounts import PerSeries, per_series
+from shelfwise.data.readers.inspections import InspectionSource, read_inspections
+from shelfwise.data.readers.joining import concerns
+from shelfwise.data.readers.sales import SalesSource
+from shelfwise.diagnostics.digest import Digest
+from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
+from shelfwise.diagnostics.report import render
+from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.states.filters import AlertRule, stacked
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Report:
+    """The tables and the page that `shelfwise detect` writes.
+
+    Attributes:
+        episodes: A row for each spell of alerts: `store`, `product`, `start`, `end`, `periods`, `expected_lost`,
+            `money_lost`, whether it is `ongoing`, and whether it is part of a `supply_outage`.
+        outages: A row for each time that half of a product's stores, and at least three, were out together: `product`,
+            `start`, `end`, `stores_out` of `stores`, `expected_lost`, `money_lost` and `ongoing`.
+        stale: Each `store` whose data stop before the others', with its `last_date`.
+    """
+
+    episodes: pd.DataFrame
+    outages: pd.DataFrame
+    stale: pd.DataFrame
+    _parts: tuple[Any, ...]
+
+    @cached_property
+    def html(self) -> str:
+        """The store manager's page, which needs no other file."""
+        return render(*self._parts)
+
+    def save(self, path: PathLike) -> None:
+        """Write the page.
+
+        Args:
+            path: Where. An earlier file is replaced only by a whole one.
+
+        >>> sales = sw.ShelfHMM().simulate(stores=3, periods=90, seed=1).sales
+        >>> sw.report(sw.ShelfHMM().fit(sales, method="fast", seed=1)).save("report.html")
+        """
+        write_bytes(path, self.html.encode())
+
+    def __repr__(self) -> str:
+        return f"Report of {len(self.episodes):,} episodes and {len(self.outages):,} supply outages"
+
+
+def report(
+    fits: ShelfFit | ShelfFits,
+    sales: SalesSource | None = None,
+    *,
+    inspections: InspectionSource | None = None,
+    margin: PerSeries | None = None,
+    threshold: float | str = 0.5,
+    delisted_after: int | None = None,
+) -> Report:
+    """Join alerts into episodes and supply outages, and make the store manager's page.
+
+    Args:
+        fits: Of the shelf model, for one product or many.
+        sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
+        inspections: What was seen at the shelf, against which the page scores the alerts.
+        margin: On one unit: a number, a mapping by product, or a table. Without it, money lost is revenue.
+        threshold: The probability above which to alert, or "most_likely" for the paper's rule.
+        delisted_after: How many periods of zeros put a product out of season, as for `detect`.
+
+    Returns:
+        A `Report`.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=3, periods=120, seed=1).sales
+    >>> fit = sw.ShelfHMM().fit(sales.until("2024-03-31"), method="fast", seed=1)
+    >>> sw.report(fit, sales.after("2024-03-31")).episodes[["store", "start", "periods"]].head(1)
+         store      start  periods
+    0  store_1 2024-04-14        2
+    """
+    fits = ShelfFits({fits.product: fits}, {}) if isinstance(fits, ShelfFit) else fits
+    if not isinstance(fits, ShelfFits):
+        raise InputError(f"A report needs fits of the shelf model, not a {type(fits).__name__}.")
+    rule, later = AlertRule.checked(threshold, delisted_after), None if sales is None else fits.read(sales)
+    chosen = [fit for fit in fits.values() if later is None or concerns(later, fit.sales)]
+    tables = [fit.sales for fit in chosen] if later is None else [later]
+    calendar, series = chosen[0].sales.calendar, stacked([x.series for x in tables])
+    stale = stale_stores(stacked([x.activity for x in tables]), calendar)
+    margins = None if margin is None else series.assign(margin=per_series(series, "margin", margin))
+    seen = None if inspections is None else read_inspections(inspections)
+    digest, found = Digest(calendar, max(x.rows["date"].max() for x in tables), seen, stale, margins), []
+    for fit in chosen:
+        fit.require_oos_state()
+        digest.fits.append(fit.summary_row())
+        found.append(digest.add(*fit.detected(later, rule)[:2]))
+    failures = dict.fromkeys(set(series["product"]) - set(fits), "It has no fit.") | fits.failures
+    episodes, outages = (stacked(parts) for parts in zip(*found, strict=True))
+    return Report(episodes[EPISODE], outages[OUTAGE], stale, (digest, tables[0].reading, failures, fits.calibration))
