@@ -45,7 +45,8 @@ def in_numpyro(data, point):
 
 
 def model_for(shelf):
-    data, where, epsilon = shelf.coded.panel._asdict(), shelf.layout.slices, shelf.layout.structure.epsilon
+    data, where, epsilon = shelf.design.panel._asdict(), shelf.layout.slices, shelf.layout.structure.epsilon
+    z, x = (data["columns"][:, shelf.layout.predictors[name][0]] for name in ("beta", "rho"))
     n, tickets, observed = (data[name].T[..., None] for name in ("counts", "exposure", "observed"))
     ways = (gammaln(tickets + 1) - gammaln(n + 1) - gammaln(tickets - n + 1)) * observed
     begun = np.arange(len(n))[:, None, None] > data["start"][:, None]
@@ -54,7 +55,7 @@ def model_for(shelf):
     def log_likelihood(theta):
         alpha = theta[:, where["level"]] + jnp.exp(theta[:, where["log_gap"]]) * sides
         beta = theta[:, where["effect"], None] + theta[:, where["effect_contrast"], None] * sides
-        eta = alpha + jnp.einsum("jpt,jps->tjs", data["demand_covariates"], beta)
+        eta = alpha + jnp.einsum("jpt,jps->tjs", z, beta)
         eta = jnp.concatenate([jnp.full(n.shape, logit(epsilon)), eta], axis=2)
         log_emission = (n * eta - tickets * jax.nn.softplus(eta)) * observed
         peak = jax.lax.stop_gradient(log_emission.max(axis=2, keepdims=True))
@@ -62,7 +63,7 @@ def model_for(shelf):
         first, second = (theta[:, where["stay_out"].start : where["run_out"].stop], theta[:, where["demand_move"]])
         above = jax.nn.sigmoid(-first) * jax.nn.sigmoid(-second)
         tau = jnp.stack([first, jnp.log1p(-above) - jnp.log(above)], axis=2)
-        shift = data["transition_covariates"][:, 0].T[..., None] * theta[:, where["transition_effect"]]
+        shift = x[:, 0].T[..., None] * theta[:, where["transition_effect"]]
         transition = jnp.diff(jax.nn.sigmoid(tau - shift[..., None]), axis=3, prepend=0.0, append=1.0)
 
         def step(belief, inputs):

@@ -14,15 +14,16 @@ are read. For days and for hours:
 import json
 import os
 from importlib.resources import files
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from shelfwise.models.shelf_hmm.signals import SETTINGS
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.chain.sensitivity import inspected, linearise
+from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 
 CUT = "2024-05-26"
 CREDIT = "Estimated from FreshRetailNet-50K (Dingdong-Inc, who recorded the labels; CC BY 4.0), city_learn only."
@@ -33,24 +34,25 @@ DEMAND_SPREADS = {"drift_effect": 0.02, "traffic_effect": 0.15}
 
 def regressions(sales, labels):
     """Steps 1 and 2. Gives the centre of each block's prior."""
-    model, parts = sw.ShelfHMM(**dict.fromkeys(SETTINGS, True)), []
+    model, parts = sw.ShelfHMM(**dict.fromkeys(SIGNALS, True)), []
     for product, own in sales.by_product():
         if not (own.until(CUT).rows["units"] > 0).any():
             continue
         data = model.read(own.until(CUT))
-        coded = data.encoding.encode(own.rows, labels.for_product(product).rows, own.activity)
-        panel, layout, cells = coded.panel, data.layout, coded.panel.counts.shape
-        clock = ("night", "lateness", "curvature")[: panel.clock.shape[1]]
-        rows = np.hstack([panel.clock, panel.shelf_signals, panel.demand_signals]).swapaxes(0, 1)
-        columns = dict(zip(clock + layout.shelf_signals + layout.demand_signals, rows, strict=True)) | {
+        encoding = data.encoding
+        panel, periods = encoding.encode(own.rows, labels.for_product(product).rows, own.activity).design
+        of_term, cells = dict(zip(encoding.names, encoding.labels, strict=True)), panel.counts.shape
+        usual = encoding.starting(list(periods.stores))["drift"]["fitted_rate"]
+        columns = dict(zip(chain(*encoding.labels), panel.columns.swapaxes(0, 1), strict=True)) | {
             "empty": panel.inspected,
             "before": np.c_[np.full(cells[0], -1), panel.inspected[:, :-1]],
-            "relative": panel.counts / coded.memory.fitted_rate[:, None],
-            "usual": coded.memory.fitted_rate[:, None],
-            "date": coded.dates,
+            "relative": panel.counts / usual,
+            "usual": usual,
+            "date": periods.dates,
         }
         parts.append(pd.DataFrame({name: np.broadcast_to(x, cells).ravel() for name, x in columns.items()}))
-    rows, centres, terms = pd.concat(parts), {}, [*clock, *layout.shelf_signals]
+    clock = of_term.get("clock", [])
+    rows, centres, terms = pd.concat(parts), {}, [*clock, *of_term["depletion"], "supply"]
     is_later = rows["date"].dt.normalize() > CUT
     for move, before in (("stay_out", 1), ("run_out", 0)):
         moves = rows[~is_later & (rows["before"] == before)]
@@ -58,11 +60,11 @@ def regressions(sales, labels):
         effect = pd.Series(found.coef_[0], terms)
         centres |= {
             move: found.intercept_[0] if before else np.repeat(found.intercept_, 2),
-            f"{move}_by_depletion": effect[layout.depletion].to_numpy(),
+            f"{move}_by_depletion": effect[of_term["depletion"]].to_numpy(),
             f"{move}_by_supply": effect["supply"],
         }
         if clock:
-            centres |= {f"night_{move}": effect["night"], f"{move}_by_hour": effect[list(clock[1:])].to_numpy()}
+            centres |= {f"night_{move}": effect["night"], f"{move}_by_hour": effect[clock[1:]].to_numpy()}
     stocked = rows[is_later & (rows["empty"] == 0)]
     design = np.c_[stocked[["drift", "traffic"]], pd.get_dummies(stocked["date"].dt.hour, drop_first=True)]
     found = PoissonRegressor(alpha=0, solver="newton-cholesky").fit(design, stocked["relative"], stocked["usual"])
@@ -112,4 +114,6 @@ def learn(folder, period, stem):
 if __name__ == "__main__":
     city = Path(os.environ["SHELFWISE_DATA"]) / "freshretail/city_learn"
     learned = {"credit": CREDIT, "day": learn(city, "day", "daily"), "hour": learn(city, "hour", "hourly")}
-    Path(files("shelfwise.models.shelf_hmm") / "learned_priors.json").write_text(json.dumps(learned, indent=1) + "\n")
+    Path(files("shelfwise.models.shelf_hmm.design") / "learned_priors.json").write_text(
+        json.dumps(learned, indent=1) + "\n"
+    )

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.data import ShelfData
+from tests.shops import grocer, sales_of
 
 FAST = "--method fast --cores 1 --quiet"
 
@@ -155,14 +155,24 @@ def test_a_console_that_lacks_some_letters_gets_their_codes(shelfwise, chain, mo
     assert (b"usage" if "help" in command else rb"\u725b") in console.buffer.getvalue()
 
 
-def test_a_refit_starts_from_last_weeks_and_ends_where_a_first_fit_does(shelfwise, monkeypatch):
+def test_a_refit_ends_where_a_first_fit_does(shelfwise):
     sales = sw.ShelfHMM().simulate(stores=4, periods=90, mean_sales=5, seed=2).sales.to_frame()
     sales.to_csv("sales.csv", index=False)
-    calls, likelihood = [], ShelfData.log_likelihood
-    monkeypatch.setattr(ShelfData, "log_likelihood", lambda *both: calls.append(None) or likelihood(*both))
-    counts = []
     for out, until in (("weekly", "03-20"), ("weekly", "03-27"), ("first", "03-27")):
         shelfwise(f"detect sales.csv --method fast --quiet --out {out} --train-until 2024-{until}")
-        counts.append(len(calls) - sum(counts))
-    weekly, first = (pd.read_csv(f"{out}/probabilities.csv")["p_oos"] for out in ("weekly", "first"))
-    assert counts[1] < counts[2] - 50 and (weekly - first).abs().max() < 0.05
+    assert Path("weekly/probabilities.csv").read_bytes() == Path("first/probabilities.csv").read_bytes()
+
+
+def test_the_report_of_a_notebook_is_that_of_the_command(shelfwise):
+    rows = sales_of(grocer(products=3, outages=0.06)).assign(price=2.0)
+    rows.to_csv("sales.csv", index=False)
+    shelfwise("detect sales.csv --method fast --quiet --out out --margin 0.5")
+    found = sw.report(sw.load("out/fits"), margin=0.5)
+    for name in ("episodes", "outages"):
+        written = pd.read_csv(f"out/{name}.csv", parse_dates=["start", "end"])
+        assert len(written)
+        pd.testing.assert_frame_equal(getattr(found, name), written, check_dtype=False, atol=1e-6)
+    found.save("again.html")
+    assert Path("again.html").read_bytes() == Path("out/report.html").read_bytes()
+    with pytest.raises(sw.InputError, match="fits of the shelf model"):
+        sw.report(rows)

@@ -35,7 +35,7 @@ def test_lmd_of_a_small_hmm_agrees_with_averaging_over_the_prior():
     priors = [[data.priors[name + suffix].to_scipy() for name in data.layout.blocks] for suffix in ("", "_scale")]
     mean, scale = (np.stack([x.rvs((200_000, 1), random_state=rng) for x in part], axis=-1) for part in priors)
     thetas = rng.normal(mean, scale, (200_000, 2, data.layout.size))
-    terms = [kernel.log_likelihood(theta, data.layout.structure, data.coded.panel)[0].sum() for theta in thetas]
+    terms = [data.log_likelihood(theta)[0].sum() for theta in thetas]
     assert sw.compare({"hmm": fit}, "lmd", **QUIET)["lmd"].item() == pytest.approx(
         logsumexp(terms) - np.log(len(terms)), abs=0.1
     )
@@ -58,10 +58,12 @@ def test_loo_matches_refitting_without_each_observation():
 def test_the_hmms_pointwise_terms(nuts_fit):
     earlier, others = (nuts_fit.pointwise_log_likelihood(given)[1, 7] for given in ("earlier", "others"))
     theta, data = nuts_fit.posterior["store_parameters"].values[1, 7], nuts_fit.data
-    panel = data.coded.panel
+    panel = data.design.panel
 
     def total(observed):
-        return kernel.log_likelihood(theta.copy(), data.layout.structure, panel._replace(observed=observed))[0].sum()
+        return kernel.log_likelihood(
+            theta.copy(), data.layout.structure, data.layout.positions, panel._replace(observed=observed)
+        )[0].sum()
 
     without = panel.observed.copy()
     without[tuple(np.argwhere(without)[200])] = 0

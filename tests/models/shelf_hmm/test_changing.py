@@ -104,7 +104,7 @@ def test_the_posterior_has_the_papers_parameters(fit):
     np.testing.assert_allclose(posterior["alpha"][:, 0], posterior["store_parameters"].sel(parameter="level"))
 
 
-def test_a_changed_likelihood_is_refused(fit):
+def test_other_data_and_a_changed_likelihood_without_its_model_are_refused(fit):
     built, groups = MODEL.build(fit.sales), groups_of(fit.idata)
     shifted = groups["posterior"].assign(alpha=groups["posterior"]["alpha"] + 0.1)
     with pytest.raises(sw.InputError, match="alpha is not what the built model makes"):
@@ -112,8 +112,9 @@ def test_a_changed_likelihood_is_refused(fit):
     with pytest.raises(sw.InputError, match=r"These are draws of ShelfHMM\(states=2, emission"):
         dataclasses.replace(MODEL, epsilon=0.3).from_idata(fit.sales, fit.idata["posterior"])
     other = pm.do(built, {"beta": np.zeros((3, 1, 9))})
-    with pytest.raises(sw.InputError, match="another likelihood for 'sales'"):
-        MODEL.from_idata(fit.sales, fit.posterior, model=other)
+    assert "changed in PyMC: likelihood" in repr(MODEL.from_idata(fit.sales, fit.posterior, model=other))
+    with pytest.raises(sw.InputError, match="other values of 'price'"):
+        MODEL.from_idata(fit.sales, fit.posterior, model=pm.do(built, {"price": built["price"].get_value() / 2}))
     cheaper = groups["constant_data"].assign(price=groups["constant_data"]["price"] / 2)
     with pytest.raises(sw.InputError, match="other values of 'price'"):
         MODEL.from_idata(fit.sales, inference_data({**groups, "constant_data": cheaper}))

@@ -61,7 +61,7 @@ def test_the_density_is_the_priors_times_the_likelihood(covariance, sales):
         .sum()
     )
     expected += sum(prior.to_scipy().logpdf(values[name]).sum() for name, prior in data.priors.items())
-    expected += kernel.log_likelihood(values["store_parameters"], layout.structure, data.coded.panel)[0].sum()
+    expected += data.log_likelihood(values["store_parameters"])[0].sum()
     terms = [variable for variable in built.basic_RVs if variable.name != "partial_correlation"]
     assert built.compile_logp(terms, jacobian=False, **PLAIN)(point) == pytest.approx(expected, abs=1e-8)
 
@@ -143,3 +143,13 @@ def test_arviz_takes_a_fit_directly(nuts_fit):
 
 def test_fits_survive_pickling(fast_fit):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fast_fit)).detect(), fast_fit.detect())
+
+
+def test_the_log_prior_is_that_of_the_top_level_and_serves_prior_sensitivity(nuts_fit):
+    found, priors = nuts_fit.idata["log_prior"], nuts_fit.data.priors
+    assert set(found.data_vars) == set(priors)
+    for name, prior in priors.items():
+        np.testing.assert_allclose(found[name], prior.to_scipy().logpdf(nuts_fit.posterior[name].values))
+    if hasattr(az, "psense"):  # ArviZ 0.23 has none
+        sensitivity = az.psense(nuts_fit.idata, var_names=["effect_contrast_scale"], group="prior")
+        assert (sensitivity["effect_contrast_scale"] > 0.05).any()

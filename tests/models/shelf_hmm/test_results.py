@@ -167,3 +167,22 @@ def test_later_sales_must_suit_the_fit(fast_fit, simulated):
         fast_fit.detect(frame[frame["date"].dt.day_of_week == 0])
     with pytest.raises(sw.InputError, match="no row of product 'product_1'"):
         fast_fit.detect(frame.assign(product="x", store="y" + frame["store"]))
+
+
+def test_the_draws_are_those_that_the_tables_summarise(fast_fit):
+    draws, table = fast_fit.demand_draws(seed=0), fast_fit.demand(seed=0)
+    smoothed = fast_fit.oos_probability(kind="smoothed")["p_oos"]
+    np.testing.assert_allclose(draws["p_oos"].mean("draw").values.ravel(), smoothed, atol=1e-9)
+    np.testing.assert_allclose(draws["out_of_stock"].mean("draw").values.ravel(), smoothed, atol=0.07)
+    assert draws["lost"].sum(["store", "date"]).mean() == pytest.approx(table["lost"].sum(), rel=0.05)
+    scores = fast_fit.dynamics_draws()["scores"]
+    np.testing.assert_allclose(scores.mean("draw").values.ravel(), fast_fit.store_scores()["mean"])
+
+
+def test_a_fit_says_what_the_data_did_not_move(simulated):
+    fit = sw.ShelfHMM(covariates=["price", "never"]).fit(simulated.sales.rows.assign(never=0), method="fast", seed=0)
+    table = fit.learned().set_index("parameter")
+    assert table.loc["level", "contraction"] == pytest.approx(1 - fit.draws()["level"].var() / 1.5**2)
+    assert table.loc["effect[price]", "contraction"] > 0.9 and abs(table.loc["effect[never]", "contraction"]) < 0.15
+    line = fit.describe()["still the prior"]
+    assert "effect (1 of 2)" in line and "level" not in line and line in repr(fit)

@@ -99,13 +99,14 @@ def test_damaged_foreign_and_newer_files_get_a_clear_message(fast_fit, tmp_path)
         sw.load(tmp_path / "absent.nc")
 
 
-@pytest.mark.parametrize("saved", ["2/zeros", "3/calibrated"])
+@pytest.mark.parametrize("saved", ["2/zeros", "3/calibrated", "3/hourly", "4/terms"])
 def test_later_formats_still_open_and_score_as_they_did(saved, tmp_path):
     shutil.copytree(FORMATS / saved, tmp_path, dirs_exist_ok=True)
     expected, later = pd.read_csv(tmp_path / "expected.csv"), tmp_path / "later.csv"
     opened = sw.load(tmp_path / "fits").detect(later)
     assert run(["score", str(tmp_path / "fits"), str(later), "--out", str(tmp_path / "out")]) == 0
-    for found in (opened, pd.read_csv(tmp_path / "out/probabilities.csv")):
+    again = sw.load(tmp_path / "fits").score(later, progress=False).detections  # from the state as it is written now
+    for found in (opened, pd.read_csv(tmp_path / "out/probabilities.csv"), again):
         np.testing.assert_allclose(found["p_oos"], expected["p_oos"], rtol=1e-6)
         assert found["status"].tolist() == expected["status"].tolist()
 
@@ -121,7 +122,16 @@ def test_format_1_still_opens_and_scores_as_it_did(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "saved", ["1/shelf/fits", "1/shelf/several.nc", "1/zeros/fits", "2/zeros/fits", "3/calibrated/fits"]
+    "saved",
+    [
+        "1/shelf/fits",
+        "1/shelf/several.nc",
+        "1/zeros/fits",
+        "2/zeros/fits",
+        "3/calibrated/fits",
+        "3/hourly/fits",
+        "4/terms/fits",
+    ],
 )
 def test_every_format_can_forecast(saved):
     found = sw.load(FORMATS / saved).forecast(7, seed=0)

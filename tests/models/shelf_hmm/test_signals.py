@@ -5,11 +5,11 @@ import shutil
 import numpy as np
 import pandas as pd
 import pytest
-from shelfwise.models.shelf_hmm.signals import SETTINGS
 from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.design.choices import choose_signals
+from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 from tests.shops import grocer, sales_of
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}
@@ -18,8 +18,8 @@ KEYS, CUT = ["product", "store", "date"], "2024-02-09"
 
 def signals_of(rows, **settings):
     data = sw.ShelfHMM(**settings).read(sw.read_sales(sales_of(rows)).for_product("product_0"))
-    values = np.hstack([data.coded.panel.demand_signals, data.coded.panel.shelf_signals]).swapaxes(0, 1)
-    return dict(zip(data.layout.demand_signals + data.layout.shelf_signals, values, strict=True))
+    labels = [label for own in data.encoding.labels for label in own]
+    return dict(zip(labels, data.design.panel.columns.swapaxes(0, 1), strict=True))
 
 
 def test_the_signals_are_what_the_manual_says():
@@ -50,10 +50,10 @@ def test_each_is_a_setting_and_the_paper_is_one_away():
     sales = sw.read_sales(sales_of(rows)).for_product("product_0")
 
     def used(sales=sales, **settings):
-        return set(sw.ShelfHMM(**settings).read(sales).encoding.signals.used)
+        return set(sw.ShelfHMM(**settings).read(sales).encoding.names) & set(SIGNALS)
 
-    assert used() == set(SETTINGS) and not used(paper=True) and used(paper=True, drift=True) == {"drift"}
-    assert all(used(**{name: False}) == set(SETTINGS) - {name} for name in SETTINGS)
+    assert used() == set(SIGNALS) and not used(paper=True) and used(paper=True, drift=True) == {"drift"}
+    assert all(used(**{name: False}) == set(SIGNALS) - {name} for name in SIGNALS)
     assert used(sales_of(rows).query("product == 'product_0' and store == 'store_0'")) == {"drift", "depletion"}
     assert not used(sw.ShelfHMM().simulate(periods=20, seed=0).sales)
     with pytest.raises(sw.InputError, match="out-of-stock state"):

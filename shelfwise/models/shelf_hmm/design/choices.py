@@ -1,7 +1,7 @@
 """What a `ShelfHMM`'s settings come to for one product: the emission, the terms, and what those learn of its sales."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -104,11 +104,17 @@ def with_learned(encoding: Encoding, periods: Periods) -> Encoding:
     learned = {name: by_store(term.learn(periods), stores) for name, term in named.items()}
     encoding = dataclasses.replace(encoding, learned={**encoding.learned, **learned})
     states, first = encoding.starting(stores), periods.take(periods=slice(1))
-    labels = [list(term.follow(first, states[name])[0]) for name, term in named.items()]
+    labels = [_labels(term, term.follow(first, states[name])[0]) for name, term in named.items()]
     for (name, term), own in zip(named.items(), labels, strict=True):
         if not term.is_built_in():
             _require_same_in_pieces(term, periods, states[name], own)
     return dataclasses.replace(encoding, labels=labels)
+
+
+def _labels(term: Term, columns: object) -> list[str]:
+    if not isinstance(columns, Mapping) or not columns or not all(isinstance(label, str) for label in columns):
+        raise InputError(f"The columns method of {term!r} must give a dict, with a label for each column.")
+    return list(columns)
 
 
 def _require_same_in_pieces(term: Term, periods: Periods, state: State, labels: list[str]) -> None:

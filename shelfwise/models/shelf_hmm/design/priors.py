@@ -10,8 +10,16 @@ from scipy.special import logit
 from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
 from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior, scale_log_density
-from shelfwise.models.shelf_hmm.design.default_priors import HOURLY_RUN_OUT_STEP, STAY, WEEKDAY_SPREADS, defaults_for
+from shelfwise.models.shelf_hmm.design.default_priors import (
+    FREE_STAY_OUT,
+    HOURLY_RUN_OUT_STEP,
+    STAY,
+    WEEKDAY_SPREADS,
+    defaults_for,
+)
 from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.settings import SIGNALS
+from shelfwise.models.shelf_hmm.terms.clock import Clock
 
 
 def default_priors(layout: Layout, level: float, weekdays: Mapping[str, float] | None = None) -> dict[str, Prior]:
@@ -32,6 +40,10 @@ def default_priors(layout: Layout, level: float, weekdays: Mapping[str, float] |
         "night_demand_move": (night[:, :-1] - night[:, -1:]).T.ravel(),
     }
     table |= {block: (centre, *table[block][1:]) for block, centre in centres.items()}
+    if any(
+        "stay_out" in term.predictors and term not in (Clock(), *SIGNALS.values()) for term in layout.encoding.terms
+    ):
+        table["stay_out"] = table["stay_out"][0], *FREE_STAY_OUT
     if weekdays:
         labels = layout.covariates("beta")
         spreads = zip(WEEKDAY_SPREADS, table["effect"][1:], strict=True)
