@@ -49,13 +49,13 @@ def shelf_model(
         )
         level, log_gap = (take(theta, layout.positions_of(block)) for block in ("level", "log_gap"))
         coefficients = {name: take(theta, positions) for name, (_, positions) in layout.predictors.items()}
-        terms = {name: columns.design[name] @ x.mT for name, x in coefficients.items()}
+        terms = {name: times(columns.design[name], x) for name, x in coefficients.items()}
 
         # Equation 4: demand in each stocked state. Positive gaps keep the states in order.
-        alpha = named("alpha", level + pt.exp(log_gap) @ layout.steps.T, "demand_state")
+        alpha = named("alpha", level + times(pt.exp(log_gap), pt.as_tensor(layout.steps)), "demand_state")
         beta = np.c_[np.ones(len(layout.steps)), layout.steps] @ coefficients["beta"]
         beta = named("beta", beta, "demand_state", "demand_covariate")
-        stocked = alpha[:, None] + columns.design["beta"] @ beta.mT + terms["demand"] + pt.shape_padright(demand)
+        stocked = alpha[:, None] + times(columns.design["beta"], beta) + terms["demand"] + pt.shape_padright(demand)
 
         # Equation 5: an empty shelf sells next to nothing
         empty = pt.zeros_like(stocked[..., :oos_states]) + family.empty(level[:, None], epsilon)
@@ -70,7 +70,7 @@ def shelf_model(
         tau = named("tau", thresholds(sticks), "state", "threshold")
         rho = named("rho", coefficients["rho"], "state", "transition_covariate")
         usual = named("transition", ordered_logit(tau), "state", "to_state")
-        transition = ordered_logit(tau[:, None], columns.design["rho"] @ rho.mT)
+        transition = ordered_logit(tau[:, None], times(columns.design["rho"], rho))
 
         # Not in the paper: the odds of staying empty, of running out and of a change in demand move with the period
         stay_out, run_out = terms["stay_out"][..., 0] + stay_out, terms["run_out"][..., 0] + run_out
@@ -98,6 +98,13 @@ def take(theta: Any, positions: np.ndarray) -> Any:
     return pt.specify_shape(theta[:, positions], (None, *positions.shape))
 
 
+def times(columns: Any, coefficients: Any) -> Any:
+    """columns @ coefficients.mT. Numba cannot multiply matrices that have no columns, so those give plain zeros."""
+    if columns.type.shape[-1]:
+        return columns @ coefficients.mT
+    return pt.zeros((*[1] * (columns.ndim - 1), coefficients.type.shape[-2]))
+
+
 def named(name: str, values: Any, *dims: str) -> Any:
     """A Deterministic by store, unless it has no elements."""
     is_labelled = set(dims) <= pm.modelcontext(None).coords.keys()
@@ -114,7 +121,7 @@ def thresholds(sticks: Any) -> Any:
 
 def tilted(transition: Any, stay_out: Any, run_out: Any, demand_move: Any, states: int) -> Any:
     """Each move's chance times exp(its tilt), with the rows scaled back to one. The highest state is the baseline."""
-    to_empty = pt.stack([stay_out, *[run_out] * (states - 1)], axis=-1)
+    to_empty = pt.where(np.arange(states) == 0, stay_out[..., None], run_out[..., None])
     to_demand = [demand_move[..., k * states : (k + 1) * states] for k in range(states - 2)]
-    weights = transition * pt.exp(pt.stack([to_empty, *to_demand, pt.zeros_like(to_empty)][-states:], axis=-1))
+    weights = transition * pt.exp(sum(x[..., None] * np.eye(states)[k] for k, x in enumerate([to_empty, *to_demand])))
     return weights / weights.sum(axis=-1, keepdims=True)

@@ -34,7 +34,9 @@ class Skipping(sw.ShelfHMM):
 @pytest.fixture(scope="module")
 def sales():
     rows = sw.ShelfHMM(2, **PLAIN).simulate(stores=3, periods=66, seed=0).sales.to_frame()
-    return sw.read_sales(rows.assign(units=rows["units"] * (np.random.default_rng(0).random(len(rows)) < 0.8)))
+    return sw.read_sales(
+        rows.assign(units=rows["units"] * (np.random.default_rng(0).random(len(rows)) < 0.8)), start="first_row"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +50,7 @@ def with_draws(fit, **added):
         name: (("chain", "draw", "date")[: np.ndim(x) + 2], np.broadcast_to(x, (1, 100, *np.shape(x))))
         for name, x in added.items()
     }
-    return fit.posterior.assign(own).assign_attrs(approximate=1)
+    return fit.posterior.assign(own).assign_coords(date=fit.data.coords["date"]).assign_attrs(approximate=1)
 
 
 @pytest.mark.parametrize("hours", [1, 4])
@@ -83,11 +85,11 @@ def test_the_graph_gives_the_kernels_tables(hours):
 
 def test_fit_samples_a_subclass_with_another_emission(sales, plain, tmp_path):
     fit, later = Skipping(2, **PLAIN).fit(sales.until(CUT), seed=0, progress=False), sales.after(CUT)
-    selling = fit.draws()["selling"]
+    selling, zeros = fit.draws()["selling"], (fit.sales.rows["units"] == 0).mean()
     assert abs(selling.mean() - 0.8) < 3 * selling.std() < 0.15 and "changed in PyMC: likelihood" in repr(fit)
     assert len(fit.alerts()) < len(plain.alerts()) / 2
     assert fit.learned().set_index("parameter").loc["selling", "contraction"] > 0.8
-    assert sw.posterior_check(fit, draws=100, seed=0).passed
+    assert (fit.predictive(50, np.random.default_rng(0)).values == 0).mean() == pytest.approx(zeros, abs=0.05)
     assert (fit.forecast_draws(3, seed=0)["demand"] == 0).mean() == pytest.approx(1 - selling.mean(), abs=0.03)
     fit.to_folder(tmp_path)
     for other in (sw.load(tmp_path), pickle.loads(pickle.dumps(fit))):
@@ -125,8 +127,9 @@ def test_another_emission_from_draws_matches_enumeration(sales, plain, tmp_path)
     assert "selling" in loaded.summary()["parameter"].tolist() and "likelihood" in repr(loaded)
     with pytest.raises(sw.InputError, match=r"model=my_model"):
         loaded.alerts()
-    pd.testing.assert_frame_equal(model.from_idata(short, loaded.posterior, model=mine).detect(), fit.detect())
-    with pytest.raises(sw.InputError, match="cannot hold the pm.Model"):
+    again = model.from_idata(short, loaded.posterior.assign_attrs(approximate=1), model=mine)
+    pd.testing.assert_frame_equal(again.detect(), fit.detect())
+    with pytest.raises(sw.InputError, match=r"cannot hold the pm\.Model"):
         fit.to_folder(tmp_path / "fits")
 
 
@@ -156,8 +159,8 @@ def test_a_model_written_from_nothing_gives_tables(plain):
         sw.distributions.HiddenMarkov("units", emission=pm.Poisson.dist(pm.Gamma("rate", 5, 1) * [0.001, 1]), **chain)
     posterior = with_draws(plain, rate=12.0)[["rate"]]
     found = plain.model.from_idata(plain.sales, posterior, model=mine).detect()
-    begun = (counts > 0).cumsum(axis=1).ravel() > 0
-    assert (found["alert"] == (counts.ravel() == 0) & begun).all()
+    expected = sw.distributions.hidden_states(mine, posterior)["filtered"].values[0, 0, ..., 0]
+    np.testing.assert_allclose(found["p_oos"], expected.ravel(), atol=1e-9)
     with pytest.raises(sw.InputError, match="does not observe these sales"):
         plain.model.from_idata(plain.sales.until("2024-02-01"), posterior, model=mine)
 

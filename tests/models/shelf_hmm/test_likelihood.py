@@ -38,8 +38,8 @@ class AsItIs(sw.terms.Covariate):
 def one_store(counts, tickets, price, inspected=(), **settings):
     """The paper's model, whose z and x are these prices as they are."""
     dates = pd.date_range("2000-01-01", periods=len(counts))
-    rows = pd.DataFrame({"date": dates, "tickets": counts, "store_tickets": tickets, "z": price})
-    model = sw.ShelfHMM(covariates=[], terms=[AsItIs("z", ("demand", "transition"))], paper=True, **settings)
+    rows = pd.DataFrame({"date": dates, "tickets": counts, "store_tickets": tickets, "step": price})
+    model = sw.ShelfHMM(covariates=[], terms=[AsItIs("step", ("demand", "transition"))], paper=True, **settings)
     data = model.read(sw.read_sales(rows, start="first_row", schedule="ignore"))
     for period, finding in dict(inspected).items():
         data.design.panel.inspected[0, period] = finding
@@ -210,7 +210,8 @@ def test_the_papers_model_standing_alone_is_the_one_with_paper_true():
     rows = model.simulate(stores=3, periods=40, seed=0).sales.to_frame()
     tickets, traffic, price = (rows[x].to_numpy().reshape(3, 40) for x in ("tickets", "store_tickets", "price"))
     alone = paper_model(tickets.astype(int), traffic.astype(int), (price / price.mean(axis=1, keepdims=True) - 1) / 0.1)
-    built, layout = model.build(rows), model.read(rows).layout
+    sales = sw.read_sales(rows, start="first_row")
+    built, layout = model.build(sales), model.read(sales).layout
     ours = prior_draws(built, 5, np.random.default_rng(0))
     theirs = {name: x.reshape(5, -1) for name, x in ours.items()}
     theirs |= {f"store_{name}": ours["store_parameters"][..., at] for name, at in layout.slices.items()}

@@ -76,7 +76,7 @@ def test_a_curve_is_recovered_and_carried_into_forecasts(term):
 
     def error(terms):
         fit = sw.ShelfHMM(drift=False, terms=terms).fit(rows[~is_later], **FAST)
-        found = fit.forecast(rows[is_later].drop(columns="units"), seed=0)
+        found = fit.forecast(rows.loc[is_later, ["store", "date", *fit.data.encoding.sources]], seed=0)
         return np.abs(found["mean"] / mean[:, 730:].ravel() - 1).mean()
 
     assert error([term]) < 0.06 and error([]) > 0.15

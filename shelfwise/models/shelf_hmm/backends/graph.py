@@ -157,7 +157,7 @@ class GraphBackend(Backend):
                 own, asked, axis = (whole[places] if "store" in dims else whole.copy()), own, dims.index("date")
                 own.swapaxes(0, axis)[dates[dates >= 0]] = asked.swapaxes(0, axis)[dates >= 0]
             elif variable.name == "start":
-                own = (own + dates[0]).clip(0)
+                own = 0 * own  # earlier periods are missing too, and the passes take the design's own start
             if "store" in dims:
                 others = whole if on_fitted_dates else np.repeat(own[:1], len(whole), axis=0)
                 own, asked = np.repeat(others[None], len(series), axis=0), own

@@ -46,7 +46,7 @@ HOURLY_RUN_OUT_STEP = 1.0  # high demand empties a shelf sooner: this far above 
 # With traffic, a product's weekday effects are centred on its stores'. city_learn's forecasts set this sd and scale.
 WEEKDAY_SPREADS = (0.1, 0.04)
 
-# A term added to stay_out says that restocking is not the overnight kind that was learned. So it gets this sd and scale.
+# A term added to stay_out says that restocking is not the overnight kind that was learned, so it has this sd and scale.
 FREE_STAY_OUT = (2.0, 0.5)
 
 STAY = {"day": 0.7, "hour": 0.98}  # how often demand is expected to stay in its state

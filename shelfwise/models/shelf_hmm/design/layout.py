@@ -32,6 +32,12 @@ class Layout:
     structure: Structure
     encoding: Encoding
 
+    def __post_init__(self) -> None:
+        single = {x.block for x in self.coefficients if x.label is None}
+        for (block, _), count in Counter((x.block, x.block in single or x.label) for x in self.coefficients).items():
+            if count > 1:
+                raise InputError(f"Two terms give the parameters {block!r}. Leave one out, or rename its class.")
+
     @property
     def emission(self) -> str:
         return next(name for name, family in FAMILIES.items() if family.code == self.structure.family)
@@ -71,10 +77,6 @@ class Layout:
         found = [Coefficient(block, label, "", -1) for block, labels in intercepts.items() for label in labels]
         for term, labels, where in zip(self.encoding.terms, self.encoding.labels, self.encoding.slices, strict=True):
             found += [x._replace(column=where.start + x.column) for x in term.coefficients(labels, self.states)]
-        single = {x.block for x in found if x.label is None}
-        for (block, _), count in Counter((x.block, x.block in single or x.label) for x in found).items():
-            if count > 1:
-                raise InputError(f"Two terms give the parameters {block!r}. Leave one out, or rename its class.")
         order = list(dict.fromkeys([*_ORDER, *(x.block for x in found)]))
         return sorted(found, key=lambda x: (x.block == own, order.index(x.block), x.row))
 
