@@ -209,11 +209,12 @@ class Fit(Generic[Data]):
 
         Returns:
             A row per `parameter`. `contraction` is 1 - posterior variance / prior variance, and `shift` is the change
-            in the mean, in prior sds. Where both are near 0, the fit is only repeating the prior.
+            in the mean, in prior sds. Where both are near 0, the fit is only repeating the prior. The fast
+            method's 100 draws leave a contraction near 0 uncertain by about 0.2.
 
-        >>> fit.learned().head(1).round(1)
-          parameter  contraction  shift
-        0     level          1.0    0.0
+        >>> fit.learned()[["parameter", "contraction"]].head(1).round(1)
+          parameter  contraction
+        0     level          0.9
         """
         moments = self.prior_moments()
         values, names = flat_draws(self.posterior[list(moments)])

@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -100,13 +100,15 @@ def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Data
     return json.loads(text), groups
 
 
-def peek(content: bytes) -> dict[str, Any]:
-    """The header, or nothing. It is many times faster than `decode`, but unchecked."""
+def peek(content: bytes, wanted: Callable[[str], bool]) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
+    """The header and the arrays `wanted` by "group/name", many times faster than `decode`, but unchecked."""
     try:
         with h5py.File(io.BytesIO(content)) as file:
-            return dict(json.loads(file.attrs["shelfwise_header"]))
+            found = {x: file[x] for group in file for name in file[group] if wanted(x := f"{group}/{name}")}
+            arrays = {path: (x.asstr() if x.dtype == object else x)[()] for path, x in found.items()}
+            return dict(json.loads(file.attrs["shelfwise_header"])), arrays
     except Exception:  # as in `decode`
-        return {}
+        return None
 
 
 def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:

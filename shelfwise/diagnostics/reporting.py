@@ -84,7 +84,7 @@ def report(
     >>> fit = sw.ShelfHMM().fit(sales.until("2024-03-31"), method="fast", seed=1)
     >>> sw.report(fit, sales.after("2024-03-31")).episodes[["store", "start", "periods"]].head(1)
          store      start  periods
-    0  store_1 2024-04-14        2
+    0  store_1 2024-04-14        4
     """
     fits = ShelfFits({fits.product: fits}, {}) if isinstance(fits, ShelfFit) else fits
     if not isinstance(fits, ShelfFits):

@@ -123,6 +123,6 @@ def test_workers_that_join_later_are_given_tasks_and_other_versions_are_refused(
         client.run(exec, "import shelfwise.version; shelfwise.version.__version__ = '0.0'")
         with pytest.raises(sw.InputError, match=r"worker tcp.* has shelfwise 0\.0"):
             next(run_each(abs, [("a", (1,))], workers=1, client=client))
-        client.run_on_scheduler(exec, "import sys; sys.modules['shelfwise'] = None")
+        client.run_on_scheduler(exec, "import sys; sys.modules['shelfwise.version'] = None")
         with pytest.raises(sw.InputError, match="scheduler has no shelfwise"):
             next(run_each(abs, [("a", (1,))], workers=1, client=client))

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import shelfwise as sw
+from shelfwise.models.shelf_hmm.data import ShelfData
 from tests.shops import grocer, sales_of
 
 FAST = "--method fast --cores 1 --quiet"
@@ -155,12 +156,17 @@ def test_a_console_that_lacks_some_letters_gets_their_codes(shelfwise, chain, mo
     assert (b"usage" if "help" in command else rb"\u725b") in console.buffer.getvalue()
 
 
-def test_a_refit_ends_where_a_first_fit_does(shelfwise):
+def test_a_refit_starts_from_last_weeks_and_ends_where_a_first_fit_does(shelfwise, monkeypatch):
     sales = sw.ShelfHMM().simulate(stores=4, periods=90, mean_sales=5, seed=2).sales.to_frame()
     sales.to_csv("sales.csv", index=False)
+    calls, likelihood = [], ShelfData.log_likelihood
+    monkeypatch.setattr(ShelfData, "log_likelihood", lambda *both: calls.append(None) or likelihood(*both))
+    counts = []
     for out, until in (("weekly", "03-20"), ("weekly", "03-27"), ("first", "03-27")):
         shelfwise(f"detect sales.csv --method fast --quiet --out {out} --train-until 2024-{until}")
-    assert Path("weekly/probabilities.csv").read_bytes() == Path("first/probabilities.csv").read_bytes()
+        counts.append(len(calls) - sum(counts))
+    weekly, first = (pd.read_csv(f"{out}/probabilities.csv")["p_oos"] for out in ("weekly", "first"))
+    assert counts[1] < counts[2] - 50 and (weekly - first).abs().max() < 0.05
 
 
 def test_the_report_of_a_notebook_is_that_of_the_command(shelfwise):

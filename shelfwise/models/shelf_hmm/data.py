@@ -63,9 +63,8 @@ class ShelfData(Dataset[ShelfSettings]):
                 f"{sales.reading.source}: product {', '.join(map(repr, sales.products))} has no sale to learn from. "
                 "Fit on periods in which it sold."
             )
-        layout = learn_layout(model, sales, choose_emission(model, sales))
         sales = sales if sales.trading is None else dataclasses.replace(sales, trading=None)
-        return cls(model, sales, inspections, layout)
+        return cls(model, sales, inspections, learn_layout(model, sales, choose_emission(model, sales)))
 
     @property
     def design(self) -> Design:

@@ -112,7 +112,7 @@ def test_other_data_and_a_changed_likelihood_without_its_model_are_refused(fit):
     with pytest.raises(sw.InputError, match=r"These are draws of ShelfHMM\(states=2, emission"):
         dataclasses.replace(MODEL, epsilon=0.3).from_idata(fit.sales, fit.idata["posterior"])
     other = pm.do(built, {"beta": np.zeros((3, 1, 9))})
-    assert "changed in PyMC: likelihood" in repr(MODEL.from_idata(fit.sales, fit.posterior, model=other))
+    assert "changed in PyMC: likelihood" in repr(MODEL.from_idata(fit.sales, groups["posterior"], model=other))
     with pytest.raises(sw.InputError, match="other values of 'price'"):
         MODEL.from_idata(fit.sales, fit.posterior, model=pm.do(built, {"price": built["price"].get_value() / 2}))
     cheaper = groups["constant_data"].assign(price=groups["constant_data"]["price"] / 2)

@@ -145,6 +145,7 @@ def test_fits_survive_pickling(fast_fit):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fast_fit)).detect(), fast_fit.detect())
 
 
+@pytest.mark.filterwarnings("default:DataTree.ds is deprecated")  # inside ArviZ's psense
 def test_the_log_prior_is_that_of_the_top_level_and_serves_prior_sensitivity(nuts_fit):
     found, priors = nuts_fit.idata["log_prior"], nuts_fit.data.priors
     assert set(found.data_vars) == set(priors)

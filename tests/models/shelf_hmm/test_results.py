@@ -180,7 +180,8 @@ def test_the_draws_are_those_that_the_tables_summarise(fast_fit):
 
 
 def test_a_fit_says_what_the_data_did_not_move(simulated):
-    fit = sw.ShelfHMM(covariates=["price", "never"]).fit(simulated.sales.rows.assign(never=0), method="fast", seed=0)
+    model = sw.ShelfHMM(covariates=["price", "never"])
+    fit = model.fit(simulated.sales.rows.assign(never=0), method="fast", draws=2000, seed=0)
     table = fit.learned().set_index("parameter")
     assert table.loc["level", "contraction"] == pytest.approx(1 - fit.draws()["level"].var() / 1.5**2)
     assert table.loc["effect[price]", "contraction"] > 0.9 and abs(table.loc["effect[never]", "contraction"]) < 0.15

@@ -358,8 +358,8 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
         Returns:
             `product`, and the columns of `Fit.learned`.
 
-        >>> fits.learned().groupby("parameter")["contraction"].mean().round(1)["level"]
-        np.float64(1.0)
+        >>> list(fits.learned())
+        ['product', 'parameter', 'contraction', 'shift']
         """
         return self._stacked(ShelfFit.learned)
 

@@ -24,6 +24,7 @@ from shelfwise.data.tables import Inspections, Sales, in_order
 from shelfwise.inference.sampling import Sampling
 from shelfwise.models.shelf_hmm.chain.calibration import CalibrationFit, calibrate, to_learn_from
 from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.models.shelf_hmm.chain.refits import EarlierFit
 from shelfwise.models.shelf_hmm.chain.sensitivity import Inspected, inspected
 from shelfwise.models.shelf_hmm.data import fitting_rows
 from shelfwise.models.shelf_hmm.design.choices import choose_emission, choose_signals
@@ -57,8 +58,12 @@ class ProductResult(NamedTuple):
     file: bytes | None  # None if the saved fit still stands
 
 
-def _fit(job: Job, sales: Sales, inspections: Inspections | None, cores: int) -> ShelfFit:
+def _fit(
+    job: Job, sales: Sales, inspections: Inspections | None, cores: int, earlier: EarlierFit | None = None
+) -> ShelfFit:
     data = job.model.read(sales, inspections=inspections or None)
+    if earlier is not None and job.sampling.method == "fast" and (mode := earlier.mode_of(data)) is not None:
+        data.mode = mode
     with one_of_many():
         return job.model.fit_data(data, job.seed, cores, False, vars(job.sampling))
 
@@ -110,12 +115,14 @@ def _fit_or_reuse(
         raise InputError(f"It has no row up to {job.train_until}. Fit it when it has a history.")
     known = None if inspections is None else matched(inspections, training)
     fingerprint, fit, file = _fingerprint(job, training, known), None, None
-    if saved is not None and fit_file.peek(saved).get("fingerprint") == fingerprint:
+    earlier = EarlierFit.of(saved)
+    if saved is not None and earlier is not None and earlier.header.get("fingerprint") == fingerprint:
         with suppress(InputError):  # a damaged fit is made again
             fit = job.model.restore(*fit_file.decode(saved, name))
+        earlier = None
     is_reused = fit is not None
     if fit is None or not fit.sales.activity.equals(training.activity) or _differ(fit.adjustment, job.adjustment):
-        fit = (fit or _fit(job, training, known, cores)).adjusted(job.adjustment)
+        fit = (fit or _fit(job, training, known, cores, earlier)).adjusted(job.adjustment)
         fit.data.sales = training
         header, groups = fit.file_contents()
         file = fit_file.encode({**header, "fingerprint": fingerprint}, groups)

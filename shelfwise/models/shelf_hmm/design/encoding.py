@@ -154,7 +154,7 @@ class Encoding:
             grid.periods,
             stores=grid.series["store"].to_numpy(object),
             products=pd.factorize(grid.series["product"])[0],
-            counts=panel.counts,  # the terms see even one that an inspection has taken out of the likelihood
+            counts=np.nan_to_num(panel.counts),  # with any that an inspection has taken out of the likelihood
             exposure=panel.exposure * (known & is_on_sale & ~is_coming),
             store_units=grid.store_units(activity if self.reads_other("products") else None, self.calendar),
             has_row=grid.spread(np.ones(len(grid.rows))) == 1,

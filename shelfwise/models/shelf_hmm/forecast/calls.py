@@ -24,6 +24,12 @@ from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
 
 
 class Forecasting(ShelfPosterior):
+    """A part of `ShelfFit`.
+
+    >>> sales = sw.ShelfHMM().simulate(stores=3, periods=120, seed=1).sales
+    >>> fit = sw.ShelfHMM().fit(sales.until("2024-03-31"), method="fast", seed=1)
+    """
+
     def forecast(
         self, periods: FutureSource, *, sales: SalesSource | None = None, interval: float = 0.9, seed: int | None = None
     ) -> pd.DataFrame:
@@ -118,8 +124,10 @@ class Forecasting(ShelfPosterior):
             A row for each `quantity` ("demand", "sales", "lost" and "periods_out"), summed over stores and periods: its
             mean in the `baseline` and in the `scenario`, and the `mean`, `lower` and `upper` of scenario less baseline.
 
-        >>> fit.contrast({"price": lambda price: 0.9 * price}, seed=1).set_index("quantity")["mean"].gt(0)["sales"]
-        np.True_
+        >>> fit.contrast({"price": lambda price: 0.9 * price}, seed=1)[["quantity", "mean"]].head(2).round(-2)
+          quantity   mean
+        0   demand  900.0
+        1    sales  900.0
         """
         totals = self.contrast_draws(scenario, baseline, seed=seed).sum(["store", "date"]).to_dataarray("quantity")
         before, after = (totals.sel(case=name).values.T for name in ("baseline", "scenario"))

@@ -30,7 +30,7 @@ from shelfwise.models.shelf_hmm.terms import Covariate
 
 # A parameter is still its prior if the data took less than this share of the variance away, and moved the mean by less
 # than so many prior sds.
-_LEAST_CONTRACTION, _LEAST_SHIFT = 0.25, 1.0
+_LEAST_CONTRACTION, _LEAST_SHIFT = 0.5, 1.0
 
 
 class Detected(NamedTuple):

@@ -3,7 +3,7 @@
 Each term adds its columns, times coefficients that are pooled over stores, to a predictor: "demand", the log mean or
 log odds of a stocked shelf's sales; "run_out", the log odds of emptying; or "stay_out", those of staying empty.
 
->>> model = sw.ShelfHMM(terms=[Covariate("weekday", on="stay_out"), Season()])
+>>> model = sw.ShelfHMM(terms=[sw.terms.Covariate("weekday", on="stay_out"), sw.terms.Season()])
 """
 
 from shelfwise.models.shelf_hmm.terms.base import Term
