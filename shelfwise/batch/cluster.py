@@ -7,8 +7,6 @@ from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import Any
 
-from distributed import KilledWorker
-
 from shelfwise.data.errors import InputError
 from shelfwise.version import __version__
 
@@ -25,7 +23,7 @@ class Cluster:
             _require_version("scheduler", client.run_on_scheduler(_version_finder()))
 
     def run(self, function: Callable[..., Any], tasks: Iterable[tuple[str, Any]]) -> Iterator[tuple[str, Any]]:
-        """Each name in order, with its result, or with a `KilledWorker` if Dask gave up on that task alone."""
+        """Each name in order, with its result, or with the error that ended that task alone."""
         running: deque[tuple[str, Any]] = deque()
         waiting = iter(tasks)
         try:
@@ -74,10 +72,12 @@ class Cluster:
 
 def _result(future: Any) -> Any:
     """None if it is not ready soon."""
-    with suppress(TimeoutError):
-        error = future.exception(timeout=_POLL_SECONDS)
-        return error if isinstance(error, KilledWorker) else future.result()
-    return None
+    with suppress(TimeoutError):  # of the waiting alone: a task may raise one too
+        future.exception(timeout=_POLL_SECONDS)
+    if not future.done():
+        return None
+    error = future.exception()
+    return error if future.status == "error" else future.result()
 
 
 def _version_finder() -> Callable[[], str | None]:

@@ -23,6 +23,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.output import file_stem, replacing, write_bytes
 
 FORMAT_VERSION = 4
+NIGHTS_KEPT = 3  # that can be taken back
 
 
 class FitsFolder(Mapping[str, Result]):
@@ -114,11 +115,19 @@ class FitsFolder(Mapping[str, Result]):
                 ) from None
         return saved
 
+    def remember(self, night: str, blocks: list[str]) -> None:
+        """The `blocks` that stood before a night, to go back to."""
+        self.index["earlier"] = [*self.index.get("earlier", ()), {"night": night, "blocks": blocks}][-NIGHTS_KEPT:]
+
+    @property
+    def kept_blocks(self) -> set[str]:
+        return {name for state in (self.index, *self.index.get("earlier", ())) for name in state["blocks"]}
+
     def write_index(self) -> None:
         """Write the index, then clear away arrays that it no longer lists, and what killed runs left."""
         self.index["format"] = FORMAT_VERSION
         write_bytes(self.index_path, json.dumps(self.index, indent=1).encode())
-        listed = {self._arrays_path(name, part) for name in self.index["blocks"] for part in ("draws", "state")}
+        listed = {self._arrays_path(name, part) for name in self.kept_blocks for part in ("draws", "state")}
         for part in ("draws", "state"):
             for path in set(self.path.glob(f"scoring/*.{part}.npz")) - listed:
                 path.unlink()

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from shelfwise.batch.recording import recorded_warnings
 from shelfwise.data.errors import InputError
 from shelfwise.inference.processes import process_pool
 from shelfwise.inference.progress import tracked
@@ -34,16 +35,21 @@ def seed_for(seed: int, name: str) -> int:
 
 def _attempt(function: Callable[..., Any], name: str, arguments: tuple[Any, ...]) -> Outcome:
     value = error = None
-    with warnings.catch_warnings(record=True) as caught:
+    with recorded_warnings() as caught:
         try:
             value = function(*arguments)
         except InputError as problem:
             error = str(problem)
-        except OSError:
-            raise  # a full disk is not one product's failure
         except Exception as problem:
+            if _is_the_machines(problem):
+                raise
             error = f"{type(problem).__name__}: {problem}"
-    return Outcome(name, value, error, tuple((str(warning.message), warning.category) for warning in caught))
+    return Outcome(name, value, error, tuple(dict.fromkeys(caught)))
+
+
+def _is_the_machines(problem: object) -> bool:
+    """A full disk is not one product's failure."""
+    return isinstance(problem, OSError) and not isinstance(problem, TimeoutError)
 
 
 def _attempt_call(name: str, call: Callable[[], Any]) -> Outcome:
@@ -89,6 +95,8 @@ def _on_cluster(
     # Wrapped, since Dask would look for tasks of its own inside a tuple.
     wrapped = ((name, partial(function, *arguments)) for name, arguments in tasks)
     for name, result in Cluster(client, _TASKS_PER_WORKER).run(_attempt_call, wrapped):
+        if _is_the_machines(result):
+            raise result
         yield result if isinstance(result, Outcome) else Outcome(name, error=f"{type(result).__name__}: {result}")
 
 

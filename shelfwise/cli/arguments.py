@@ -1,6 +1,7 @@
 """The command line's grammar. It imports nothing heavy, so that --help is instant."""
 
 import argparse
+import os
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -13,7 +14,10 @@ _READING: dict[str, dict[str, Any]] = {
     "date_order": {"choices": ["dmy", "mdy", "ymd"], "help": "settles 03/04/2024"},
     "decimal": {"choices": [".", ","], "metavar": "MARK", "help": "the decimal mark, . or , (settles 1,234)"},
     "values": {"metavar": "NAME", "help": "what a column per period holds: units, tickets, in_stock or out_of_stock"},
-    "period": {"choices": ["hour", "day", "week", "month"], "help": "default: told from the dates"},
+    "period": {
+        "choices": ["hour", "day", "week", "fortnight", "four_weeks", "month", "quarter"],
+        "help": "default: told from the dates",
+    },
     "absent": {"choices": ["auto", "zero", "missing"], "help": "a row left out; auto is zero if the store traded"},
     "start": {"choices": ["first_sale", "first_row"], "help": "where a series begins (default: first_sale)"},
     "schedule": {
@@ -29,6 +33,9 @@ _READING: dict[str, dict[str, Any]] = {
     "timezone": {"metavar": "ZONE", "help": "the shop's, as in Europe/Paris or UTC-8; or STORE=ZONE,STORE=ZONE"},
     "day_ends": {"metavar": "HH:MM", "help": "sales before this time count for the day before"},
     "sales_sign": {"choices": ["positive", "negative"], "help": "negative for a ledger of stock movements"},
+    "pack_sizes": {"metavar": "UNIT=N,...", "help": "how many singles a unit holds, as in Box=12 or COLA:Box=24"},
+    "cancelled": {"choices": ["skip", "keep"], "help": "lines marked void, cancelled or failed (default: skip)"},
+    "outliers": {"choices": ["omit", "keep"], "help": "keep confirms a wild value, a stray date or a short last week"},
     "max_gap": {"type": int, "metavar": "DAYS", "help": "the longest gap between dates to accept (default: 1096)"},
 }
 BEYOND_THE_PAPER = {
@@ -60,6 +67,11 @@ def _column(text: str) -> tuple[str, str]:
     if not equals:
         raise argparse.ArgumentTypeError(f"write {text!r} as OURS=THEIRS, as in units=Qty")
     return ours.strip(), theirs
+
+
+def _path(text: str) -> Path:
+    """A shell leaves the ~ in --out=~/x as it is."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111, since Path.expanduser raises for a name such as ~$book.xlsx
 
 
 def _names(text: str) -> list[str]:
@@ -94,7 +106,7 @@ def _add_reading(command: argparse.ArgumentParser, only: tuple[str, ...] = ()) -
 
 
 def _add_scoring(command: argparse.ArgumentParser) -> None:
-    command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    command.add_argument("--out", type=_path, required=True, metavar="DIR", help="the folder to write to")
     command.add_argument(
         "--threshold",
         type=threshold,
@@ -134,16 +146,18 @@ def build_parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
 
     demo = command("demo", "detect empty shelves in built-in simulated sales")
-    demo.add_argument("--out", type=Path, default=Path("shelfwise-demo"), metavar="DIR", help="default: shelfwise-demo")
+    demo.add_argument(
+        "--out", type=_path, default=Path("shelfwise-demo"), metavar="DIR", help="default: shelfwise-demo"
+    )
     _add_method(demo)
 
     detect = command("detect", "fit every product, and write probabilities, alerts and a report")
-    detect.add_argument("sales", type=Path, metavar="SALES")
+    detect.add_argument("sales", type=_path, metavar="SALES")
     _add_scoring(detect)
     detect.add_argument("--train-until", metavar="DATE", help="fit on periods up to this YYYY-MM-DD; all are scored")
     detect.add_argument(
         "--inspections",
-        type=Path,
+        type=_path,
         metavar="FILE",
         help="known states in fitting, which calibrate all products; later ones test the alerts",
     )
@@ -162,29 +176,32 @@ def build_parser() -> argparse.ArgumentParser:
     _add_reading(detect)
 
     score = command("score", "score new periods from saved fits, without refitting")
-    score.add_argument("fits", type=Path, metavar="FITS", help="a fits folder, which is updated, or a saved fit")
-    score.add_argument("sales", type=Path, metavar="NEW_SALES")
+    score.add_argument("fits", type=_path, metavar="FITS", help="a fits folder, which is updated, or a saved fit")
+    score.add_argument("sales", type=_path, metavar="NEW_SALES")
     _add_scoring(score)
     _add_reading(score)
 
+    undo = command("undo", "take back the last night that was scored")
+    undo.add_argument("fits", type=_path, metavar="FITS", help="the fits folder, or saved fit, that score was given")
+
     forecast = command("forecast", "forecast demand, sales and empty shelves from saved fits")
     forecast.set_defaults(module="planning")
-    forecast.add_argument("fits", type=Path, metavar="FITS", help="the fits folder that detect wrote, or a saved fit")
-    for own in (score, forecast):
+    forecast.add_argument("fits", type=_path, metavar="FITS", help="the fits folder that detect wrote, or a saved fit")
+    for own in (score, undo, forecast):
         own.add_argument(
             "--import", dest="modules", action="append", metavar="MODULE", help="has your own terms' classes"
         )
     ahead = forecast.add_mutually_exclusive_group(required=True)
     ahead.add_argument("--periods", type=int, metavar="N", help="how many, after the last that was scored")
-    ahead.add_argument("--future", type=Path, metavar="FILE", help="the coming dates, with prices or other covariates")
-    forecast.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
+    ahead.add_argument("--future", type=_path, metavar="FILE", help="the coming dates, with prices or other covariates")
+    forecast.add_argument("--out", type=_path, required=True, metavar="DIR", help="the folder to write to")
     forecast.add_argument("--interval", type=float, default=0.9, metavar="P", help="default: 0.9")
     forecast.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
     forecast.add_argument("--quiet", action="store_true", help="show no progress")
     _add_reading(forecast, ("encoding", "sheet", "date_order", "decimal", "duplicates"))
 
     check = command("check", "show how a file is understood")
-    check.add_argument("file", type=Path, metavar="FILE")
+    check.add_argument("file", type=_path, metavar="FILE")
     check.add_argument("--print", action="store_true", help="write only the cleaned table, as CSV")
     check.add_argument("--kind", choices=["sales", "inspections", "audits"], help="default: told from the columns")
     _add_reading(check)
@@ -197,14 +214,14 @@ def _amount_or_file(text: str) -> float | Path:
     try:
         return float(text)
     except ValueError:
-        return Path(text)
+        return _path(text)
 
 
 def _add_planning(command: argparse.ArgumentParser) -> None:
     command.set_defaults(module="planning")
-    command.add_argument("sales", type=Path, metavar="SALES")
-    command.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write to")
-    command.add_argument("--probabilities", type=Path, metavar="FILE", help="probabilities.csv from detect or score")
+    command.add_argument("sales", type=_path, metavar="SALES")
+    command.add_argument("--out", type=_path, required=True, metavar="DIR", help="the folder to write to")
+    command.add_argument("--probabilities", type=_path, metavar="FILE", help="probabilities.csv from detect or score")
     _add_method(command)
     _add_running(command)
     _add_reading(command)
@@ -219,7 +236,7 @@ def _add_audit(command: argparse.ArgumentParser) -> None:
     _add_planning(command)
     _add_amount(command, "cost", "of one visit", required=True)
     _add_amount(command, "margin", "on one unit", required=True)
-    command.add_argument("--audits", type=Path, metavar="FILE", help="past audits: zeros, out_of_stock")
+    command.add_argument("--audits", type=_path, metavar="FILE", help="past audits: zeros, out_of_stock")
     command.add_argument("--budget", type=int, metavar="N", help="the most visits (default: all that pay)")
     command.add_argument("--horizon", type=int, metavar="N", help="periods over which a visit saves (default: 7 days)")
     command.add_argument(
@@ -240,7 +257,7 @@ def _add_reorder(command: argparse.ArgumentParser) -> None:
     _add_amount(command, "pack", "orders are rounded up to a multiple of this (default: 1)", default=1)
     _add_amount(command, "open-orders", "the most that may be outstanding, or any (default: 1)", default=1)
     command.add_argument("--weekdays", action="store_true", help="let demand differ by weekday, and by hour")
-    command.add_argument("--forecast", type=Path, metavar="FILE", help="forecast.csv of whole weeks, as the demand")
+    command.add_argument("--forecast", type=_path, metavar="FILE", help="forecast.csv of whole weeks, as the demand")
     _add_amount(command, "stock", "on hand today, to say how much to order now")
     _add_amount(command, "on-order", "units not yet delivered (default: as in the --stock file, or 0)")
     _add_amount(command, "order-up-to", "S (default: that of least cost)")
@@ -249,6 +266,6 @@ def _add_reorder(command: argparse.ArgumentParser) -> None:
     command.add_argument(
         "--probability", type=float, metavar="P", help="meet the target with this chance, not on average"
     )
-    command.add_argument("--inspections", type=Path, metavar="FILE", help="which periods were out of stock")
+    command.add_argument("--inspections", type=_path, metavar="FILE", help="which periods were out of stock")
     command.add_argument("--distribution", choices=["negative_binomial", "poisson"], default="negative_binomial")
     command.add_argument("--stockouts", choices=["censored", "missing", "ignore"], default="censored")

@@ -74,7 +74,9 @@ def detect(arguments: Namespace) -> int:
     out, stale = arguments.out, stale_stores(sales.activity, sales.calendar)
     margins = None
     if arguments.margin is not None:
-        margins = sales.series.assign(margin=per_series(sales.series, "margin", arguments.margin))
+        margins = sales.series.assign(
+            margin=per_series(sales.series, "margin", arguments.margin, like=sales.reading.conventions)
+        )
     digest = Digest(sales.calendar, sales.last_date, inspections, stale, margins)
     with (
         _dask_client(arguments.scheduler) as client,
@@ -158,13 +160,13 @@ def _detect_inputs(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any], "B
     if arguments.train_until is not None and end_of(arguments.train_until) < sales.first_date:
         raise InputError(f"--train-until is before the sales begin, on {sales.first_date:%Y-%m-%d}. Give a later date.")
     if arguments.inspections is not None:
-        inspections = read_beside_sales(read_inspections, arguments.inspections, options)
+        inspections = read_beside_sales(read_inspections, arguments.inspections, sales.reading)
     return model, running, sales, inspections
 
 
 def score(arguments: Namespace) -> int:
     from shelfwise.cli.tables import writing_tables
-    from shelfwise.data.readers.sales import read_sales
+    from shelfwise.data.readers.joining import read_later
     from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
     from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
     from shelfwise.models.shelf_hmm.nightly.scoring import EVENTS
@@ -172,7 +174,7 @@ def score(arguments: Namespace) -> int:
     require_folder(arguments.out)
     options, folder = _scoring_options(arguments), ShelfFolder.open(_folder_of(arguments.fits))
     calendar = folder.calendar
-    later = read_sales(arguments.sales, **folder.reading_options | reading_options(arguments))
+    later = read_later(arguments.sales, calendar, **folder.reading_options | reading_options(arguments))
     say_assumptions(later.reading)
     scored = ShelfFits.of_folder(folder).score(later, **options)
     with writing_tables(arguments.out, calendar) as tables:
@@ -182,10 +184,19 @@ def score(arguments: Namespace) -> int:
     counts = scored.events["event"].value_counts()
     for event, rows in scored.events.groupby("event"):
         store, product = rows.iloc[0][["store", "product"]]
-        say(f"{counts[event]:,} {EVENTS[event]} ({product!r} in {store!r}; all in events.csv).")
+        stores = ", ".join(map(repr, rows["store"].unique()[:10])) + ", ..." * (rows["store"].nunique() > 10)
+        example = stores if event == "missing_store" else f"{product!r} in {store!r}"
+        say(f"{counts[event]:,} {EVENTS[event]} ({example}; all in events.csv).")
     if doubtful := scored.detections.loc[~scored.detections["converged"], "product"].nunique():
         say(f"warning: {doubtful} products' fits had not converged. alerts.csv marks them.")
-    return INCOMPLETE if {"unknown_product", "too_old"} & set(counts.index) else 0
+    return INCOMPLETE if {"unknown_product", "too_old", "outlier"} & set(counts.index) else 0
+
+
+def undo(arguments: Namespace) -> int:
+    from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+
+    print(f"Took back {ShelfFolder.open(_folder_of(arguments.fits)).undo()}.")
+    return 0
 
 
 def _folder_of(fits: Path) -> Path:

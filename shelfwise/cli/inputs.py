@@ -1,6 +1,6 @@
 """What the commands do alike with their inputs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,13 +8,11 @@ from shelfwise.cli.messages import say
 from shelfwise.data.errors import InputError
 from shelfwise.data.tables import Reading
 
-_SHARED_WITH_SALES = ("encoding", "date_order", "max_gap", "timezone")
 
-
-def read_beside_sales(read: Callable[..., Any], path: Path, options: Mapping[str, Any]) -> Any:
-    """A second file, read with those of the sales' options that are not about one file's layout."""
+def read_beside_sales(read: Callable[..., Any], path: Path, sales: Reading) -> Any:
+    """A second file, read by the conventions of the sales."""
     try:
-        return read(path, **{name: options[name] for name in _SHARED_WITH_SALES if name in options})
+        return read(path, like=sales.conventions)
     except InputError as error:
         if "(--" not in str(error):
             raise

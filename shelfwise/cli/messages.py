@@ -1,8 +1,11 @@
 """What the command says on standard error, and its exit codes."""
 
+import os
 import sys
+from contextlib import suppress
+from typing import Any, TextIO
 
-INCOMPLETE, BAD_INPUT, INTERRUPTED = 1, 2, 130
+INCOMPLETE, BAD_INPUT, CRASHED, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
 said: set[str] = set()
 
 
@@ -12,3 +15,25 @@ def say(message: object) -> None:
     if line not in said:
         said.add(line)
         print(line, file=sys.stderr, flush=True)
+
+
+class Unheeded:
+    """A standard stream that nobody need be reading. The work goes on, and the exit code says how it went."""
+
+    def __init__(self, stream: TextIO | None) -> None:
+        self._stream = stream or open(os.devnull, "w", encoding="utf-8")  # noqa: PTH123, SIM115
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            self.discard()
+        return len(text)
+
+    def discard(self) -> None:
+        with suppress(OSError):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())

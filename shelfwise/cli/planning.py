@@ -63,13 +63,13 @@ def audit(arguments: Namespace) -> int:
     money = {"cost": arguments.cost, "margin": arguments.margin}
     # Everything is checked before the fit, which may be long.
     for name, given in money.items():
-        per_series(sales.series, name, given)
+        per_series(sales.series, name, given, like=sales)
     for name, least in (("budget", 0), ("horizon", 1)):
         if getattr(arguments, name) is not None:
             require_whole(f"--{name}", getattr(arguments, name), least)
     if arguments.audits is not None:
-        audits = read_beside_sales(read_audits, arguments.audits, reading_options(arguments))
-    probabilities = arguments.probabilities and read_probabilities(arguments.probabilities)
+        audits = read_beside_sales(read_audits, arguments.audits, sales.reading)
+    probabilities = arguments.probabilities and read_probabilities(arguments.probabilities, sales)
     model = ZeroSalesAudit(pool=None if arguments.pool == "none" else arguments.pool)
     fit = model.fit(audits, sales=sales, **_running(arguments))
     visits = fit.visits(sales, **money, budget=arguments.budget, horizon=arguments.horizon, probabilities=probabilities)
@@ -96,13 +96,13 @@ def reorder(arguments: Namespace) -> int:
     settings = {name: getattr(arguments, name) for name in (*names, "open_orders", "stock", "on_order")}
     if str(settings["open_orders"]).lower() in ("any", "none"):
         settings["open_orders"] = None
-    checked_settings(sales.series, sales.calendar, arguments.lead_time_unit, **settings)
+    checked_settings(sales.series, sales.calendar, arguments.lead_time_unit, sales.reading.conventions, **settings)
     if arguments.forecast is not None:
-        forecast_means(arguments.forecast, sales.series)
+        forecast_means(arguments.forecast, sales.series, sales.calendar)
     if arguments.probability is not None:
         require_share("--probability", arguments.probability)
     if arguments.inspections is not None:
-        inspections = read_beside_sales(read_inspections, arguments.inspections, reading_options(arguments))
+        inspections = read_beside_sales(read_inspections, arguments.inspections, sales.reading)
     model = Demand(arguments.distribution, stockouts=arguments.stockouts)
     fit = model.fit(sales, inspections=inspections, probabilities=arguments.probabilities, **_running(arguments))
     settings |= {name: getattr(arguments, name) for name in ("lead_time_unit", "weekdays", "forecast", "probability")}
@@ -119,6 +119,8 @@ def reorder(arguments: Namespace) -> int:
         print(f"{len(costly):,} series would do better with several orders open. {first}")
     if "order_now" in policies:
         print(f"Order now: {policies['order_now'].sum():,} units of {(policies['order_now'] > 0).sum():,} series.")
-    unit = (arguments.lead_time_unit or "periods").replace("periods", sales.calendar.period).removesuffix("s")
-    print(f"Lead times are by the {unit}, and demand by the {sales.calendar.period}. Written to {out / 'policies.csv'}")
-    return INCOMPLETE if policies["reorder_point"].isna().any() else 0
+    if arguments.unit_size:
+        print(f"A unit is a step of {arguments.unit_size:g}. The columns that end in _weighed are in the file's unit.")
+    unit = (arguments.lead_time_unit or "periods").replace("periods", sales.calendar.noun).removesuffix("s")
+    print(f"Lead times are by the {unit}, and demand by the {sales.calendar.noun}. Written to {out / 'policies.csv'}")
+    return INCOMPLETE if (policies["note"] != "").any() else 0

@@ -16,6 +16,7 @@ import xarray as xr
 from shelfwise.core import fit_file
 from shelfwise.core.altered import UNKNOWN, Altered
 from shelfwise.core.dataset import Dataset, Statistic
+from shelfwise.core.posterior import Posterior
 from shelfwise.data.errors import ConvergenceWarning, InputError
 from shelfwise.data.output import PathLike
 from shelfwise.data.tables import KEYS
@@ -57,7 +58,8 @@ class Fit(Generic[Data]):
 
     Attributes:
         model: The settings that were fitted.
-        posterior: The draws, as an xarray Dataset by `chain` and `draw`.
+        posterior: The draws, as an xarray Dataset by `chain` and `draw`. It lists those that were sampled, and gives
+            the built model's Deterministics by name too, as in `fit.posterior["transition"]`.
         sample_stats: The sampler's statistics.
         convergence: The verdict, as from `sw.diagnose`.
 
@@ -76,7 +78,8 @@ class Fit(Generic[Data]):
         convergence: Convergence | None = None,
     ) -> None:
         self.data, self.model = data, data.model
-        self.posterior, self.sample_stats, self.run = posterior, sample_stats, run
+        self.posterior: xr.Dataset = Posterior.of(posterior, data)
+        self.sample_stats, self.run = sample_stats, run
         self.convergence = convergence or assess(self.sampled, sample_stats)
 
     def __getstate__(self) -> dict[str, Any]:

@@ -4,7 +4,6 @@ import hashlib
 import io
 import json
 from collections.abc import Callable, Mapping
-from pathlib import Path
 from typing import Any
 
 import h5py
@@ -13,11 +12,12 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.output import PathLike, write_bytes
+from shelfwise.data.output import PathLike, as_path, write_bytes
 from shelfwise.version import __version__
 
 FORMAT_VERSION = 4
 _CHECKSUM = "shelfwise_checksum"
+_SLASH = "%slash%"  # in a name, which HDF5 would take for a path
 
 
 def write(path: PathLike, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> None:
@@ -25,7 +25,7 @@ def write(path: PathLike, header: Mapping[str, Any], groups: Mapping[str, xr.Dat
 
 
 def encode(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> bytes:
-    text = json.dumps(header)
+    text, groups = json.dumps(header), {name: _renamed(x, "/", _SLASH) for name, x in groups.items()}
     root = {
         "shelfwise_format": FORMAT_VERSION,
         "shelfwise_version": __version__,
@@ -41,6 +41,11 @@ def encode(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> bytes
         for name, dataset in groups.items():
             _write_group(file.create_group(name, track_order=True), dataset)
     return content.getvalue()
+
+
+def _renamed(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
+    names = {x: x.replace(old, new) for x in map(str, (*dataset.variables, *dataset.dims)) if old in x}
+    return dataset.rename(names) if names else dataset
 
 
 def _write_group(group: h5py.Group, dataset: xr.Dataset) -> None:
@@ -74,9 +79,9 @@ def _compression(variable: xr.Variable) -> dict[str, Any]:
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
-    if not Path(path).is_file():
+    if not as_path(path).is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
-    return decode(Path(path).read_bytes(), str(path))
+    return decode(as_path(path).read_bytes(), str(path))
 
 
 def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
@@ -97,7 +102,7 @@ def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Data
     text = str(root.get("shelfwise_header"))
     if root.get(_CHECKSUM) != _checksum(text, groups):
         raise InputError(damaged)
-    return json.loads(text), groups
+    return json.loads(text), {name: _renamed(x, _SLASH, "/") for name, x in groups.items()}
 
 
 def peek(content: bytes, wanted: Callable[[str], bool]) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:

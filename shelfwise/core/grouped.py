@@ -36,6 +36,7 @@ from shelfwise.inference.summaries import summary_table
 
 GROUPS = "group_parameters"
 _STILL_WIDE = 0.65  # of the prior's width. Two parameters of which the data give only the product keep 0.71.
+_RUNAWAY = 25.0  # so far from the mode, in logs or log odds, a draw shows that the approximation has failed
 _FLAT = 100.0  # an sd
 
 
@@ -181,7 +182,8 @@ class GroupedModel(Model[Grouped, Result]):
         if data.pooled:
             draws |= {f"{name}_scale": found.scale[:, at] for at, name in enumerate(data.parameters)}
             draws[GROUPS] = found.theta
-        return Sample(labelled(draws, 1, *self.labels(data)), xr.Dataset(), of_approximation(mode.converged))
+        is_sound = mode.converged and bool(np.abs(found.theta - mode.theta).max() < _RUNAWAY)
+        return Sample(labelled(draws, 1, *self.labels(data)), xr.Dataset(), of_approximation(is_sound))
 
     def labels(self, data: Grouped) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         return {GROUPS: ("group", "parameter")}, data.coords

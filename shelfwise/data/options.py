@@ -12,6 +12,7 @@ from typing import Any, Self
 from shelfwise.data.calendar import PERIODS, Period
 from shelfwise.data.errors import InputError
 from shelfwise.data.keywords import with_keywords
+from shelfwise.data.tables import Table
 from shelfwise.data.zones import checked_zones
 
 SCHEDULES = ("infer", "columns", "ignore")
@@ -27,7 +28,11 @@ _CHOICES = {
     "carry_price": (True, False),
     "sales_sign": (None, "positive", "negative"),
     "stock_at": (None, "opening", "closing"),
+    "cancelled": ("skip", "keep"),
+    "outliers": ("omit", "keep"),
 }
+# A table that is read `like` another takes these options of it. The other conventions settle only what is in doubt.
+_BINDING = ("timezone", "day_ends", "max_gap", "unit_size", "pack_sizes")
 
 
 @dataclass(frozen=True)
@@ -53,13 +58,28 @@ class ReadOptions:
     timezone: str | Mapping[str, str] | None = None
     day_ends: str | None = None
     sales_sign: str | None = None
+    pack_sizes: Mapping[str, float] | None = None
+    cancelled: str = "skip"
+    outliers: str = "omit"
+    like: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # a `Reading.conventions`
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> Self:
         known = [field.name for field in dataclasses.fields(cls)]
         for name in given.keys() - known:
             raise InputError(f"There is no reading option {name!r}. Choose from: {', '.join(known)}.")
-        return cls(**{name: value for name, value in given.items() if value is not None})
+        given = {name: value for name, value in given.items() if value is not None}
+        like = given.get("like", {})
+        if not isinstance(like := like.reading.conventions if isinstance(like, Table) else like, Mapping):
+            raise InputError("like must be a table that has been read, as from sw.read_sales.")
+        settled: dict[str, Any] = {name: like[name] for name in _BINDING if name in like} | given | {"like": like}
+        return cls(**settled)
+
+    @property
+    def conventions(self) -> dict[str, Any]:
+        """Those that were given. Reading adds what the file shows."""
+        names = (*_BINDING, "encoding", "date_order", "decimal")
+        return {name: getattr(self, name) for name in names if getattr(self, name) != getattr(ReadOptions, name)}
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -81,6 +101,8 @@ class ReadOptions:
         if self.header is not None:
             names = self.header.split(",") if isinstance(self.header, str) else self.header
             tidy["header"] = [str(x).strip() for x in names]
+        if self.pack_sizes is not None:
+            tidy["pack_sizes"] = _checked_sizes(self.pack_sizes)
         if self.first_date is not None:
             try:
                 first = dt.date.fromisoformat(str(self.first_date)[:10])
@@ -95,6 +117,18 @@ class ReadOptions:
             tidy["day_ends"] = f"{int(found[1]):02d}:{found[2] or '00'}"
         for name, value in tidy.items():
             object.__setattr__(self, name, value)
+
+
+def _checked_sizes(given: Any) -> dict[str, float]:
+    """A mapping, or text as in "Box=12,COLA:Case=24"."""
+    try:
+        pairs = dict(part.rsplit("=", 1) for part in given.split(",")) if isinstance(given, str) else dict(given)
+        sizes = {str(unit).strip(): float(size) for unit, size in pairs.items()}
+    except (TypeError, ValueError):
+        sizes = {}
+    if not sizes or not all(0 < size < float("inf") for size in sizes.values()):
+        raise InputError(f"pack_sizes must give each unit a positive size, as in 'Box=12', not {given!r}.")
+    return sizes
 
 
 def require_choice(name: str, value: object, choices: tuple[object, ...]) -> None:
@@ -128,7 +162,7 @@ _DESCRIPTIONS = {
     "date_order": '"dmy", "mdy" or "ymd", where the dates do not show it.',
     "decimal": 'The decimal mark, "." or ",", where the numbers do not show it.',
     "values": 'What the cells of a wide table hold: "units", "tickets", "in_stock" or "out_of_stock".',
-    "period": '"hour", "day", "week" or "month". By default it is told from the dates.',
+    "period": '"hour", "day", "week", "fortnight", "four_weeks", "month" or "quarter". By default the dates tell.',
     "absent": 'What a missing row means: "zero" sales, "missing" data, or "auto", zero if the store traded then.',
     "start": 'A series begins at its "first_sale", or at its "first_row".',
     "schedule": 'Whether to "infer" when a product was on sale, go by the "columns" alone, or "ignore" it.',
@@ -143,7 +177,11 @@ _DESCRIPTIONS = {
     "timezone": """The shop's, as in "Europe/Paris", or a mapping from store to zone.""",
     "day_ends": 'A time such as "04:00". Sales before it count toward the day before.',
     "sales_sign": '"negative" for a ledger of stock movements, or "positive".',
+    "pack_sizes": """How many singles a unit of measure holds, as in `{"Box": 12}`, or for one product "COLA:Box".""",
+    "cancelled": 'Whether to "skip" or "keep" lines that are marked void, cancelled or failed.',
+    "outliers": 'A wild value, a stray date or a partial week: "omit" names it and leaves it out; "keep" confirms it.',
+    "like": "A table that has been read, whose order of dates, headings, units and time zone this one shares.",
 }
 with_reading_options = with_keywords(
-    {name: (None if name == "columns" else x, _DESCRIPTIONS[name]) for name, x in vars(ReadOptions()).items()}
+    {name: (None if name in ("columns", "like") else x, _DESCRIPTIONS[name]) for name, x in vars(ReadOptions()).items()}
 )

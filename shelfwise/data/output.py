@@ -20,13 +20,18 @@ PathLike = str | os.PathLike[str]
 FORMULA_START = r"'*[=+\-@\t\r]"
 
 
+def as_path(path: PathLike) -> Path:
+    """With any ~ as the home folder, which only a shell does by itself."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111, since Path.expanduser raises for a name such as ~$book.xlsx
+
+
 @contextmanager
 def replacing(path: PathLike, like: Path | None = None) -> Iterator[IO[bytes]]:
     """A binary file that takes the place of `path` only once it is complete and on disk.
 
     It keeps the permissions of the file that it replaces. A new one has those of `like`, if that exists.
     """
-    target = Path(path)
+    target = as_path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -40,8 +45,8 @@ def replacing(path: PathLike, like: Path | None = None) -> Iterator[IO[bytes]]:
             os.fsync(file.fileno())
         partial.replace(target)
     except OSError as error:
-        if error.filename not in (None, str(partial)):
-            raise  # from the caller's own work, on another file
+        if error.errno is None or isinstance(error, ConnectionError) or error.filename not in (None, str(partial)):
+            raise  # from the caller's own work
         raise OSError(error.errno, f"could not be written ({error.strerror or error})", str(target)) from error
     finally:
         partial.unlink(missing_ok=True)

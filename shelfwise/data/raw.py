@@ -83,6 +83,8 @@ class Log:
     assumptions: list[str] = field(default_factory=list)
     row_word: str = "row"
     stock_doubt: str = ""
+    conventions: dict[str, Any] = field(default_factory=dict)
+    omitted: list[tuple[Any, ...]] = field(default_factory=list)
 
     def count(self, what: str, number: Any) -> None:
         if number:
@@ -107,7 +109,8 @@ class Log:
 
     def reading(self) -> Reading:
         columns, counts = tuple(self.columns.items()), tuple(self.counts.items())
-        return Reading(self.source, "; ".join(self.form), columns, counts, tuple(self.assumptions), self.stock_doubt)
+        form, assumptions, omitted = "; ".join(self.form), tuple(self.assumptions), tuple(self.omitted)
+        return Reading(self.source, form, columns, counts, assumptions, self.stock_doubt, self.conventions, omitted)
 
 
 @dataclass
@@ -118,6 +121,7 @@ class Raw:
     delimiter: str | None = None
     above: list[str] = field(default_factory=list)  # the row before the header
     uncalculated: dict[str, int] = field(default_factory=dict)  # by column, the first row of a formula with no value
+    day_zero: str = "1899-12-30"  # of a spreadsheet's numbered days
 
     def keep(self, rows: np.ndarray) -> None:
         if not rows.all():

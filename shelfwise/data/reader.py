@@ -1,6 +1,7 @@
 """The one reader: any source and shape to a long frame of typed columns under the library's names."""
 
 import dataclasses
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +10,23 @@ import pandas as pd
 
 from shelfwise.data.calendar import Period
 from shelfwise.data.files.sources import Source, open_raw
-from shelfwise.data.options import ReadOptions, option
-from shelfwise.data.parsing.cells import Numbers, parse_identifiers, parse_labels, usual_decimal, without_units
+from shelfwise.data.options import ReadOptions, naming, option
+from shelfwise.data.parsing.cells import Numbers, parse_identifiers, parse_labels, usual_decimal
 from shelfwise.data.parsing.dates import parse_dates, parse_times
 from shelfwise.data.parsing.header_rows import settle_header
-from shelfwise.data.parsing.headers import assign_roles, listing, missing, period_headings, snake_case, squeezed
+from shelfwise.data.parsing.headers import (
+    assign_roles,
+    column_names,
+    listing,
+    missing,
+    period_headings,
+    position_of,
+    squeezed,
+)
+from shelfwise.data.parsing.measures import PACKED, column_of_units, sizes_of_rows, without_unit
 from shelfwise.data.parsing.orders import tidy_orders
 from shelfwise.data.parsing.period_names import with_year
-from shelfwise.data.parsing.roles import complete_roles, without_blank_products
+from shelfwise.data.parsing.roles import complete_roles, unusual_stock, without_blank_products
 from shelfwise.data.parsing.synonyms import SYNONYMS
 from shelfwise.data.parsing.wide import FLAGS, melt, product_columns
 from shelfwise.data.raw import UNCALCULATED, Column, Log, Raw
@@ -47,6 +57,10 @@ class Parsed:
             cells = rows.iloc[rows[ROW].argmin()]
             self.log.fail(problem.format_map(cells), cells[ROW], self.log.columns.get(column, column))
 
+    def keep(self, rows: np.ndarray) -> None:
+        kept = self.frame[rows].reset_index(drop=True)
+        self.frame = kept.assign(**{key: kept[key].cat.remove_unused_categories() for key in ("store", "product")})
+
     def require_numbers(self, name: str) -> None:
         """For a column without a fixed meaning, which was kept as text if any cell was not plainly a number."""
         if name not in self.frame:
@@ -69,8 +83,10 @@ def parse(source: Source, options: ReadOptions, *, of_sales: bool = False) -> Pa
     raw = open_raw(source, options)
     settle_header(raw, options)
     log, headings = raw.log, [column.name for column in raw.columns]
+    options = _with_headings_like(options, headings)
+    log.conventions |= options.conventions
     roles = complete_roles(raw, assign_roles(headings, options.columns, log), options, of_sales)
-    tidy_orders(raw, roles)
+    tidy_orders(raw, roles, of_sales and options.cancelled == "skip")
     roles = without_blank_products(raw, roles, options)
     periods = [] if "date" in roles else [at for at in period_headings(headings) if at not in roles.values()]
     named = {role: raw.columns[position] for role, position in roles.items()}
@@ -89,9 +105,13 @@ def parse(source: Source, options: ReadOptions, *, of_sales: bool = False) -> Pa
         raw, named, others = melt(raw, named, others, products, "product", options)
     if "date" in named:
         named["date"] = with_year(named["date"], {squeezed(x.name): x for x in others}) or named["date"]
+    if "stock" not in named and (stock := unusual_stock(others, options)):
+        named["stock"] = stock
     log.columns.update({role: column.name for role, column in named.items()})
+    log.conventions["columns"] = {x: log.columns[x] for x in ("store", "product", *options.columns) if x in named}
     log.count("columns without a name left out", sum(not column.name for column in others))
-    extras = {_free_name(column.name): column for column in others if column.name}
+    names = dict(zip(headings, column_names(headings), strict=True))
+    extras = {_free_name(names[column.name]): column for column in others if column.name}
     log.columns.update({name: column.name for name, column in extras.items()})
     keys: dict[str, Any] = {
         role: parse_identifiers(raw, named[role], role) for role in ("store", "product", "ticket") if role in named
@@ -100,7 +120,38 @@ def parse(source: Source, options: ReadOptions, *, of_sales: bool = False) -> Pa
     if "date" in named:
         dates, changes, period = _dates(raw, named, keys.get("store"), options)
         keys, options = {"date": dates, **keys}, dataclasses.replace(options, period=options.period or period)
-    return Parsed(_typed(raw, named, extras, keys, options), log, options, headings, bool(periods or products), changes)
+    parsed = Parsed(
+        _typed(raw, named, extras, keys, options), log, options, headings, bool(periods or products), changes
+    )
+    _note_idle_options(parsed)
+    return parsed
+
+
+def _note_idle_options(parsed: Parsed) -> None:
+    frame, options, log = parsed.frame, parsed.options, parsed.log
+    is_timed = "date" in frame and (options.timezone or options.day_ends) and (frame["date"].dt.hour > 0).any()
+    lacking = {
+        "stock_at": ("stock" not in frame, f"no column is recognised as stock. Name it with {naming('stock', 'NAME')}"),
+        "unit_size": ("units" not in frame, "there is no column of units"),
+        "pack_sizes": (PACKED not in log.counts, "no quantity is in a unit that it names"),
+        "sales_sign": ("units" not in frame, "there is no column of units"),
+        "values": (not parsed.is_wide, "the table has no column for each period or product"),
+        "sheet": (not re.search("workbook|zip", " ".join(log.form)), "this is no workbook or zip"),
+        "first_date": (not parsed.options.period or "date" not in frame, "the periods are not numbered"),
+        "timezone": (not is_timed, "the dates have no time of day"),
+        "day_ends": (not is_timed, "the dates have no time of day"),
+    }
+    for name, (is_idle, reason) in lacking.items():
+        if is_idle and getattr(options, name) not in (None, options.like.get(name)):
+            log.assume(f"{option(name, getattr(options, name))} does nothing: {reason}.", warn=name == "stock_at")
+
+
+def _with_headings_like(options: ReadOptions, headings: list[str]) -> ReadOptions:
+    """A heading means here what it did in the table that this one is `like`, unless the user says otherwise."""
+    theirs = options.like.get("columns", {})
+    shared = {role: x for role, x in theirs.items() if position_of(x, headings) is not None}
+    unused = {role: x for role, x in shared.items() if x not in options.columns.values()}
+    return dataclasses.replace(options, columns={**unused, **options.columns})
 
 
 def _dates(
@@ -133,22 +184,24 @@ def _dates(
     return dates, changes, stamps.period
 
 
-def _free_name(heading: str) -> str:
+def _free_name(name: str) -> str:
     """A column that lost a role to another must not come back under that role's name."""
-    name = snake_case(heading)
     return f"{name}_in_file" if name in SYNONYMS or name.startswith("_") else name
 
 
 def _typed(
     raw: Raw, named: dict[str, Column], extras: dict[str, Column], keys: dict[str, Any], options: ReadOptions
 ) -> pd.DataFrame:
-    cells = dict(keys)
-    if "units" in named:
-        products = keys["product"].codes if "product" in keys else None
-        named = {**named, "units": without_units(raw, named["units"], products)}
+    cells, sizes = dict(keys), None
+    if counted := next((role for role in ("units", "stock") if role in named), None):
+        bare, units = without_unit(named[counted])
+        named = {**named, counted: bare}
+        if units := units or column_of_units(bare, list(extras.values())):
+            of_sales = options.like.get("measures", ()) if counted == "stock" else None
+            sizes = sizes_of_rows(raw, units, keys.get("product"), options.pack_sizes or {}, of_sales)
     measures = {role: named[role] for role in SYNONYMS if role in named and role not in (*cells, "time")}
     numbers = {name: Numbers(column) for name, column in {**measures, **extras}.items()}
-    usual = usual_decimal(list(numbers.values()), raw.delimiter)
+    usual = usual_decimal(list(numbers.values()), raw, options.like.get("decimal"))
     for name, found in numbers.items():
         if name in FLAGS:
             cells[name] = found.flags(raw)
@@ -161,6 +214,10 @@ def _typed(
             cells[name] = found.parse(raw, options.decimal, usual)
         else:
             cells[name] = parse_labels(found.column)
+    if counted and sizes is not None and (sizes != 1).any():
+        in_packs = [counted, *(x for x in extras if counted == "stock" and cells[x].dtype.kind == "f")]
+        cells |= {name: cells[name] * sizes for name in in_packs}
+        cells |= {"price": cells["price"] / sizes} if "price" in cells else {}
     return pd.DataFrame({**cells, ROW: raw.row_numbers}, copy=False)
 
 

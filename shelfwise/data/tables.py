@@ -1,10 +1,10 @@
 """The checked tables that models take."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,9 @@ class Reading:
     counts: tuple[tuple[str, int], ...] = ()  # what was dropped, merged or filled in, and how often
     assumptions: tuple[str, ...] = ()
     stock_doubt: str = ""  # what to ask of the user, if a model needs the column of stock
+    # What it showed or was told of its exporter's habits, by which a second file is read: see `ReadOptions.like`.
+    conventions: Mapping[str, Any] = dataclasses.field(default_factory=dict, compare=False)
+    omitted: tuple[tuple[Any, ...], ...] = ()  # the date, store and product of each outlier
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -168,6 +171,7 @@ class Sales(Table):
     absent: str = "auto"  # the reading option
     schedule: str = "infer"  # the reading option
     whole_activity: pd.DataFrame | None = None  # if this is one product's part of a table, `activity` of that table
+    is_confirmed: bool = False  # read with outliers="keep"
     is_matched: bool = False  # found to hold some of several fits' products, so that the others sold nothing
 
     @cached_property

@@ -12,7 +12,7 @@ from shelfwise.diagnostics import selection
 from shelfwise.diagnostics.episodes import Trouble, costliest, find_trouble
 from shelfwise.diagnostics.validation import Validation
 
-RECENT_DAYS = {"hour": 14, "day": 28, "week": 91, "month": 365}
+RECENT_DAYS = {"hour": 14, "day": 28, "week": 91}  # and otherwise a year
 MOST_SHELVES, MOST_EPISODES = 2000, 10_000  # that a phone's browser still opens at once
 _PICTURED_SHELVES, _PICTURED_PERIODS = 3, 90
 _STILL_NOW = pd.Timedelta(days=3)  # a store may have been closed since its last row
@@ -31,7 +31,7 @@ class Digest:
         self.margins, self.money = margins, ""  # what money is lost: "margin", "revenue", or none
         self.stale, self.statuses = stale, pd.Series(dtype=int)
         self.calendar, self.last_date, self.inspections = calendar, last_date, inspections
-        self.since = last_date.normalize() - pd.Timedelta(days=RECENT_DAYS[calendar.period] - 1)
+        self.since = last_date.normalize() - pd.Timedelta(days=RECENT_DAYS.get(calendar.period, 365) - 1)
         self.fits: list[dict[str, Any]] = []
         self.shelves, self.shelf_count = pd.DataFrame(), 0  # with an alert in their latest period
         self.episodes, self.episode_count, self.outages, self.in_outages = pd.DataFrame(), 0, pd.DataFrame(), 0

@@ -94,8 +94,8 @@ def report(
     tables = [fit.sales for fit in chosen] if later is None else [later]
     calendar, series = chosen[0].sales.calendar, stacked([x.series for x in tables])
     stale = stale_stores(stacked([x.activity for x in tables]), calendar)
-    margins = None if margin is None else series.assign(margin=per_series(series, "margin", margin))
-    seen = None if inspections is None else read_inspections(inspections)
+    margins = None if margin is None else series.assign(margin=per_series(series, "margin", margin, like=tables[0]))
+    seen = None if inspections is None else read_inspections(inspections, like=tables[0])
     digest, found = Digest(calendar, max(x.rows["date"].max() for x in tables), seen, stale, margins), []
     for fit in chosen:
         fit.require_oos_state()

@@ -296,7 +296,8 @@ def validate(detector: Any, sales: SalesSource, inspections: InspectionSource, *
     >>> scored.overall[["empty", "alerts"]].to_dict()
     {'empty': 9.0, 'alerts': 9.0}
     """
-    sales, given = read_sales(sales), read_inspections(inspections)
+    sales = read_sales(sales)
+    given = read_inspections(inspections, like=sales)
     found = detector.detect(sales, **rule)
     seen, periods = matched(given, sales), sales.calendar.number(given.rows["date"])
     first, last = sales.calendar.number([sales.rows["date"].min(), sales.rows["date"].max()])

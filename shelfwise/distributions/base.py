@@ -9,6 +9,8 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import TensorVariable
 from pytensor.tensor.exceptions import ShapeError
 
+from shelfwise.inference.compat import keep_methods_in_pickles
+
 _OF_THE_VARIABLE = ("observed", "dims", "shape", "size", "total_size", "initval")
 
 
@@ -23,13 +25,15 @@ class Distribution:
     def __new__(cls, name: str, **arguments: Any) -> TensorVariable:
         options = {key: arguments.pop(key) for key in _OF_THE_VARIABLE if key in arguments}
         parameters, methods = cls.parts(**arguments)
-        return pm.CustomDist(name, *map(as_tensor, parameters), class_name=cls.__name__, **methods, **options)
+        variable = pm.CustomDist(name, *map(as_tensor, parameters), class_name=cls.__name__, **methods, **options)
+        return keep_methods_in_pickles(variable)
 
     @classmethod
     def dist(cls, **arguments: Any) -> TensorVariable:
         options = {key: arguments.pop(key) for key in _OF_THE_VARIABLE if key in arguments}
         parameters, methods = cls.parts(**arguments)
-        return pm.CustomDist.dist(*map(as_tensor, parameters), class_name=cls.__name__, **methods, **options)
+        variable = pm.CustomDist.dist(*map(as_tensor, parameters), class_name=cls.__name__, **methods, **options)
+        return keep_methods_in_pickles(variable)
 
     @staticmethod
     def parts(*_: Any, **arguments: Any) -> tuple[list[Any], dict[str, Any]]:
@@ -54,7 +58,7 @@ def missing_data(name: str, dim: str, rows: np.ndarray) -> TensorVariable:
     Predictive samplers draw them, to no purpose.
     """
     pm.Data(f"{dim}_row", rows, dims=dim)  # by which `pm.set_data` can change their number
-    return pm.CustomDist(name, logp=pt.zeros_like, random=_standard_normal, dims=dim)
+    return keep_methods_in_pickles(pm.CustomDist(name, logp=pt.zeros_like, random=_standard_normal, dims=dim))
 
 
 def _standard_normal(rng: Any = None, size: Any = None) -> Any:

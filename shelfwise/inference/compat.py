@@ -51,6 +51,35 @@ def drop_repeated_variables(model: "pm.Model") -> None:
             del observed[at]
 
 
+def keep_methods_in_pickles(variable: Any) -> Any:
+    """`pm.CustomDist` makes a class for each variable, and registers its logp in this process alone."""
+    kind = type(variable.owner.op)
+    kind.registered = _Registered(
+        kind, {at: x.registry[kind] for at, x in enumerate(_dispatchers()) if kind in x.registry}
+    )
+    return variable
+
+
+def _dispatchers() -> tuple[Any, ...]:
+    from pymc.distributions.distribution import _support_point
+    from pymc.distributions.shape_utils import _change_dist_size
+    from pymc.logprob.abstract import _logcdf, _logprob
+
+    return _logprob, _logcdf, _support_point, _change_dist_size
+
+
+class _Registered:
+    """Travels with its class, and registers the class's methods again wherever it is unpickled."""
+
+    def __init__(self, kind: type, methods: Mapping[int, Any]) -> None:
+        self.kind, self.methods = kind, methods
+        for at, method in methods.items():
+            _dispatchers()[at].register(kind, method)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.kind, self.methods)
+
+
 def psis_loo(idata: Any) -> tuple[np.ndarray, float, int]:
     """Pointwise leave-one-out terms, the effective number of parameters, and how many terms are unreliable."""
     with warnings.catch_warnings():

@@ -56,8 +56,8 @@ def sample_steps(
     """The `kept` variables' draws with the chains end to end, and NUTS's statistics if it is among the steps.
 
     `start` gives values on the variables' own scales. This process shares the chains with others, since PyMC's own
-    would run the user's script again. Each calls `build`, since a pickled `CustomDist` loses its logp. Each chain has
-    its own seed, whatever the number of cores.
+    would run the user's script again. Each calls `build`, since a user's pickled `CustomDist` loses its logp. Each
+    chain has its own seed, whatever the number of cores.
     """
     rng, shares = np.random.default_rng(seed), min(resolve_cores(cores), sampling.chains)
     starts = [(dict(start(rng)), int(rng.integers(2**63))) for _ in range(sampling.chains)]

@@ -1,11 +1,10 @@
 """Open a saved fit of any model."""
 
-from pathlib import Path
 from typing import Any
 
 from shelfwise.core import fit_file, registry
 from shelfwise.core.fit import Fit
-from shelfwise.data.output import PathLike
+from shelfwise.data.output import PathLike, as_path
 from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
 from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
 
@@ -24,8 +23,8 @@ def load(path: PathLike) -> Fit[Any] | ShelfFits:
     >>> sw.load("milk.nc").stores
     ['store_1', 'store_2']
     """
-    if Path(path).is_dir():
-        return ShelfFits.of_folder(ShelfFolder.open(Path(path))).warn_if_unconverged()
+    if as_path(path).is_dir():
+        return ShelfFits.of_folder(ShelfFolder.open(as_path(path))).warn_if_unconverged()
     header, groups = fit_file.read(path)
     if "products" in header:
         return ShelfFits.restore(header, groups, path).warn_if_unconverged()

@@ -209,3 +209,61 @@ def test_a_private_folder_stays_private(score, sales, shelfwise):
     score(sales[sales["date"] == "2024-02-21"])
     shelfwise("detect early.csv --out out --method fast --cores 1 --quiet --seed 1")
     assert {x.stat().st_mode & 0o777 for x in Path("out/fits").rglob("[!.]*.*")} == {0o600}
+
+
+def forecast_start():
+    return sw.load("out/fits").forecast(1, seed=0)["date"].max()
+
+
+@pytest.mark.filterwarnings("default::shelfwise.DataWarning")
+@pytest.mark.parametrize("ahead", [30, 365])
+def test_one_row_that_is_dated_ahead_is_left_out(score, sales, ahead):
+    night = sales[sales["date"] == "2024-02-21"]
+    found, events = score(pd.concat([night, night.head(1).assign(date=night["date"] + pd.Timedelta(days=ahead))]), 1)
+    assert events == {"outlier"} and len(found) == len(night) and forecast_start() == pd.Timestamp("2024-02-22")
+
+
+def test_a_night_that_is_dated_ahead_is_confirmed_only_by_the_next(score, sales):
+    true, wrong = sales[sales["date"] == "2024-02-21"], sales[sales["date"] == "2024-03-19"]
+    assert "jump" in score(wrong)[1] and "jump" in score(wrong)[1]
+    with pytest.warns(sw.DataWarning, match="jumped far ahead"):
+        assert forecast_start() == pd.Timestamp("2024-02-21")
+    found, events = score(true)
+    assert not events and forecast_start() == pd.Timestamp("2024-02-22")
+    assert_equals_whole_history(found, sales[sales["date"] <= "2024-02-21"])
+    score(wrong)
+    assert not score(sales[sales["date"] == "2024-03-20"])[1] and forecast_start() == pd.Timestamp("2024-03-21")
+
+
+def test_nights_can_be_taken_back(score, shelfwise, sales):
+    before = sw.load("out/fits").forecast(2, seed=0)
+    score(sales[sales["date"] == "2024-02-21"].assign(tickets=0))
+    score(sales[sales["date"] == "2024-03-19"], options="--outliers keep")
+    assert forecast_start() == pd.Timestamp("2024-03-20")
+    assert "night.csv, 2024-03-19" in shelfwise("undo out/fits").out
+    assert "2024-02-21" in sw.load("out/fits").undo()
+    pd.testing.assert_frame_equal(sw.load("out/fits").forecast(2, seed=0), before)
+    assert "no night to take back" in shelfwise("undo out/fits", 2).err
+
+
+def test_a_wild_count_stays_out_of_the_filters_unless_confirmed(shelfwise, sales):
+    rows = sales.query("product == 'product_1'").rename(columns={"tickets": "units"}).drop(columns="store_tickets")
+    fit, night = sw.ShelfHMM().fit(rows[rows["date"] <= CUT], method="fast", seed=0), rows[rows["date"] == "2024-02-21"]
+    wild = night.assign(units=[1e6, *night["units"][1:]])
+    usual = fit.forecast(3, sales=night.assign(units=[np.nan, *night["units"][1:]]), seed=0)
+    with pytest.warns(sw.DataWarning, match="1,000,000 of 'product_1' in 'store_1' on 2024-02-21"):
+        pd.testing.assert_frame_equal(fit.forecast(3, sales=wild, seed=0), usual)
+    fit.to_folder("fits")
+    with pytest.warns(sw.DataWarning, match="1,000,000"):
+        assert sw.load("fits").score(wild, progress=False).events["event"].tolist() == ["outlier"]
+    np.testing.assert_allclose(sw.load("fits").forecast(3, seed=0)["mean"], usual["mean"], rtol=0.1)
+    confirmed = sw.load("fits").score(sw.read_sales(wild, outliers="keep"), progress=False)
+    assert "outlier" not in set(confirmed.events["event"])
+
+
+def test_the_stores_that_a_night_lacks_are_named(score, shelfwise, sales):
+    night = sales[sales["date"] == "2024-02-21"]
+    night.query("store == 'store_1'").to_csv("some.csv", index=False)
+    assert "'store_2', 'store_3'" in shelfwise("score out/fits some.csv --out night --quiet").err
+    assert set(pd.read_csv("night/events.csv").query("event == 'missing_store'")["store"]) == {"store_2", "store_3"}
+    assert not score(night.query("store != 'store_1'"))[1]

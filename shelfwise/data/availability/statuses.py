@@ -10,7 +10,6 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.kernels.schedule import CLOSED, NEVER, NOT_OFFERED, OCCASIONAL, ON_SALE, OUT_OF_SEASON, STATUSES, History
 
-_USUAL_RUN = {"hour": 28, "day": 28, "week": 26, "month": 12}  # for hours, in days
 MEANINGS = {
     "closed": "the store was shut",
     "not_offered": "not offered on that weekday or at that hour",
@@ -134,7 +133,7 @@ class Statuses:
 
 def long_run(calendar: Calendar) -> int:
     """The default `delisted_after`."""
-    return _USUAL_RUN[calendar.period] * calendar.periods_per_day
+    return calendar.periods_in(daily=28, weekly=26, monthly=12)
 
 
 def counts_in_words(counts: pd.Series) -> list[str]:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.cleaning.outliers import omit_partial_lines
 from shelfwise.data.cleaning.periods import calendar_of, to_period_starts
 from shelfwise.data.cleaning.quantities import find_returns, net_of
 from shelfwise.data.cleaning.unknown_columns import refuse_hidden_key, refuse_hidden_quantity
@@ -28,11 +29,15 @@ def sum_receipts(parsed: Parsed) -> Calendar:
     lines["ticket"] = lines.groupby([lines["store"], day, lines["ticket"]], observed=True).ngroup()
     refuse_hidden_key(parsed)
     _resolve_copies(parsed)
+    calendar = calendar_of(period, pd.DatetimeIndex(lines["date"].unique()))
+    if calendar.days > 1:
+        calendar = Calendar(period)
+        if parsed.options.outliers == "omit":
+            omit_partial_lines(parsed, calendar)
     lines = parsed.frame
     used = [*KEYS, "ticket", "units", "price", "holiday", ROW]
     for name in lines.columns.difference(used):
         log.assume(f"Column {log.columns.pop(name)!r} is not carried over from the lines.")
-    calendar = Calendar("week") if period == "week" else calendar_of(period, pd.DatetimeIndex(lines["date"].unique()))
     is_return = find_returns(parsed) & ~cancel_voids(parsed)
     to_period_starts(parsed, calendar)
 
@@ -49,6 +54,7 @@ def sum_receipts(parsed: Parsed) -> Calendar:
         }
     ).groupby(KEYS, observed=True)
     totals = sums.sum().join(lines.groupby(KEYS, observed=True)[lines.columns.intersection(["holiday", ROW])].first())
+    totals[ROW] = lines[ROW].to_numpy()[sums["units"].idxmax()]  # a message about a total names its largest line
     store_tickets = lines.groupby(KEYS[:2], observed=True)["ticket"].nunique().astype(float).rename("store_tickets")
     rows = totals.reset_index().join(store_tickets, on=KEYS[:2])
     if parsed.options.returns == "net":

@@ -19,7 +19,7 @@ def to_opening_stock(parsed: Parsed) -> None:
     heading, stock, units = log.columns["stock"], frame["stock"].to_numpy(), frame["units"].to_numpy()
     when = parsed.options.stock_at or _by_heading(heading) or _by_numbers(stock, units, series_codes(frame))
     if when == "closing":
-        frame["stock"] = stock.clip(min=0) + units
+        frame["stock"] = stock + units
         if parsed.options.stock_at is None:
             log.assume(f"Column {heading!r} is the stock at closing. If not, use {option('stock_at', 'opening')}.")
     elif when is None and heading.lower() != "stock" and _is_doubtful(stock, units):

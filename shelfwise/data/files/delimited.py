@@ -35,7 +35,7 @@ def _as_utf8(content: bytes, options: ReadOptions, log: Log) -> bytes:
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), options.encoding)
     if encoding is None and content[:200].count(0) > len(content[:200]) / 5:
         encoding = "utf-16-be" if content[:200:2].count(0) > content[1:200:2].count(0) else "utf-16-le"
-    guesses = [encoding] if encoding else ["utf-8", "cp1252"]
+    guesses = [encoding] if encoding else ["utf-8", options.like.get("encoding", "cp1252")]
     for guess in guesses:
         try:
             text = "" if guess == "utf-8" and content.isascii() else content.decode(guess)
@@ -43,7 +43,7 @@ def _as_utf8(content: bytes, options: ReadOptions, log: Log) -> bytes:
             row = content[: getattr(error, "start", 0)].count(b"\n") + 1
             continue
         log.form.append(guess)
-        if guess != guesses[0]:
+        if guess != guesses[0] and "encoding" not in options.like:
             sample = re.search(r"[\w ]{0,12}[^\x00-\x7f][\w ]{0,12}", text)
             if re.search(rb"[\xc2-\xc5][\x80-\xbf]", content):
                 log.fail("this mixes UTF-8 with another encoding. Save it all as UTF-8.", row)
@@ -105,7 +105,7 @@ def read_delimited(content: bytes, options: ReadOptions, log: Log) -> Raw:
     body = pa.py_buffer(content)[len("".join(lines[:skipped]).encode()) :]
     if not headings or not body.size:
         return Raw([], np.arange(0), log)
-    if any(f'{delimiter} "' in line for line in lines):  # quotes after a space, which Arrow takes as text
+    if b' "' in content and re.search(rb'%b +"' % re.escape(delimiter).encode(), content):  # Arrow takes those as text
         body = pa.py_buffer(_respaced(body.to_pybytes().decode(), delimiter, skipped, log))
     table, odd = _parse(body, len(headings), delimiter, log)
     numbers = np.delete(np.arange(table.num_rows + len(odd)), [number - 1 for number in odd]) + skipped + 1

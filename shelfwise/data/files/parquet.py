@@ -8,6 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from shelfwise.data.errors import InputError
+from shelfwise.data.files.lakes import current_files
 from shelfwise.data.parsing.headers import find_roles, snake_case
 from shelfwise.data.raw import Log
 
@@ -36,13 +37,17 @@ def _file(source: Any, name: str, log: Log) -> pa.Table:
                 log.fail(f"this is over the limit of {_MOST_ROWS:,} rows. Partition it by product.")
             table = file.read()
             table.validate(full=True)
+            stamps = [x.name for x in file.schema if x.physical_type == "INT96" and x.name in table.column_names]
+            for stamp in (x for x in stamps if not table[x].type.tz):  # Spark and Hive write these in UTC
+                in_utc = table[stamp].cast(pa.timestamp(table[stamp].type.unit, "UTC"))
+                table = table.set_column(table.column_names.index(stamp), stamp, in_utc)
             return table
     except (pa.ArrowException, OSError):
         log.fail(f"the Parquet data{name and f' in {name}'} is damaged or cut short. Export or copy it again.")
 
 
 def _folder(folder: Path, log: Log) -> pa.Table:
-    paths = [x.relative_to(folder) for x in sorted(folder.rglob("*")) if x.is_file()]
+    paths = [x.relative_to(folder) for x in current_files(folder, log)]
     tables: dict[Path, pa.Table] = {}
     names: dict[str, str] = {}  # the first spelling of each column, by its role or its plain name
     for path in (x for x in paths if not any(part.startswith(("_", ".")) for part in x.parts)):

@@ -18,7 +18,7 @@ from shelfwise.data.files import archives, workbooks
 from shelfwise.data.files.delimited import read_delimited
 from shelfwise.data.files.parquet import read_parquet
 from shelfwise.data.options import ReadOptions
-from shelfwise.data.output import PathLike
+from shelfwise.data.output import PathLike, as_path
 from shelfwise.data.raw import Column, Log, Raw, heading_of
 
 Source: TypeAlias = PathLike | pd.DataFrame
@@ -30,7 +30,7 @@ def open_raw(source: Source, options: ReadOptions) -> Raw:
     if isinstance(source, pd.DataFrame):
         raw = from_frame(source, Log("the DataFrame", ["DataFrame"], row_word="row at position"), first_row=0)
     elif isinstance(source, str | os.PathLike):
-        raw = _from_path(Path(source), options, Log(str(source)))
+        raw = _from_path(as_path(source), options, Log(str(source)))
     else:
         raise InputError(f"Give a path or a pandas DataFrame, not {type(source).__name__}.")
     if options.header is not None and raw.columns:
@@ -50,7 +50,7 @@ def _from_path(path: Path, options: ReadOptions, log: Log) -> Raw:
     if path.is_dir() and any(path.rglob("*.parquet")):
         return from_frame(read_parquet(path, log), log, first_row=1)
     try:
-        content = path.expanduser().read_bytes()
+        content = path.read_bytes()
     except OSError as error:
         log.fail(f"this cannot be opened ({error.strerror}). Check the path.")
     try:
@@ -72,7 +72,7 @@ def _from_bytes(content: bytes, options: ReadOptions, log: Log, packed: int, dep
     if content.startswith(b"PAR1"):
         return from_frame(read_parquet(content, log), log, first_row=1)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        return workbooks.from_sheets(workbooks.calamine_sheets(content, "an xls workbook", log), options, log)
+        return workbooks.from_book(workbooks.by_calamine(content, "an xls workbook", log), options, log)
     if not content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
         return read_delimited(content, options, log)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -80,9 +80,8 @@ def _from_bytes(content: bytes, options: ReadOptions, log: Log, packed: int, dep
         if "xl/workbook.xml" in names or {"content.xml", "mimetype"} <= set(names):
             archives.check_size(sum(x.file_size for x in archive.infolist()), packed, log)
             if "xl/workbook.xml" in names:
-                return workbooks.from_sheets(workbooks.xlsx_sheets(content, archive, log), options, log)
-            workbooks.check_ods(archive, log)
-            return workbooks.from_sheets(workbooks.calamine_sheets(content, "an ods workbook", log), options, log)
+                return workbooks.from_book(workbooks.read_xlsx(archive, log), options, log)
+            return workbooks.from_book(workbooks.read_ods(content, archive, log), options, log)
         name = log.choose([x for x in names if not re.search(r"(^|/)(\.|__MACOSX|$)", x)], "files", options.sheet)
         log.form.append(f"{name} in a zip")
         return _from_bytes(archives.member(archive, name, packed, log), options, log, packed, depth + 1)

@@ -9,8 +9,9 @@ import subprocess
 import sys
 import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
@@ -22,11 +23,23 @@ from shelfwise.data.parsing.dates import snapped
 from shelfwise.data.parsing.headers import HEADER_SEARCH_ROWS, header_score
 from shelfwise.data.raw import UNCALCULATED, Column, Log, Raw, heading_of
 
-Sheets = dict[str, list[list[Any]]]
 _MOST_EMPTY, _MOST_CELLS, _SECONDS = 1_000_000, 50_000_000, 120
 _DAMAGED = "the workbook is damaged or locked. Save it again, or as CSV."
 _FORMULA = re.compile(rb'<c r="([A-Z]+)(\d+)"([^>]*)><f(?:[^>]*/>|[^>]*>[^<]*</f>)(?:<v>([^<]+)</v>)?')
 _ODS = "{urn:oasis:names:tc:opendocument:xmlns:table:1.0}"
+
+
+_STRICT = {
+    b"http://purl.oclc.org/ooxml/spreadsheetml/main": b"http://schemas.openxmlformats.org/spreadsheetml/2006/main",
+    b"http://purl.oclc.org/ooxml/officeDocument/": b"http://schemas.openxmlformats.org/officeDocument/2006/",
+    b' conformance="strict"': b"",
+}
+_FILL = re.compile(rb"<(\w+:|)fill\s*(?:/>|>.*?</\1fill>)", re.DOTALL)
+
+
+class Book(NamedTuple):
+    sheets: dict[str, list[list[Any]]]
+    day_zero: str | None  # of its numbered days, if not the usual one
 
 
 class _Uncalculated:
@@ -41,7 +54,21 @@ def _check_cells(filled: int, spanned: int, log: Log) -> None:
         )
 
 
-def xlsx_sheets(content: bytes, archive: zipfile.ZipFile, log: Log) -> Sheets:
+def _for_openpyxl(archive: zipfile.ZipFile) -> io.BytesIO:
+    """It knows only the transitional namespaces, and refuses some fill styles, which say nothing of a value."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as copy:
+        for name in dict.fromkeys(archive.namelist()):
+            part = archive.read(name)
+            for strict, usual in _STRICT.items():
+                part = part.replace(strict, usual)
+            copy.writestr(
+                name, _FILL.sub(rb"<\1fill><\1patternFill/></\1fill>", part) if name.endswith("styles.xml") else part
+            )
+    return content
+
+
+def read_xlsx(archive: zipfile.ZipFile, log: Log) -> Book:
     import openpyxl
     from openpyxl.utils import column_index_from_string
 
@@ -56,10 +83,10 @@ def xlsx_sheets(content: bytes, archive: zipfile.ZipFile, log: Log) -> Sheets:
         formulas[name] = _FORMULA.findall(xml)
     # Some writers give every formula the value 0, and leave it to the spreadsheet to work them out.
     is_stale = b'fullCalcOnLoad="1"' in archive.read("xl/workbook.xml")
-    sheets: Sheets = {}
+    sheets: dict[str, list[list[Any]]] = {}
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):  # of styles and extensions that it skips
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(_for_openpyxl(archive), read_only=True, data_only=True)
             for sheet in book.worksheets:
                 sheet.reset_dimensions()  # some writers record too few rows
                 sheets[sheet.title], cells = [], 0
@@ -77,7 +104,7 @@ def xlsx_sheets(content: bytes, archive: zipfile.ZipFile, log: Log) -> Sheets:
     except Exception:  # openpyxl raises nearly anything on foreign XML
         log.fail(_DAMAGED)
     log.form.append("an Excel workbook")
-    return sheets
+    return Book(sheets, book.epoch.date().isoformat())
 
 
 def _shown(cell: Any) -> Any:
@@ -86,9 +113,10 @@ def _shown(cell: Any) -> Any:
     return str(cell.value).zfill(len(cell.number_format)) if is_padded else cell.value
 
 
-def check_ods(archive: zipfile.ZipFile, log: Log) -> None:
-    """A few bytes can repeat a cell a billion times."""
+def read_ods(content: bytes, archive: zipfile.ZipFile, log: Log) -> Book:
+    """A first pass finds the errors that calamine would blank, and the size: a few bytes can repeat a cell for ever."""
     filled = rows = height = width = 0
+    errors, in_sheet, day_zero = [], [], None
     try:
         for _, element in ElementTree.iterparse(archive.open("content.xml")):
             if element.tag == f"{_ODS}table-row":
@@ -98,17 +126,24 @@ def check_ods(archive: zipfile.ZipFile, log: Log) -> None:
                     column += int(cell.get(f"{_ODS}number-columns-repeated", 1))
                     if len(cell) or any(key.endswith("value-type") for key in cell.attrib):
                         filled, height, width = filled + 1, rows, max(width, column)
+                        if "error" in cell.attrib.values():
+                            in_sheet.append((rows - 1, column - 1, "".join(cell.itertext()).strip() or "#VALUE!"))
                 element.clear()
             elif element.tag == f"{_ODS}table":
                 _check_cells(filled, height * width, log)
-                filled = rows = height = width = 0
+                errors += [(element.get(f"{_ODS}name"), *error) for error in in_sheet]
+                filled, rows, height, width, in_sheet = 0, 0, 0, 0, []
+            elif element.tag == f"{_ODS}null-date":
+                day_zero = dt.date.fromisoformat(element.get(f"{_ODS}date-value", Raw.day_zero)[:10]).isoformat()
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         if isinstance(error, InputError):
             raise
         log.fail(_DAMAGED)
+    return by_calamine(content, "an ods workbook", log, errors)._replace(day_zero=day_zero)
 
 
-def calamine_sheets(content: bytes, kind: str, log: Log) -> Sheets:
+def by_calamine(content: bytes, kind: str, log: Log, errors: Sequence[tuple[Any, ...]] = ()) -> Book:
+    """`errors` have a sheet's name, a row, a column and their text."""
     command = [sys.executable, "-P", str(Path(__file__).with_name("calamine_child.py"))]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))}
     try:
@@ -118,11 +153,18 @@ def calamine_sheets(content: bytes, kind: str, log: Log) -> Sheets:
     except subprocess.SubprocessError:
         log.fail(_DAMAGED)
     log.form.append(kind)
-    sheets = pickle.loads(done.stdout)
-    return {name: [[None if x == "" else x for x in row] for row in rows] for name, rows in sheets.items()}
+    found, more_errors, day_zero = pickle.loads(done.stdout)
+    sheets = {name: [[None if x == "" else x for x in row] for row in rows] for name, rows in found.items()}
+    for name, row, column, text in (*errors, *more_errors):
+        rows = sheets[name]
+        rows += [[] for _ in range(len(rows), row + 1)]
+        rows[row] += [None] * (column + 1 - len(rows[row]))
+        rows[row][column] = text
+    return Book(sheets, day_zero)
 
 
-def from_sheets(sheets: Sheets, options: ReadOptions, log: Log) -> Raw:
+def from_book(book: Book, options: ReadOptions, log: Log) -> Raw:
+    sheets = book.sheets
     for rows in sheets.values():  # cells that have a style and no value
         for row in rows:
             while row and row[-1] is None:
@@ -141,7 +183,7 @@ def from_sheets(sheets: Sheets, options: ReadOptions, log: Log) -> Raw:
     log.count("lines above the header skipped", max(header, 0))
     cells = pd.DataFrame([rows[header] if header >= 0 else [], *rows[header + 1 :]], dtype=object)
     above = [heading_of(x) for x in rows[header - 1]] if header > 0 else []
-    raw = Raw([], np.arange(len(cells) - 1) + header + 2, log, above=above)
+    raw = Raw([], np.arange(len(cells) - 1) + header + 2, log, above=above, day_zero=book.day_zero or Raw.day_zero)
     for at in cells:
         is_formula = np.array([x is _Uncalculated for x in cells[at]])
         heading, values = heading_of(cells[at].iloc[0]), cells[at].mask(is_formula, None).iloc[1:]

@@ -14,12 +14,11 @@ from shelfwise.data.output import FORMULA_START
 from shelfwise.data.raw import Column, Raw
 
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "<na>", "-", "--", "\u2013", "\u2014", ".", "?")
+_FAILED = ("#REF!", "#N/A", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!")
 _TRUE = ("1", "true", "yes", "y", "t", "ja", "oui", "si", "sí", "wahr", "vrai", "verdadero")
 _FALSE = ("0", "false", "no", "n", "f", "nein", "non", "falsch", "faux", "falso")
 _CURRENCY = r"(?i)\s*(?:(?:us|[rcas])?\p{Sc}|eur|usd|gbp|chf|cad|aud|jpy|cny|inr|[sdn][eko]k|pln|czk|kr\.?|zł|kč)\s*"
 _GROUPED_BY_SPACE = r"(\d)[ '\x{2019}\x{00a0}\x{202f}\x{2009}](\d{3})"
-_COUNTED = "nos?|pcs?|pce|pieces?|ea|each|units?|items?|x|u|un|uds?|und|st|stk|stück|pz|szt"
-_MEASURED = "kgs?|g|gms?|lbs?|oz|l|ltrs?|ml|m|mtrs?|box(?:es)?|packs?|pkts?|pk|btls?|bottles?|cases?|cs|doz|bags?|cans?"
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -108,32 +107,16 @@ class Numbers:
         return self.column.expand(values, np.nan)
 
 
-def without_units(raw: Raw, column: Column, products: np.ndarray | None) -> Column:
-    """Quantities such as "12 pcs" as bare numbers. Each product must keep to one unit."""
-    if column.values.dtype.kind not in "OU" or not column.values.astype(str).str.contains(r"[^\W\d]").any():
-        return column
-    texts = column.values.astype(object).astype(str)
-    parts = texts.str.extract(rf"(?i)^\s*(.*[\d)-])\s*({_COUNTED}|{_MEASURED})\.?\s*$")
-    if parts[1].isna().all():
-        return column
-    unit = parts[1].str.lower().str.replace(rf"^(?:{_COUNTED})$", "pieces", regex=True).str.removesuffix("s")
-    units = column.expand(pd.factorize(unit)[0], -1)
-    rows = pd.DataFrame({"product": 0 if products is None else products, "unit": units})
-    known = rows[rows["unit"] >= 0]
-    if len(odd := known.index[known["unit"] != known.groupby("product")["unit"].transform("first")]):
-        problem = f"{column.cell(odd[0])!r} is in another unit than the product's other rows. Give them all in one."
-        raw.log.fail(problem, raw.row_numbers[odd[0]], column.name)
-    return column._replace(values=column.values.astype(object).mask(parts[1].notna(), parts[0].astype(object)))
-
-
-def usual_decimal(columns: list[Numbers], delimiter: str | None) -> str | None:
-    """The decimal mark that the file shows elsewhere."""
+def usual_decimal(columns: list[Numbers], raw: Raw, like: str | None) -> str | None:
+    """The decimal mark that the file shows elsewhere, or else that of a file `like` it."""
     shown = {numbers.marks[0] for numbers in columns if len(numbers.marks) == 1}
     if len(shown) == 1:
-        return shown.pop()
+        return str(raw.log.conventions.setdefault("decimal", shown.pop()))
+    if like and not shown:
+        return like
     # Where commas part the cells, a bare 1.234 is a decimal; a quoted "1,234" still could be either.
     has_comma = any((numbers.readings["."] > numbers.readings[","]).any() for numbers in columns)
-    return "." if delimiter == "," and not shown and not has_comma else None
+    return "." if raw.delimiter == "," and not shown and not has_comma else None
 
 
 def _label(value: Any) -> str:
@@ -161,6 +144,9 @@ def parse_identifiers(raw: Raw, column: Column, role: str) -> pd.Categorical:
     if names.str.fullmatch(r"\d[.,]\d+E\+\d\d").any():
         mangled = column.values.astype(str).str.contains(r"\dE\+\d\d").to_numpy()
         raw.refuse(column, mangled, "is a long code that a spreadsheet has rounded. Export the column as text.")
+    if names.isin(_FAILED).any():
+        failed = column.values.astype(str).str.strip().isin(_FAILED).to_numpy()
+        raw.refuse(column, failed, f"is a spreadsheet's error, not a {role}. Mend the formula.")
     if names.str.fullmatch(r"\d+\.0").all():  # whole numbers that passed through a column of floats
         in_order = labels.set_categories(sorted(names, key=lambda name: name[:-2]))
         return in_order.rename_categories(lambda name: name[:-2])

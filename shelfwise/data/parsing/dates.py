@@ -38,7 +38,7 @@ _MONTHS = (  # in English, German, French, Spanish, Italian, Portuguese and Dutc
     "december dezember decembre diciembre dicembre dezembro",
 )
 _MONTH_AND_YEAR = re.compile(r"(?i)[^\W\d]{3,}[\s.'/_-]*(\d\d)")
-_EXCEL_EPOCH = dt.date(1899, 12, 30)
+_QUARTER = re.compile(r"(\d{4})[\s/_-]*q([1-4])|q([1-4])[\s/_-]*(\d{4})", re.IGNORECASE)
 _MOST_NAMED = 10_000  # distinct weeks or numbered days
 _NOT_A_DATE = "is not a date. Write dates as YYYY-MM-DD."
 
@@ -50,17 +50,19 @@ def _valid(year: int, month: int, day: int) -> dt.date | None:
     return dt.date(year, month, day) if exists else None
 
 
-def _day(text: str, order: str) -> dt.date | None:
+def _day(text: str, order: str, day_zero: str = Raw.day_zero) -> dt.date | None:
     """The day that `text` names, reading bare numbers in `order` where their width does not settle it."""
     text = "".join(x for x in unicodedata.normalize("NFKD", text.lower()) if not unicodedata.combining(x))
     text = _WEEKDAY.sub("", re.sub(r"^(\d{4})m(?=\d\d?$)", r"\1-", text.removeprefix("'")))
     if re.fullmatch(r"\d{5}(\.0*)?", text):
-        return _EXCEL_EPOCH + dt.timedelta(float(text)) if 20_000 < float(text) < 80_000 else None
+        return dt.date.fromisoformat(day_zero) + dt.timedelta(float(text)) if 20_000 < float(text) < 80_000 else None
     if week := re.fullmatch(r"(\d{4})-?w(\d\d)", text):
         try:
             return dt.date.fromisocalendar(int(week[1]), int(week[2]), 1)
         except ValueError:
             return None
+    if quarter := _QUARTER.fullmatch(text):
+        return _valid(int(quarter[1] or quarter[4]), 3 * int(quarter[2] or quarter[3]) - 2, 1)
     if compact := re.fullmatch(r"(\d{4})(\d\d)(\d\d)?(\.0*)?", text):
         return _valid(int(compact[1]), int(compact[2]), int(compact[3] or 1)) if int(compact[1]) > 1900 else None
     words = [word for word in re.findall(r"[a-z]+", text) if word not in ("st", "nd", "rd", "th", "of", "de")]
@@ -116,7 +118,7 @@ def holds_dates(column: Column) -> bool:
         return True
     texts = [text for text in map(column.value, range(min(len(column.values), 20))) if text]
     days = [(re.fullmatch(_MOMENT, text) or {"day": ""})["day"] for text in texts]
-    is_whole = r"(?i)(19|20)\d{6}|.*\d+[\s./-]+\w+\.?[\s./-]+\d+.*|[^\W\d]+\.? \d+, \d{4}"
+    is_whole = r"(?i)(19|20)\d{6}|.*\d+(st|nd|rd|th)?[\s./-]+\w+[\s,./-]+\d+.*|.*[^\W\d]\.? \d+[a-z]*,? \d{4}"
     return bool(days) and all(re.fullmatch(is_whole, day) and is_date_heading(day) for day in days)
 
 
@@ -162,7 +164,7 @@ def parse_dates(raw: Raw, column: Column, options: ReadOptions) -> Stamps:
         return Stamps(named[0].astype("datetime64[s]"), None, named[1])
     if pc.all(pc.match_substring_regex(texts, r"^[2-7]\d{4}(\.\d*)?$")).as_py():  # a spreadsheet's days, with fractions
         seconds = snapped(texts.cast(pa.float64()).to_numpy() * 86_400)
-        return Stamps(np.datetime64(_EXCEL_EPOCH, "s") + seconds.astype("timedelta64[s]"))
+        return Stamps(np.datetime64(raw.day_zero, "s") + seconds.astype("timedelta64[s]"))
     parts = pc.extract_regex(texts, _MOMENT)
     (day_of, days), (clock_of, clocks), (zone_of, zones) = (
         _distinct(pc.struct_field(parts, x)) for x in ("day", "clock", "zone")
@@ -175,12 +177,15 @@ def parse_dates(raw: Raw, column: Column, options: ReadOptions) -> Stamps:
         is_doubtful = max(numbers) <= 31 and (len(days) < 2 or np.median(gaps) > 100)
         raw.refuse(column, np.full(len(texts), is_doubtful), "may be a day or a month. Write it with its whole year.")
     offsets = np.array([offset_seconds(zone) for zone in zones])[zone_of] if any(zones) else None
-    return Stamps(midnights[day_of].astype("datetime64[s]") + seconds.astype("timedelta64[s]"), offsets)
+    period: Period | None = "quarter" if all(map(_QUARTER.fullmatch, days)) else None
+    return Stamps(midnights[day_of].astype("datetime64[s]") + seconds.astype("timedelta64[s]"), offsets, period)
 
 
 def _resolve_order(raw: Raw, column: Column, days: list[str], day_of: np.ndarray, options: ReadOptions) -> np.ndarray:
     orders = [options.date_order] if options.date_order else ["dmy", "mdy", "ymd"]
-    readings = {order: np.array([_day(day, order) for day in days], dtype="datetime64[D]") for order in orders}
+    readings = {
+        order: np.array([_day(day, order, raw.day_zero) for day in days], dtype="datetime64[D]") for order in orders
+    }
     whole = {order: dates for order, dates in readings.items() if not np.isnat(dates).any()}
     if not whole:
         order = min(readings, key=lambda order: np.isnat(readings[order])[day_of].sum())
@@ -192,6 +197,9 @@ def _resolve_order(raw: Raw, column: Column, days: list[str], day_of: np.ndarray
     # Swapping day and month moves a date by less than this margin, so that doubt is never settled here.
     spans = {order: int(np.ptp(dates).astype(int)) for order, dates in whole.items()}
     likely = [order for order in whole if spans[order] <= min(spans.values()) + 340]
+    likely = [options.like["date_order"]] if options.like.get("date_order") in likely else likely
+    if len(likely) == 1 and len(orders) > 1 and any(re.match(r"\d\d?\W\d\d?\W", day) for day in days):
+        raw.log.conventions["date_order"] = likely[0]
     for other in likely[1:]:
         differs = (whole[likely[0]] != whole[other])[day_of]
         mend = f"Say which with {option('date_order', likely[0])} or {option('date_order', other)}."

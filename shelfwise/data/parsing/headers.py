@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from shelfwise.data.options import naming
@@ -24,6 +25,32 @@ def snake_case(heading: object) -> str:
     return re.sub(r"\W+", "_", text.lower()).strip("_") or text
 
 
+def column_names(headings: Sequence[object]) -> list[str]:
+    """`snake_case`, with the signs spelled out in any that only a sign tells apart.
+
+    >>> column_names(["% waste", "Waste", "Tax %"])
+    ['percent_waste', 'waste', 'tax']
+    """
+
+    def spelled(sign: re.Match[str]) -> str:
+        return f" {unicodedata.name(sign[0], '').removesuffix(' SIGN')} "
+
+    names = [snake_case(x) for x in headings]
+    times = Counter(names)
+    return [
+        snake_case(re.sub(r"[^\w\s().,:-]", spelled, str(heading))) if times[name] > 1 else name
+        for heading, name in zip(headings, names, strict=True)
+    ]
+
+
+def position_of(name: str, headings: Sequence[object]) -> int | None:
+    """Of the column that a user means by `name`."""
+    for wanted, among in ((name, [str(x) for x in headings]), (snake_case(name), column_names(headings))):
+        if name and wanted in among:
+            return among.index(wanted)
+    return None
+
+
 def squeezed(heading: object) -> str:
     """Without case, accents, punctuation or a unit in brackets."""
     plain = unicodedata.normalize("NFKD", re.sub(r"(?<=.)[(\[].*[)\]]", "", str(heading)).lower().replace("ł", "l"))
@@ -32,8 +59,8 @@ def squeezed(heading: object) -> str:
 
 def find_roles(headings: Sequence[object], named: Mapping[str, str]) -> dict[str, int]:
     """A role that is `named` as "" has no column."""
-    snake, plain = [snake_case(x) for x in headings], [squeezed(x) for x in headings]
-    roles = {role: snake.index(snake_case(name)) for role, name in named.items() if name and snake_case(name) in snake}
+    snake, plain = column_names(headings), [squeezed(x) for x in headings]
+    roles = {role: at for role, name in named.items() if (at := position_of(name, headings)) is not None}
     for signature, own in EXPORTS.values():
         if signature <= set(plain):
             places = {role: plain.index(x) for role, x in own.items() if x in plain and role not in named}
@@ -73,14 +100,14 @@ def header_score(cells: Sequence[object], named: Mapping[str, str]) -> int:
 
 def assign_roles(headings: Sequence[str], named: Mapping[str, str], log: Log) -> dict[str, int]:
     """The position of each column that has a fixed meaning."""
-    snake = [snake_case(heading) for heading in headings]
+    snake = column_names(headings)
     for position, name in enumerate(snake):
         if name and name in snake[:position]:
             log.fail("two columns have this name. Rename or remove one.", column=headings[position])
     for role, name in named.items():
         if role not in SYNONYMS:
             log.fail(f"{role!r} is not a column that can be named. Choose from: {', '.join(SYNONYMS)}.")
-        if name and snake_case(name) not in snake:
+        if name and position_of(name, headings) is None:
             log.fail(f"there is no column {name!r} to use as {role}. {listing(headings)}")
     roles = find_roles(headings, named)
     if len(set(roles.values())) < len(roles):

@@ -7,9 +7,10 @@ import pandas as pd
 
 from shelfwise.data.options import ReadOptions, naming
 from shelfwise.data.parsing.cells import Numbers
+from shelfwise.data.parsing.counts import choose_count
 from shelfwise.data.parsing.dates import holds_dates
 from shelfwise.data.parsing.headers import period_headings, squeezed
-from shelfwise.data.parsing.synonyms import CUSTOMERS, FALLBACKS, SYNONYMS
+from shelfwise.data.parsing.synonyms import CUSTOMERS, FALLBACKS, ON_HAND, SYNONYMS
 from shelfwise.data.raw import Column, Raw
 
 _VAGUE_DATES = ("day", "period", "week", "month", "time")
@@ -31,6 +32,8 @@ def complete_roles(raw: Raw, roles: dict[str, int], options: ReadOptions, of_sal
 
     is_wide = "date" not in roles and len(period_headings([column.name for column in raw.columns])) > 1
     is_unusual = False if is_wide else _find_date(raw, roles, free(FALLBACKS["date"]), options)
+    if of_sales and "units" in roles and "units" not in options.columns:
+        roles["units"] = choose_count(raw, roles)
     if of_sales and "date" in roles and not _NOT_SALES & roles.keys():
         amounts = free(["amount"]) if any(re.search("price|total|value", name) for name in names) else []
         is_unusual |= fill("units", free(FALLBACKS["units"]) or [at for at in amounts if _are_few(raw.columns[at])])
@@ -47,6 +50,16 @@ def complete_roles(raw: Raw, roles: dict[str, int], options: ReadOptions, of_sal
         if customers and _repeats(raw, roles) and fill("ticket", customers):
             raw.log.assume(f"No column numbers the receipts, so each {raw.columns[customers[0]].name!r} has one a day.")
     return roles
+
+
+def unusual_stock(others: list[Column], options: ReadOptions) -> Column | None:
+    """A column of stock under a heading such as "Closing Qty". It stays a column of the user's own as well."""
+    pattern = f"{ON_HAND}{'|.*(stock|invent|hand|balance).*' if options.stock_at else ''}"
+    found = [x for x in others if re.fullmatch(pattern, squeezed(x.name)) and "stock" not in options.columns]
+    numbers = {x.name: Numbers(x) for x in found}
+    found = [x for x in found if numbers[x.name].marks and not set(numbers[x.name].readings["."]) <= {0, 1}]
+    wanted = "clos|end|eod" if options.stock_at == "closing" else "open|start|begin|bod"
+    return max(found, key=lambda x: bool(re.search(wanted, squeezed(x.name))), default=None)
 
 
 def without_blank_products(raw: Raw, roles: dict[str, int], options: ReadOptions) -> dict[str, int]:
@@ -70,6 +83,8 @@ def _find_date(raw: Raw, roles: dict[str, int], named: list[int], options: ReadO
     ):
         return False
     dated = [at for at, column in enumerate(raw.columns) if at not in roles.values() and holds_dates(column)]
+    if len(dated) == 1:  # one that is headed as a date may have a spelling that only `parse_dates` knows, or none
+        dated += [at for at, x in enumerate(raw.columns) if at not in (*roles.values(), *dated) and _may_be_dates(x)]
     choices = [at for at in named if at in dated][:1] or dated or named[: first is None]
     if len(choices) > 1:
         advice = " or ".join(naming("date", raw.columns[at].name) for at in choices[:3])
@@ -79,6 +94,11 @@ def _find_date(raw: Raw, roles: dict[str, int], named: list[int], options: ReadO
         if first is not None and squeezed(raw.columns[first].name) == "time" and "time" not in options.columns:
             roles["time"] = first
     return bool(choices)
+
+
+def _may_be_dates(column: Column) -> bool:
+    is_named = re.search("(?<!up)(?<!vali)date|datum|fecha", squeezed(column.name))
+    return bool(is_named and re.search(r"\d{4}|\d\W+\w+\W+\d", column.cell(0)))
 
 
 def _are_few(column: Column) -> bool:

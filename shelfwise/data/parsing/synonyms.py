@@ -48,7 +48,8 @@ SYNONYMS = {
 # Tried only for a role that none of those fills, so that they never take a column from its first meaning
 FALLBACKS = {
     "date": _words(
-        "postingdate transactiondt transactiontimestamp transactiondatetime createdat createddate dateorder "
+        "transdate trandate txndate trxdate postingdate transactiondt "
+        "transactiontimestamp transactiondatetime createdat createddate dateorder "
         "dateordered billingdate documentdate voucherdate vchdate receiptdate purchasedate dateofsale soldat "
         "weekenddate weekendingdate weekstartdate weekcommencing weekbeginning budat fkdat buchungsdatum belegdatum "
         "verkaufsdatum rechnungsdatum datedevente datevente fechaventa fechadeventa data datavendita datavenda "
@@ -105,6 +106,19 @@ EXPORTS = {
     "Ta Feng": ({"transactiondt", "customerid", "amount", "asset"}, {"units": "amount", "ticket": "customerid"}),
 }
 CUSTOMERS = _identifiers("customer", "household", "member", "client", "kunde", "cliente", "user")
+
+# Whole headings, of the stock that a store has and of what is on its way
+_STOCK = "(stock|inventory|inv|onhand|soh|qoh|(lager)?bestand|existencias?|inventario|giacenza|estoque|voorraad)"
+_MEASURE = "(qty|quantity|units?|level|count|balance|total)*"
+_WHEN = "(at)?(opening|closing|open|close|beginning|begin|starting|start|ending|end|eod|bod|current|book|system)?"
+ON_HAND = (
+    f"{_WHEN}(ofday)?{_MEASURE}(in(?=stock))?{_STOCK}+{_MEASURE}{_WHEN}(ofday)?|(opening|closing)(qty|quantity|balance)"
+)
+ON_ORDER = (
+    f"{_MEASURE}(stock)?(onorder|incoming|inbound|(in)?transit|due(in)?|ordered|open(po|purchaseorder|order)s?|onpo|"
+    f"pipeline|expected|toreceive|bestellt|encommande)(stock)?{_MEASURE}"
+)
+PRICE = "price|cost|rate|preis|prix|precio|prezzo|preco|prijs|cena|each|mrp"
 
 # Parts of a heading that suggest what an unknown column holds, or rule that out
 HINTS = {

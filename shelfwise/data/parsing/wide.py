@@ -1,5 +1,6 @@
 """From a column per period, or per product, to a row for each."""
 
+import dataclasses
 import re
 
 import numpy as np
@@ -71,5 +72,5 @@ def melt(
     headings = Column("the headings", np.repeat(np.arange(len(columns)), rows), pd.Series([x.name for x in columns]))
     named = {role: repeat(column) for role, column in named.items()}
     named |= {key: headings, options.values or "units": values}
-    melted = Raw([], np.tile(raw.row_numbers, len(columns)), raw.log, raw.delimiter)
+    melted = dataclasses.replace(raw, columns=[], row_numbers=np.tile(raw.row_numbers, len(columns)))
     return melted, named, [repeat(column) for column in others]

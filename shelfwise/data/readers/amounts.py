@@ -10,7 +10,7 @@ import pandas as pd
 from shelfwise.data.errors import InputError
 from shelfwise.data.files.sources import Source
 from shelfwise.data.options import ReadOptions
-from shelfwise.data.reader import parse
+from shelfwise.data.reader import Parsed, parse
 from shelfwise.data.tables import with_text_keys
 
 PerSeries: TypeAlias = float | Mapping[str, float] | Source
@@ -38,16 +38,33 @@ def amount(name: str, given: Any, **limits: Any) -> float:
     return float(amounts(name, given, **limits))
 
 
-def per_series(series: pd.DataFrame, name: str, given: PerSeries, default: float = np.nan, **limits: Any) -> np.ndarray:
+def is_table(given: Any) -> bool:
+    return isinstance(given, pd.DataFrame | str | os.PathLike)
+
+
+def per_series(
+    series: pd.DataFrame, name: str, given: PerSeries, default: float = np.nan, like: Any = None, **limits: Any
+) -> np.ndarray:
     """A value for each row of `series`, from a number, a mapping by product, or a table with a `name` column.
 
-    Without a `default`, the table must have every series.
+    Without a `default`, the table must have every series. `like` is the reading option.
     """
     if isinstance(given, Mapping | pd.Series):
         given = pd.DataFrame(list(given.items()), columns=["product", name])
-    if not isinstance(given, pd.DataFrame | str | os.PathLike):
+    if not is_table(given):
         return np.full(len(series), amount(name, given, **limits))
-    parsed = parse(given, ReadOptions.of({}))
+    parsed = parse(given, ReadOptions.of({"like": like}))
+    values = of_each(series, parsed, name).fillna(default)
+    parsed.refuse(~(parsed.frame[name] >= 0), name, "this is blank or negative. Give a number of at least 0.")
+    if values.isna().any():
+        keys = series.columns.intersection(parsed.frame.columns).intersection(["store", "product"])
+        absent = ", ".join(f"{key} {series[key].iloc[values.isna().argmax()]!r}" for key in keys)
+        parsed.log.fail(f"there is no {name} for {absent}. Add a row for it.")
+    return amounts(f"{parsed.log.source}: {name}", values.to_numpy(), **limits)
+
+
+def of_each(series: pd.DataFrame, parsed: Parsed, name: str) -> pd.Series:
+    """A column of a table by store, product or both, for each row of `series`. NaN where it has none."""
     frame, keys = parsed.frame, [key for key in ("store", "product") if key in parsed.frame]
     parsed.require_numbers(name)
     if not keys:
@@ -55,12 +72,7 @@ def per_series(series: pd.DataFrame, name: str, given: PerSeries, default: float
     if not set(keys) <= set(series):
         parsed.log.fail(f"{name} is given by {' and '.join(keys)}, but the answer is not. Give one number.")
     parsed.refuse(frame.duplicated(keys), keys[-1], f"{{{keys[-1]}}} is listed twice. Keep one row.")
-    parsed.refuse(~(frame[name] >= 0), name, "this is blank or negative. Give a number of at least 0.")
-    values = with_text_keys(series[keys]).merge(with_text_keys(frame[[*keys, name]]), how="left")[name].fillna(default)
-    if values.isna().any():
-        absent = ", ".join(f"{key} {series[key].iloc[values.isna().argmax()]!r}" for key in keys)
-        parsed.log.fail(f"there is no {name} for {absent}. Add a row for it.")
-    return amounts(f"{parsed.log.source}: {name}", values.to_numpy(), **limits)
+    return with_text_keys(series[keys]).merge(with_text_keys(frame[[*keys, name]]), how="left")[name]
 
 
 def read_numbers(

@@ -2,14 +2,13 @@
 
 import dataclasses
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
-from shelfwise.data.output import PathLike
+from shelfwise.data.output import PathLike, as_path
 from shelfwise.data.readers.inspections import read_inspections
 from shelfwise.data.readers.sales import read_sales
 from shelfwise.data.tables import Inspections, Sales
@@ -41,12 +40,12 @@ def load_freshretail(
     import pyarrow as pa
 
     require_choice("period", period, ("day", "hour"))
-    if not Path(path).exists():
+    if not as_path(path).exists():
         raise InputError(f"{path}: there is no such file. Download FreshRetailNet-50K as docs/input.md says.")
     columns = [*_RENAMED, "sale_amount", *_HOURLY]
     try:
         chosen = None if products is None else [("product_id", "in", [int(product) for product in products])]
-        published = pd.read_parquet(path, columns=columns, filters=chosen)
+        published = pd.read_parquet(as_path(path), columns=columns, filters=chosen)
     except (pa.ArrowException, ValueError, OSError) as error:
         raise InputError(
             f"{path}: give FreshRetailNet's Parquet file, with {', '.join(columns)}, and product numbers."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.availability.schedule import flag_columns
-from shelfwise.data.calendar import Calendar
+from shelfwise.data.calendar import MONTHS, Calendar
 from shelfwise.data.cleaning.repeats import resolve_repeats
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.files.sources import Source
@@ -47,14 +47,15 @@ def read_future(
         hours = pd.DataFrame({"_hour": pd.to_timedelta(range(calendar.first_hour, calendar.last_hour + 1), "h")})
         rows = rows.merge(hours, "cross")
         rows["date"] += rows.pop("_hour")
+    rows["date"] = calendar.from_ends(rows["date"])
     numbers = calendar.number(rows["date"])
-    if calendar.period == "month" and not rows.assign(date=numbers).duplicated(KEYS).any():
+    if calendar.period in MONTHS and not rows.assign(date=numbers).duplicated(KEYS).any():
         rows["date"] = calendar.dates(numbers)
     if (wrong := ~calendar.holds(rows["date"]) | (numbers <= last) | (numbers > last + most)).any():
         first, final = map(calendar.label, calendar.dates(last + np.array([1, most])))
         raise InputError(
-            f"{name}: {rows['date'][wrong].iloc[0]:%Y-%m-%d %H:%M} is not the start of a coming {calendar.period}. "
-            f"Give {calendar.period}s from {first}, which follows the last sales, to {final}."
+            f"{name}: {rows['date'][wrong].iloc[0]:%Y-%m-%d %H:%M} is not the start of a coming {calendar.noun}. "
+            f"Give {calendar.noun}s from {first}, which follows the last sales, to {final}."
         )
     keys = [key for key in ("product", "store") if (rows[key] != key).any()]  # the reader's name for no column
     if "product" in keys and not rows["product"].isin(series["product"]).any():

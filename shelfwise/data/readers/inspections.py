@@ -8,7 +8,7 @@ from shelfwise.data.cleaning.repeats import resolve_repeats
 from shelfwise.data.files.sources import Source
 from shelfwise.data.options import ReadOptions, with_reading_options
 from shelfwise.data.reader import ROW, Parsed, parse
-from shelfwise.data.tables import KEYS, Audits, Inspections, with_text_keys
+from shelfwise.data.tables import KEYS, Audits, Inspections, Table, with_text_keys
 
 InspectionSource: TypeAlias = Inspections | Source
 AuditSource: TypeAlias = Audits | Source
@@ -51,9 +51,9 @@ def read_audits(source: AuditSource, **options: Any) -> Audits:
     return source if isinstance(source, Audits) else audits_from(parse(source, ReadOptions.of(options)))
 
 
-def read_probabilities(source: Source) -> pd.DataFrame:
+def read_probabilities(source: Source, like: Table | None = None) -> pd.DataFrame:
     """`date`, `store`, `product` and `p_oos`, as the shelf model gives them."""
-    parsed = parse(source, ReadOptions.of({}))
+    parsed = parse(source, ReadOptions.of({"like": like}))
     parsed.require("date")
     parsed.name_missing_keys()
     parsed.require_numbers("p_oos")
@@ -64,6 +64,9 @@ def read_probabilities(source: Source) -> pd.DataFrame:
 
 def inspections_from(parsed: Parsed) -> Inspections:
     parsed.require("date")
+    dates = parsed.frame["date"]
+    if (ends := parsed.options.like.get("day_ends")) and (dates != dates.dt.normalize()).any():
+        parsed.frame["date"] = dates - pd.Timedelta(f"{ends}:00")
     _read_findings(parsed)
     resolve_repeats(parsed)
     for name in parsed.frame.columns.difference([*KEYS, "out_of_stock", ROW]):

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.cleaning.outliers import CONFIRM, LEAST_COUNT, TIMES_LARGEST, is_shared
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.options import option
 from shelfwise.data.parsing.cells import Numbers
@@ -19,8 +20,13 @@ from shelfwise.data.tables import COUNTS, KEYS, Inspections, Sales, in_order, wi
 
 def read_later(source: SalesSource, calendar: Calendar, **options: Any) -> Sales:
     """Sales that follow some on `calendar`. One week, month or hour alone would look like a day."""
-    is_plain = isinstance(source, Sales) or calendar.period == "day"
-    return read_sales(source, **(options if is_plain else {"period": calendar.period, **options}))
+    if isinstance(source, Sales):
+        return read_sales(source)
+    later = read_sales(source, **(options if calendar.period == "day" else {"period": calendar.period, **options}))
+    if calendar.days <= 1 or (starts := calendar.from_ends(later.rows["date"])).equals(later.rows["date"]):
+        return later
+    trading = None if later.trading is None else later.trading.assign(date=calendar.from_ends(later.trading["date"]))
+    return dataclasses.replace(later, rows=later.rows.assign(date=starts), trading=trading, calendar=calendar)
 
 
 def of_products(later: Sales, fitted: Sequence[str]) -> Sales:
@@ -112,6 +118,19 @@ def silent_zeros(later: Sales, calendar: Calendar, series: pd.DataFrame, *seen: 
     return silent.assign(**{name: 0.0 for name in COUNTS if name in later.rows})
 
 
+def wild_counts(rows: pd.DataFrame, name: str, largest: Any, source: str) -> np.ndarray:
+    """Those far above the `largest` known before, which a file of one night is too short to show. It warns of them."""
+    counts = rows[name].to_numpy(float)
+    is_wild = counts >= np.maximum(TIMES_LARGEST * largest, LEAST_COUNT)
+    if (is_wild := is_wild & ~is_shared(rows, counts, is_wild)).any():
+        first = f"{{{name}:,.0f}} of {{product!r}} in {{store!r}} on {{date:%Y-%m-%d}}".format_map(
+            rows[is_wild].iloc[0]
+        )
+        message = f"the row with {first} is over {TIMES_LARGEST} times the earlier sales, and is treated as unknown"
+        warnings.warn(f"{source}: {message} ({is_wild.sum():,} in all). {CONFIRM}", DataWarning, stacklevel=5)
+    return np.asarray(is_wild)
+
+
 def concerns(later: Sales, history: Sales) -> bool:
     """Whether `later` says anything of the one product in `history`, if only by leaving it out."""
     if history.products[0] in later.products:
@@ -144,6 +163,8 @@ def continued(history: Sales, later: Sales, categories: Mapping[str, Sequence[st
         parts = [part for part in (silent, rows) if len(part)] or [rows]
         rows = pd.concat(parts, ignore_index=True).reindex(columns=rows.columns)
     rows = with_labels(rows, categories)
+    for name in () if later.is_confirmed else rows.columns.intersection(COUNTS).intersection(earlier.columns):
+        rows[name] = rows[name].mask(wild_counts(rows, name, earlier[name].max(), later.reading.source))
     first = earlier["store"].map(rows.groupby("store")["date"].min().to_dict()).astype("datetime64[ns]")
     parts = [earlier[earlier["date"] < first].assign(_later=False), rows.assign(_later=True)]
     joined = in_order(pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True))

@@ -12,8 +12,10 @@ import pandas as pd
 from shelfwise.data.activity import CELL, FIGURES
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.files.lakes import lake_of
 from shelfwise.data.files.parquet import NULL_PARTITION
 from shelfwise.data.options import ReadOptions
+from shelfwise.data.output import as_path
 from shelfwise.data.parsing.cells import parse_identifiers
 from shelfwise.data.parsing.headers import snake_case
 from shelfwise.data.parsing.synonyms import FALLBACKS, SYNONYMS
@@ -23,7 +25,7 @@ from shelfwise.data.readers.sales import SalesSource, read_sales, sales_from
 from shelfwise.data.tables import COUNTS, Reading, Sales, with_text_keys
 
 _LASTING = ("unit_size", "absent", "schedule", "returns", "duplicates", "carry_price", "date_order", "decimal")
-_LASTING_CLOCK = ("timezone", "day_ends", "sales_sign")
+_LASTING_CLOCK = ("timezone", "day_ends", "sales_sign", "pack_sizes", "cancelled")
 _OTHERS = "/ the other products /"
 
 
@@ -76,7 +78,7 @@ class Partitioned(ByProduct):
         super().__init__(self._with_others(products[0]))
         self.activity = _with_filled_rows(totals[0], self._sales.trading)
         self.products, self.unreadable, self.series = products, unreadable, pd.concat(series, ignore_index=True)
-        self.reading = Reading(source, "Parquet, partitioned by product")
+        self.reading = Reading(source, "Parquet, partitioned by product", conventions=self.reading.conventions)
 
     def _parse(self, product: str) -> Parsed:
         columns = {role: name for role, name in self._options.columns.items() if role != "product"}
@@ -120,15 +122,16 @@ def by_product(source: SalesSource, **options: Any) -> ByProduct:
     sales = _open(source, options)
     settled = ReadOptions.of(options)
     sales.lasting_options = {name: getattr(settled, name) for name in _LASTING + _LASTING_CLOCK if name in options}
+    sales.lasting_options["like"] = sales.reading.conventions
     return sales
 
 
 def _open(source: SalesSource, options: dict[str, Any]) -> ByProduct:
-    if isinstance(source, str | Path) and Path(source).is_dir():
+    if isinstance(source, str | Path) and as_path(source).is_dir() and lake_of(as_path(source)) is None:
         settled = ReadOptions.of(options)
         named = snake_case(settled.columns.get("product", "product")).replace("_", "")
         names = [*SYNONYMS["product"], *FALLBACKS["product"], named]
-        parts = [(path.name.partition("="), path) for path in sorted(Path(source).glob("*=*")) if path.is_dir()]
+        parts = [(path.name.partition("="), path) for path in sorted(as_path(source).glob("*=*")) if path.is_dir()]
         folders = {unquote(value): path for (key, _, value), path in parts if snake_case(key).replace("_", "") in names}
         if NULL_PARTITION in folders:
             raise InputError(

@@ -1,6 +1,5 @@
 """Read sales: of one product or a chain, of a category with its stock, or a history of demand."""
 
-import re
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -9,7 +8,8 @@ import pandas as pd
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.cleaning.absences import carry_prices, fill_absent_rows
 from shelfwise.data.cleaning.clock_changes import join_doubled_hours, to_trading_days, without_skipped_hours
-from shelfwise.data.cleaning.periods import infer_calendar, series_codes, to_period_starts
+from shelfwise.data.cleaning.outliers import omit_short_total, omit_stray_dates, omit_wild_values
+from shelfwise.data.cleaning.periods import infer_calendar, series_codes, settle_totals
 from shelfwise.data.cleaning.quantities import (
     check_counts,
     in_whole_units,
@@ -51,7 +51,7 @@ def read_sales(source: SalesSource, **options: Any) -> Sales:
     1 2024-03-02   007    milk    0.0
     """
     if isinstance(source, Sales):
-        if options:
+        if options.keys() - {"like"}:
             raise InputError("These sales have been read already. Give reading options with the file or DataFrame.")
         if not len(source):
             raise InputError(f"{source.reading.source}: no rows are left. Check the date or product that you chose.")
@@ -65,20 +65,21 @@ def sales_from(parsed: Parsed) -> Sales:
     in_whole_units(parsed)
     to_positive_sales(parsed)
     to_trading_days(parsed)
+    if omits := parsed.options.outliers == "omit":
+        omit_stray_dates(parsed)
     if "ticket" in parsed.frame:
         calendar, returned = sum_receipts(parsed), None
     else:
         parsed.require(*COUNTS)
-        calendar = infer_calendar(parsed)
-        if calendar.period == "week" and re.search(r"(?i)end(ing)?([\W_]|date|$)", parsed.log.columns["date"]):
-            parsed.log.assume("The dates end their weeks, so each was moved back six days, to its week's start.")
-            parsed.frame["date"] -= pd.Timedelta(days=6)
-            calendar = Calendar("week", weekday=(calendar.weekday + 1) % 7)
-        to_period_starts(parsed, calendar)
+        calendar = settle_totals(parsed, infer_calendar(parsed))
         join_doubled_hours(parsed)
         returned = set_returns_aside(parsed)
     resolve_repeats(parsed)
     take_returns_off(parsed, returned)
+    if omits:
+        omit_wild_values(parsed)
+    if omits and calendar.days > 1 and "ticket" not in parsed.log.columns:
+        omit_short_total(parsed, calendar)
     check_counts(parsed)
     to_opening_stock(parsed)
     for name in parsed.frame.columns.intersection([*COUNTS, "store_tickets"]):
@@ -106,10 +107,10 @@ def sales_from(parsed: Parsed) -> Sales:
     for name in {"open", "listed"} & set(frame):
         if not frame[name].dropna().isin([0, 1]).all():
             parsed.log.assume(f"Column {parsed.log.columns[name]!r} is not all yes or no, so it sets no status.")
-    options = parsed.options
-    return Sales(
-        frame[order], calendar, trading, from_first_sale, options.absent, options.schedule, reading=parsed.log.reading()
-    )
+    if calendar.period == "hour":  # hours keep their own stamps, and so must their inspections
+        parsed.log.conventions.pop("day_ends", None)
+    settings = from_first_sale, parsed.options.absent, parsed.options.schedule
+    return Sales(frame[order], calendar, trading, *settings, is_confirmed=not omits, reading=parsed.log.reading())
 
 
 def _by_day(parsed: Parsed, trading: pd.DataFrame | None) -> tuple[Calendar, pd.DataFrame | None]:

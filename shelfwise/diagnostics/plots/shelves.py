@@ -53,7 +53,11 @@ def timeline(
     rows = rows[rows["store"] == str(store)].assign(sold=lambda own: own[fit.observed_quantity])
     if rows.empty:
         raise InputError(f"There is no store {store!r} here. Choose one such as {table.stores[0]!r}.")
-    found = None if inspections is None else read_inspections(inspections).for_product(fit.product).to_frame()
+    found = (
+        None
+        if inspections is None
+        else read_inspections(inspections, like=fit.sales).for_product(fit.product).to_frame()
+    )
     return draw_timeline(rows, found, ax, fit.observed_quantity)
 
 

@@ -55,13 +55,13 @@ class AuditData(GroupedData[AuditSettings]):
     @classmethod
     def read(cls, model: AuditSettings, audits: AuditSource | None, sales: SalesSource | None = None) -> Self:
         tables, sources = {}, []
+        sales = None if sales is None else read_sales(sales)
         if audits is not None:
-            audits = read_audits(audits)
+            audits = read_audits(audits, like=sales)
             rows = audits.to_frame()
             tables["audits"] = rows[rows.columns.intersection([*KEYS, "zeros", "out_of_stock"])].assign(weight=1.0)
             sources.append(audits.reading.source)
         if sales is not None:
-            sales = read_sales(sales)
             tables["runs"] = zero_runs(sales, tables.get("audits")).assign(weight=1.0)
             tables["nonzero"] = nonzero_sales(sales)
             sources.append(sales.reading.source)

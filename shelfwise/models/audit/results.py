@@ -24,7 +24,6 @@ from shelfwise.models.audit.formulas import Rule, audit_threshold, oos_given_zer
 from shelfwise.models.audit.runs import SERIES, latest_runs
 
 _DECISION_DRAWS = 400
-_HORIZONS = {"hour": 7, "day": 7, "week": 4, "month": 2}  # for hours, in days
 
 
 class AuditFit(GroupedFit[AuditData]):
@@ -190,10 +189,10 @@ class AuditFit(GroupedFit[AuditData]):
         calendar = sales.calendar
         refuse_other_product(sales, self.data.observations["product"].unique())
         if horizon is None:
-            horizon = _HORIZONS[calendar.period] * calendar.periods_per_day
+            horizon = calendar.periods_in(daily=7, weekly=4, monthly=2)
         require_whole("horizon", horizon, 1)
         require_whole("budget", 0 if budget is None else budget, 0)
-        known += [] if audits is None else [read_audits(audits).to_frame()]
+        known += [] if audits is None else [read_audits(audits, like=sales).to_frame()]
         dated = [rows.dropna(subset="date") for rows in known if rows is not None and "date" in rows]
         latest = latest_runs(sales, pd.concat(dated) if dated else None)
         if len(stale := stale_stores(sales.activity, calendar)):
@@ -201,7 +200,7 @@ class AuditFit(GroupedFit[AuditData]):
         is_due = latest["status"].isin(["on_sale", "occasional"]) | latest["delisted"] | latest["mean_nonzero"].isna()
         latest = latest[~latest["store"].isin(stale["store"]) & is_due]
         if probabilities is not None:
-            latest = latest.merge(read_probabilities(probabilities), how="left", on=KEYS)
+            latest = latest.merge(read_probabilities(probabilities, sales), how="left", on=KEYS)
             if len(latest) and latest["p_oos"].isna().all():
                 raise InputError(
                     "The probabilities do not reach the last period of the sales. Score that period first."
@@ -217,7 +216,7 @@ class AuditFit(GroupedFit[AuditData]):
                 message = f"{skipped.sum():,} shelves {why}, and are not ranked; one is {product!r} in {store!r}."
                 warnings.warn(f"{sales.reading.source}: {message}", DataWarning, stacklevel=2)
         latest = latest[~unknown & ~latest["delisted"]]
-        money = per_series(latest, "cost", cost), per_series(latest, "margin", margin)
+        money = per_series(latest, "cost", cost, like=sales), per_series(latest, "margin", margin, like=sales)
         table = decisions.savings(latest, self._chain(latest), *money, horizon).query("expected_saving > 0")
         ranked = table.sort_values("expected_saving", ascending=False, kind="stable", ignore_index=True)
         return ranked.loc[: len(ranked) if budget is None else budget - 1, [*KEYS, "zeros", "p_oos", "expected_saving"]]

@@ -29,24 +29,43 @@ DEFAULT_PRIORS = {
 }
 
 
+def _sold_out(rows: pd.DataFrame, source: str) -> pd.Series:
+    """Whether each period sold all its stock. NaN where the book cannot be right, since it had less than was sold."""
+    series, has_none = [rows["store"], rows["product"]], rows["stock"] <= 0
+    sold = ((rows["units"] > 0) & has_none).groupby([*series, (~has_none).cumsum()])
+    is_between_sales = sold.cummax() & (sold.cumsum() < sold.transform("sum"))
+    is_wrong = (rows["units"] > rows["stock"].clip(lower=0)) | is_between_sales
+    if (is_wrong & has_none).any():
+        first = "{product!r} in {store!r} on {date:%Y-%m-%d}".format_map(rows[is_wrong & has_none].iloc[0])
+        warnings.warn(
+            f"{source}: the stock book is wrong, or lacks deliveries: {(is_wrong & has_none).sum():,} periods have "
+            f"stock of zero or below while sales go on, such as {first}. They do not count as stockouts.",
+            DataWarning,
+            stacklevel=6,
+        )
+    return (rows["units"] >= rows["stock"]).astype(float).where(rows["stock"].notna() & ~is_wrong)
+
+
 def _chance_out(
     sales: Sales, statuses: Statuses, inspections: InspectionSource | None, probabilities: Source | None
 ) -> tuple[pd.Series, list[str]]:
     """For each row, the chance that the shelf ran out, from the surest evidence that it has, or NaN; and the kinds."""
     rows, kinds = sales.to_frame(), {}
     if inspections is not None:
-        found = matched(read_inspections(inspections), sales).to_frame()
+        found = matched(read_inspections(inspections, like=sales), sales).to_frame()
         kinds["inspections"] = rows[KEYS].merge(found, how="left")["out_of_stock"].astype(float)
     if sales.reading.stock_doubt:
         raise InputError(f"{sales.reading.source}: {sales.reading.stock_doubt}")
     if "stock" in rows:
-        kinds["stock levels"] = (rows["units"] >= rows["stock"]).astype(float).where(rows["stock"].notna())
+        kinds["stock levels"] = _sold_out(rows, sales.reading.source)
     if "in_stock" in rows or "out_of_stock" in rows:
         flags = rows["out_of_stock"] if "out_of_stock" in rows else 1 - rows["in_stock"]
         kinds["flags"] = np.ceil(flags)  # a day that was out for any of its hours
     if probabilities is not None:
         # Rounded, so that like periods share one term
-        kinds["probabilities"] = rows[KEYS].merge(read_probabilities(probabilities), how="left")["p_oos"].round(2)
+        kinds["probabilities"] = (
+            rows[KEYS].merge(read_probabilities(probabilities, sales), how="left")["p_oos"].round(2)
+        )
     for name in {"inspections", "probabilities"} & kinds.keys():
         if kinds[name].isna().all():
             raise InputError(
@@ -106,7 +125,7 @@ class DemandData(GroupedData[DemandSettings]):
             censored=out * (model.stockouts == "censored"),
             weight=1 - out * (model.stockouts == "missing"),
             is_first=waits & (sales_so_far == 1) & (rows["units"] > 0),
-            stock=rows.get("stock", np.nan),
+            stock=rows["stock"].where(rows["stock"] >= rows["units"]) if "stock" in rows else np.nan,
         )
         silent = (periods["weight"] == 0) | ((periods["censored"] == 1) & (periods["value"] == 0))
         silent |= periods["is_first"] & (periods["censored"] == 1) & (periods["value"] == 1)
@@ -115,7 +134,8 @@ class DemandData(GroupedData[DemandSettings]):
             raise InputError(
                 f"{sales.reading.source}: nothing sold while in stock, so there is no demand to learn. Give more."
             )
-        facts = {"source": sales.reading.source, "evidence": evidence, "period": sales.calendar.period}
+        facts: dict[str, Any] = {"source": sales.reading.source, "evidence": evidence, "period": sales.calendar.period}
+        facts |= {"conventions": dict(sales.reading.conventions)}
         series = sales.series.assign(possibly_delisted=np.bincount(statuses.series, delisted) > 0)
         return cls(model, {"periods": periods, "series": series}, {**facts, "rows": len(rows), "out": float(out.sum())})
 
@@ -124,7 +144,7 @@ class DemandData(GroupedData[DemandSettings]):
         return self.tables["periods"].drop(columns="stock")
 
     def like(self, source: SalesSource) -> Self:
-        sales = read_sales(source)
+        sales = read_sales(source, like=self.facts.get("conventions"))
         refuse_other_product(sales, self.groups["product"].unique())
         return self.read(self.model, sales, listed=True)
 

@@ -15,7 +15,6 @@ from shelfwise.data.readers.amounts import amount, amounts
 LARGEST_STOCK, LONGEST_LEAD = 10**7, 10**5
 UNITS = ("periods", "hours", "days", "weeks")
 _LEADS = 2**14  # that stand for a random lead time
-_DAYS = {"day": 1, "week": 7, "month": 365.25 / 12}
 
 
 def whole(name: str, value: Any, least: int = 0, most: int = LARGEST_STOCK) -> int:
@@ -78,4 +77,4 @@ def periods_in(unit: str, calendar: Calendar) -> float:
     if unit in ("periods", f"{calendar.period}s"):
         return 1.0
     days = {"hours": 1 / 24, "days": 1, "weeks": 7}[unit]
-    return days * calendar.hours_per_day if calendar.period == "hour" else days / _DAYS[calendar.period]
+    return days / calendar.days

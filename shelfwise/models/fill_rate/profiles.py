@@ -33,18 +33,32 @@ def weekday_factors(periods: pd.DataFrame, series: pd.DataFrame, calendar: Calen
     return np.asarray(((sold + _PRIOR_UNITS * of_store) / (usual + _PRIOR_UNITS)).fillna(0.0))
 
 
-def forecast_means(source: Source, series: pd.DataFrame) -> list[np.ndarray]:
-    """Each series' `mean` by date, from the shelf model's forecast."""
-    parsed = parse(source, ReadOptions.of({}))
+def forecast_means(source: Source, series: pd.DataFrame, calendar: Calendar) -> list[np.ndarray | None]:
+    """Each series' `mean` by date, from the shelf model's forecast, or None if it has none."""
+    parsed = parse(source, ReadOptions.of({"columns": {"units": ""}}))
+    frame = parsed.frame
     parsed.require("date")
     parsed.name_missing_keys()
     parsed.require_numbers("mean")
-    parsed.refuse(~(parsed.frame["mean"] >= 0), "mean", "this is blank or negative. Give a forecast's mean demand.")
-    means = dict(iter(with_text_keys(parsed.frame).sort_values("date").groupby(_SERIES)["mean"]))
-    for store, product in series.itertuples(index=False):
-        if (store, product) not in means:
-            parsed.log.fail(f"there is no forecast of product {product!r} in store {store!r}. Forecast every series.")
-    return [means[key].to_numpy() for key in series.itertuples(index=False, name=None)]
+    parsed.refuse(~(frame["mean"] >= 0), "mean", "this is blank or negative. Give a forecast's mean demand.")
+    if "quantity" in frame:
+        mend = "Fit on units, with emission='negative_binomial' (--emission negative_binomial)."
+        parsed.refuse(
+            frame["quantity"] == "tickets", "quantity", f"this forecasts tickets, and orders need units. {mend}"
+        )
+    numbers = np.unique(calendar.number(frame["date"]))
+    if not calendar.holds(frame["date"]).all() or (len(numbers) > 1 and np.diff(numbers).min() > 1):
+        parsed.log.fail(
+            f"the sales are by the {calendar.noun}, and this is not. Forecast from a fit of the same periods."
+        )
+    means = dict(iter(with_text_keys(frame).sort_values("date").groupby(_SERIES)["mean"]))
+    found = [means[key].to_numpy() if key in means else None for key in series.itertuples(index=False, name=None)]
+    if lacking := [at for at, x in enumerate(found) if x is None]:
+        problem = "there is no forecast of product {product!r} in store {store!r}".format_map(series.iloc[lacking[0]])
+        if len(lacking) == len(series):
+            parsed.log.fail(f"{problem}, or of any other series. Check the names.")
+        parsed.log.assume(f"For {len(lacking):,} series the fitted demand stands in: {problem}.", warn=True)
+    return found
 
 
 def with_profile(demand: UncertainDemand, factors: np.ndarray) -> Demands:

@@ -23,6 +23,7 @@ from shelfwise.models.fill_rate.data import DemandData
 from shelfwise.models.fill_rate.decisions import Search
 from shelfwise.models.fill_rate.demands import Demands
 from shelfwise.models.fill_rate.methods import Evaluator
+from shelfwise.models.fill_rate.ordering import LARGEST_STOCK
 from shelfwise.models.fill_rate.profiles import forecast_means, weekday_factors, with_profile
 from shelfwise.models.fill_rate.search import Unreachable
 from shelfwise.models.fill_rate.settings import checked_settings
@@ -158,7 +159,7 @@ class DemandFit(GroupedFit[DemandData]):
                 `review` always counts periods.
             weekdays: Whether demand follows each series' weekdays, and hours. The last period sold is a review.
             forecast: The shelf model's forecast of whole weeks, whose `mean` replaces the fitted one.
-            stock: Units on hand now. It adds the column `order_now`.
+            stock: On hand now, in the unit of the sales' file. It adds the column `order_now`.
             on_order: Units ordered and not yet delivered. By default those in the `stock` table, or none.
             seed: For the policies that must be simulated.
             cores: How many to use. By default all that this process may.
@@ -168,7 +169,8 @@ class DemandFit(GroupedFit[DemandData]):
             with `fill_rate_lower`, `fill_rate_upper` and `fill_rate_error`; `p_target`, the chance of meeting the
             target; and `cycle_length` in periods. A series without a policy has a `note` that says why, and one that
             pays much for its single open order has `advice`. One that ends in a long run of zeros is
-            `possibly_delisted`.
+            `possibly_delisted`. With a `unit_size`, a unit is one step, and `mean_demand_weighed`,
+            `reorder_point_weighed` and so on are in the file's own unit.
 
         >>> policies = fit.reorder(target=0.95, lead_time=2, progress=False)
         >>> policies[["store", "fill_rate"]].round(2)
@@ -181,10 +183,11 @@ class DemandFit(GroupedFit[DemandData]):
                 "Simulation is too slow for every series. Use method='exact', or sw.reorder_point for one."
             )
         series = self.data.tables["series"][["store", "product"]]
+        like = self.data.facts.get("conventions", {})
         given = {"target": target, "order_up_to": order_up_to, "holding": holding, "order_cost": order_cost}
         ordering = {"lead_time": lead_time, "lead_time_sd": lead_time_sd, "review": review, "pack": pack}
         orders = {"open_orders": open_orders, "stock": stock, "on_order": on_order}
-        settings = checked_settings(series, self._calendar, lead_time_unit, **given, **ordering, **orders)
+        settings = checked_settings(series, self._calendar, lead_time_unit, like, **given, **ordering, **orders)
         if lead_time_unit is None and self._calendar.period == "hour":
             message = "These sales are by the hour, so the lead time counts opening hours. Say so, or give days, with "
             warnings.warn(f"{message}{option('lead_time_unit', 'hours')}.", DataWarning, stacklevel=2)
@@ -203,15 +206,17 @@ class DemandFit(GroupedFit[DemandData]):
                     policy = search.smallest_s(int(own.order_up_to))
             except Unreachable as error:
                 return {"note": str(error), "advice": ""}
+            except (ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
+                return {"note": f"Its policy could not be worked out ({error}). Check its sales.", "advice": ""}
             rate: Any = policy.fill_rate
             if evaluator.is_formula:
                 rate = dataclasses.replace(evaluator, method="exact")(policy.s, policy.S)
             figures = (demands.means.mean(), *policy[:2], float(rate), *bounds(rate.draws, interval))
             figures += ((rate.draws >= own.target).mean(), rate.mean_stock, rate.cycle_length)
-            now = {} if stock is None else {"order_now": policy.order_now(own.stock, own.on_order)}
-            return dict(
-                zip(_FIGURES, figures, strict=True), note="", fill_rate_error=rate.error, advice=policy.note, **now
-            )
+            found = dict(zip(_FIGURES, figures, strict=True), note="", fill_rate_error=rate.error, advice=policy.note)
+            if stock is not None and not 0 <= own.stock + own.on_order <= LARGEST_STOCK:
+                return found | {"note": "Its stock is not given, or too large to be a count."}
+            return found if stock is None else found | {"order_now": policy.order_now(own.stock, own.on_order)}
 
         work = self._coming(series, draws, weekdays, forecast), self.data.locate(series), settings.itertuples()
         pool = ThreadPoolExecutor(resolve_cores(cores))
@@ -223,9 +228,13 @@ class DemandFit(GroupedFit[DemandData]):
         columns = [*_FIGURES, "note", "possibly_delisted", "fill_rate_error", "advice", *counts[2:]]
         table = series.join(pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(counts, "Int64")))
         table["possibly_delisted"] = self.data.tables["series"].get("possibly_delisted", False)
-        if len(left := table[table["reorder_point"].isna()]):
-            first = "For {product!r} in {store!r}: {note}".format_map(left.iloc[0])
-            warnings.warn(f"{len(left):,} series have no policy. {first}", DataWarning, stacklevel=2)
+        if size := like.get("unit_size"):
+            table = table.assign(unit_size=size, **{f"{x}_weighed": table[x] * size for x in ("mean_demand", *counts)})
+        has_policy = table["reorder_point"].notna()
+        for what, left in (("policy", table[~has_policy]), ("order", table[has_policy & (table["note"] != "")])):
+            if len(left):
+                first = "For {product!r} in {store!r}: {note}".format_map(left.iloc[0])
+                warnings.warn(f"{len(left):,} series have no {what}. {first}", DataWarning, stacklevel=2)
         return table
 
     @property
@@ -235,8 +244,10 @@ class DemandFit(GroupedFit[DemandData]):
     def _coming(self, series: pd.DataFrame, draws: int, weekdays: bool, forecast: Source | None) -> list[Demands]:
         demands = self._demands(series, draws)
         if forecast is not None:
-            means = forecast_means(forecast, series)
-            return [with_profile(x, mean / x.mean.mean()) for x, mean in zip(demands, means, strict=True)]
+            if weekdays:
+                warnings.warn("weekdays does nothing beside a forecast, which has its own.", DataWarning, stacklevel=3)
+            pairs = zip(demands, forecast_means(forecast, series, self._calendar), strict=True)
+            return [Demands([x]) if mean is None else with_profile(x, mean / x.mean.mean()) for x, mean in pairs]
         if weekdays:
             factors = weekday_factors(self.data.tables["periods"], series, self._calendar)
             return list(map(with_profile, demands, factors))

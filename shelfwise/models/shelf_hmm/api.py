@@ -5,7 +5,6 @@ import warnings
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -15,7 +14,7 @@ from shelfwise.batch.workers import seed_for
 from shelfwise.core.fit import Predictive
 from shelfwise.core.model import Sample
 from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.output import PathLike
+from shelfwise.data.output import PathLike, as_path
 from shelfwise.data.readers.inspections import InspectionSource, read_inspections
 from shelfwise.data.readers.joining import matched
 from shelfwise.data.readers.partitions import ByProduct, by_product
@@ -242,9 +241,9 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
             train_until,
             AlertRule.checked(threshold, delisted_after, budget),
         )
-        found = None if inspections is None else read_inspections(inspections)
         products = sales if isinstance(sales, ByProduct) else by_product(sales)
-        return DetectionRun(job, products, found, Path(folder), cores=cores, client=client, progress=progress)
+        found = None if inspections is None else read_inspections(inspections, like=products.reading.conventions)
+        return DetectionRun(job, products, found, as_path(folder), cores=cores, client=client, progress=progress)
 
     def simulate(
         self,
@@ -402,7 +401,7 @@ def _inspections_for(sales: Sales, source: InspectionSource | None) -> Inspectio
     """The inspections that fall in the periods of `sales`, one for each, dated as those periods are."""
     if source is None:
         return None
-    found = read_inspections(source)
+    found = read_inspections(source, like=sales)
     used = matched(found, sales)
     if len(used) < len(found):
         warnings.warn(

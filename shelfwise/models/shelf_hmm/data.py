@@ -93,7 +93,7 @@ class ShelfData(Dataset[ShelfSettings]):
     def for_same_model(self, source: SalesSource, inspections: InspectionSource | None = None) -> Self:  # type: ignore[override]
         """Every fitted store is kept, since PyMC matches draws to stores by their places alone."""
         encoding, fitted, counts = self.encoding, self.sales, self.quantity
-        sales = one_product(of_products(read_later(source, encoding.calendar), fitted.products))
+        sales = one_product(of_products(read_later(source, encoding.calendar, like=fitted), fitted.products))
         check_continues(encoding.calendar, encoding.columns, sales)
         rows = with_labels(with_text_keys(sales.rows), encoding.categories)
         # Periods after the last count are there to be predicted, so their statuses are found as if they had one.
@@ -110,7 +110,7 @@ class ShelfData(Dataset[ShelfSettings]):
         rows = in_order(rows)
         is_coming = rows.pop(COMING).to_numpy(bool)
         sales = dataclasses.replace(sales, rows=rows, whole_activity=sales.activity)
-        known = None if inspections is None else matched(read_inspections(inspections), sales).rows
+        known = None if inspections is None else matched(read_inspections(inspections, like=sales), sales).rows
         other = type(self)(self.model, sales, known, Layout(self.layout.structure, encoding))
         other.priors, states = self.priors, encoding.starting(sales.stores)
         if rows["date"].min() > fitted.rows["date"].max():
@@ -196,6 +196,7 @@ class ShelfData(Dataset[ShelfSettings]):
             "source": self.source,
             "schedule": self.sales.schedule,
             "absent": self.sales.absent,
+            "conventions": dict(self.sales.reading.conventions),
         }
         tables = {"sales": self.sales.rows, "inspections": self.inspections, "activity": self.sales.whole_activity}
         return header, {name: table_to_group(rows) for name, rows in tables.items() if rows is not None}
@@ -214,7 +215,7 @@ class ShelfData(Dataset[ShelfSettings]):
             absent=header.get("absent", "auto"),
             schedule=header.get("schedule", "ignore"),  # format 1 knew none
             whole_activity=None if activity is None else with_text_keys(activity),
-            reading=Reading(header["source"]),
+            reading=Reading(header["source"], conventions=header.get("conventions", {})),
         )
         data = cls(model, sales, inspections, Layout(Structure(**choices["structure"]), encoding))
         data.changes = choices.get("changes", "nothing")

@@ -10,6 +10,7 @@ from pytensor.tensor import TensorVariable
 
 from shelfwise.distributions import SalesInOrder, SalesWithSellOuts
 from shelfwise.distributions.base import missing_data
+from shelfwise.inference.compat import keep_methods_in_pickles
 from shelfwise.inference.correlation import correlation_factor
 from shelfwise.kernels.orders import shuffled_choices
 from shelfwise.models.substitution.customers import Queues
@@ -101,7 +102,7 @@ def _each_customer(data: SubstitutionData, utility: TensorVariable, loading: Ten
 
 def _any_order(name: str, shuffled: Callable[..., np.ndarray], kind: str, dims: tuple[str, ...]) -> TensorVariable:
     """Every order that agrees with the sales is equally likely a priori, and the swap steps propose no other."""
-    return pm.CustomDist(
+    variable = pm.CustomDist(
         name,
         logp=lambda value: pt.zeros(value.shape),
         random=shuffled,
@@ -110,6 +111,7 @@ def _any_order(name: str, shuffled: Callable[..., np.ndarray], kind: str, dims: 
         class_name=kind,
         support_point=lambda *_: pt.as_tensor(shuffled(np.random.default_rng(0))),
     )
+    return keep_methods_in_pickles(variable)
 
 
 def _order_of_choices(data: SubstitutionData) -> TensorVariable:

@@ -16,6 +16,7 @@ from shelfwise.core import fit_file, registry
 from shelfwise.data.availability.schedule import with_flags
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
+from shelfwise.data.options import option
 from shelfwise.data.output import PathLike
 from shelfwise.data.readers.future import Columns, FutureSource, every_label, read_future
 from shelfwise.data.readers.joining import concerns, of_products, read_later
@@ -75,7 +76,12 @@ def _forecast_folder(
         ends.append(calendar.number(counted["date"]).max(initial=filters.anchor))
         series.append(filters.series[["store", "product"]])
         used |= every_label(used, filters.encoding.column_labels)
-    last = int(max(ends))
+    last = min(int(max(ends)), int(calendar.number([folder.last_confirmed()])[0]))
+    if last < max(ends):
+        message = (
+            "The last night jumped far ahead, so the forecast starts before it. To confirm it, score it again with"
+        )
+        warnings.warn(f"{message} {option('outliers', 'keep')}.", DataWarning, stacklevel=5)
     future = coming(calendar, last, pd.concat(series), used)
     for filters in tracked(map(folder.read_filters, names), len(names), "Forecasting", progress):
         fits = [cast(ShelfFit, folder[name]) for name in filters.locate(future)["product"].unique()]
@@ -88,7 +94,7 @@ def _forecast_folder(
         past = stacked([*(with_flags(with_text_keys(fit.sales.rows)) for fit in fits), recent.drop(columns=SERIES)])
         past = past[calendar.number(past["date"]) <= last].drop_duplicates(["date", "store", "product"], keep="last")
         moved = filters.advance(recent, filters.activity, last, AlertRule())[0]
-        yield from forecasts.forecast(moved, past, future, count, seed)
+        yield from forecasts.forecast(moved, past, future, count, seed, {fit.product: fit.ranges for fit in fits})
 
 
 class ShelfFits(Mapping[str, ShelfFit], Scoring):
@@ -245,7 +251,7 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
         >>> fits.forecast(7, seed=1).groupby("product").size().to_dict()
         {'product_1': 21, 'product_2': 21}
         """
-        coming = partial(read_future, periods, **reading)
+        coming = partial(read_future, periods, **{"like": next(iter(self.values())).sales, **reading})
         return forecasts.as_table(
             self._forecast(coming, sales, forecasts.PATHS, resolve_seed(seed), progress), interval
         )
@@ -278,7 +284,9 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
         self._require(product)
 
         def coming(calendar: Calendar, last: int, series: pd.DataFrame, used: Columns) -> pd.DataFrame:
-            return read_future(periods, calendar, last, series[series["product"] == product], used)
+            return read_future(
+                periods, calendar, last, series[series["product"] == product], used, like=self[product].sales
+            )
 
         return forecasts.as_draws(self._forecast(coming, sales, draws, resolve_seed(seed), False))
 
@@ -321,7 +329,8 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
             raise InputError(f"There is no fit of product {product!r}. Choose one such as {next(iter(self))!r}.")
 
     def read(self, sales: SalesSource) -> Sales:
-        later = of_products(read_later(sales, next(iter(self.values())).sales.calendar), list(self))
+        fitted = next(iter(self.values())).sales
+        later = of_products(read_later(sales, fitted.calendar, like=fitted), list(self))
         return dataclasses.replace(later, is_matched=True)
 
     def _repr_html_(self) -> str:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.availability.schedule import statuses_of
+from shelfwise.data.calendar import PERIODS
 from shelfwise.data.errors import InputError
 from shelfwise.data.tables import COUNTS, KEYS, Sales, sold_in
 from shelfwise.kernels.shelf.arrays import Structure
@@ -23,7 +24,7 @@ from shelfwise.models.shelf_hmm.terms.covariate import contrasts
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
 
 _MOST_CATEGORIES = 30
-_CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": ("hour", "day", "week", "month")}
+_CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": PERIODS}
 
 # A product that lives on promotions slows down in all stores at once when one ends. The smoothed level lags behind, and
 # the zeros pass for a supply outage. Nearly all of the products that the priors were learned from swing less than this.

@@ -17,10 +17,12 @@ from shelfwise.inference.summaries import summary_table
 from shelfwise.models.shelf_hmm.design.what_if import with_values
 from shelfwise.models.shelf_hmm.forecast import forecasts
 from shelfwise.models.shelf_hmm.forecast.paths import moved_in_replicates, replay
+from shelfwise.models.shelf_hmm.forecast.scenarios import Ranges
 from shelfwise.models.shelf_hmm.states.filters import AlertRule
 from shelfwise.models.shelf_hmm.states.history import History
 from shelfwise.models.shelf_hmm.states.parameters import in_proportion
 from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
+from shelfwise.models.shelf_hmm.terms import Covariate
 
 
 class Forecasting(ShelfPosterior):
@@ -80,8 +82,18 @@ class Forecasting(ShelfPosterior):
         self.check_for_forecast()
         history = self.history(sales)
         last, used = history.last_period, self.data.encoding.column_labels
-        future = read_future(periods, self.sales.calendar, last, history.series, used)
+        future = read_future(periods, self.sales.calendar, last, history.series, used, like=self.sales)
         return self.paths(history, last, future, count, resolve_seed(seed))
+
+    @property
+    def ranges(self) -> Ranges:
+        """Of the covariates' fitted values. A prior of the user's own may know more than they show."""
+        encoding, periods = self.data.encoding, self.data.design.periods
+        if any(name.partition("[")[0] == "effect" for name in dict(self.model.priors)):
+            return {}
+        linear = [x for x in encoding.terms if isinstance(x, Covariate) and x.name not in encoding.levels]
+        values = {term.name: term.inputs(periods)[periods.has_row] for term in linear}
+        return {name: (float(x.min()), float(x.max())) for name, x in values.items()}
 
     def check_for_forecast(self) -> None:
         self.require_oos_state()
@@ -100,7 +112,7 @@ class Forecasting(ShelfPosterior):
         rows = history.of_every_store
         rows = with_flags(rows[self.sales.calendar.number(rows["date"]) <= last])
         for filters in self.run_filters(rows, history.activity, AlertRule(schedule=history.schedule), last).filters:
-            yield from forecasts.forecast(filters, rows, future, count, seed)
+            yield from forecasts.forecast(filters, rows, future, count, seed, {self.product: self.ranges})
 
     def contrast(
         self,

@@ -1,6 +1,7 @@
 """Demand, sales and empty shelves in coming periods, carried on from the filtered states."""
 
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -10,11 +11,12 @@ import xarray as xr
 from scipy.special import softmax
 
 from shelfwise.batch.workers import seed_for
+from shelfwise.data.errors import DataWarning
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.design.encoding import map_states
 from shelfwise.models.shelf_hmm.forecast.paths import Paths, draw_paths
-from shelfwise.models.shelf_hmm.forecast.scenarios import Outlook
+from shelfwise.models.shelf_hmm.forecast.scenarios import Outlook, Ranges
 from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
 from shelfwise.models.shelf_hmm.states.parameters import in_proportion
 
@@ -32,13 +34,13 @@ class SeriesForecast(NamedTuple):
 
 
 def forecast(
-    filters: Filters, past: pd.DataFrame, future: pd.DataFrame, count: int, seed: int
+    filters: Filters, past: pd.DataFrame, future: pd.DataFrame, count: int, seed: int, ranges: Mapping[str, Ranges]
 ) -> Iterator[SeriesForecast]:
     """`count` paths for each series that has `future` rows. The filters stand after the last of the `past` rows."""
     rows = filters.locate(future).sort_values([SERIES, "date"], ignore_index=True)
     if rows.empty:
         return
-    outlook, dates = Outlook(filters, filters.locate(past), rows), rows["date"].to_numpy()
+    outlook, dates = Outlook(filters, filters.locate(past), rows, ranges), rows["date"].to_numpy()
     moving = [term for term in filters.encoding.terms if term.has_memory and not term.others]
     for j, own in rows.groupby(SERIES).indices.items():
         (store, product), periods = filters.series[["store", "product"]].iloc[j], outlook.cells[1][own]
@@ -54,6 +56,8 @@ def forecast(
         paths = paths._replace(state=np.where(belief.any(axis=1, keepdims=True), paths.state, -1))
         paths = Paths(*(x[:, periods] for x in paths))
         yield SeriesForecast(store, product, dates[own], status[periods], filters.encoding.count_column, paths)
+    for doubt in outlook.doubts.values():
+        warnings.warn(doubt, DataWarning, stacklevel=5)
 
 
 def as_table(found: Iterable[SeriesForecast], interval: float) -> pd.DataFrame:

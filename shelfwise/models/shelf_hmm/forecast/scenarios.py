@@ -2,10 +2,12 @@
 
 Each scenario borrows what is not given from a stretch of the series' own past that began on the same weekday and hour.
 So a forecast's interval includes the chance of a busy day or a promotion. A borrowed price stays as it is now until
-that stretch's own price changed, and stretches that began near today's price are the likelier.
+that stretch's own price changed, and stretches that began near today's price are the likelier. Where a column's level
+has been moving, as traffic does after a holiday season, a scenario starts from today's level and borrows the changes.
 """
 
 import dataclasses
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -18,12 +20,17 @@ from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
 
 _STRETCHES = 12
 _PRICE_GAP, _LEAST_WEIGHT = 0.05, 0.02  # a price 5% away counts 1 / e times as much, and none counts for nothing
+_CLEAR_TREND = 4  # standard errors of the mean change
+Ranges = Mapping[str, tuple[float, float]]  # by column; a price as a multiple of the store's usual one
 
 
 class Outlook:
     """For the series of some `filters`, from their anchor to the last of the `future` rows. All rows are located."""
 
-    def __init__(self, filters: Filters, past: pd.DataFrame, future: pd.DataFrame) -> None:
+    def __init__(
+        self, filters: Filters, past: pd.DataFrame, future: pd.DataFrame, ranges: Mapping[str, Ranges]
+    ) -> None:
+        self.ranges, self.doubts = ranges, dict[tuple[str, str], str]()  # the first of each kind, for each column
         self.filters, encoding, calendar = filters, filters.encoding, filters.encoding.calendar
         self.cells = future[SERIES].to_numpy(), calendar.number(future["date"]) - filters.anchor - 1
         self.periods = filters.anchor + 1 + np.arange(self.cells[1].max() + 1)
@@ -54,7 +61,11 @@ class Outlook:
             past[-1] = np.where(seen, past[-1], by_slot).round(0 if encoding.has_trials else 12)
         starts = np.arange(length - self.cycles + 1 if length >= _STRETCHES + self.cycles - 1 else length)
         values = past[:, (starts[:, None] + steps // self.cycle) % length, steps % self.cycle].swapaxes(0, 1)
-        chance = np.ones(len(starts))
+        chance, levels = np.ones(len(starts)), past.sum(axis=2, where=seen) / seen.sum(axis=1).clip(1)
+        for at, name in enumerate([*encoding.sources, encoding.exposure_column]):
+            is_number = name and name not in ("price", *encoding.flags, *encoding.categories)
+            if is_number and not self.is_given[j, at].all():
+                values[:, at] = self._from_todays_level(j, str(name), values[:, at], levels[at], starts)
         if "price" in encoding.sources:
             at, usual = encoding.sources.index("price"), self.design.periods.usual["price"][j, 0]
             now = np.nan_to_num(self.filters.series["price"].iloc[j], nan=usual)
@@ -64,6 +75,7 @@ class Outlook:
             if not self.is_given[j, at].all():
                 chance = np.exp(-abs(before - now) / usual / _PRICE_GAP) + _LEAST_WEIGHT
         *columns, exposure = np.where(self.is_given[j], self.planned[j], values).swapaxes(0, 1)
+        columns = [self._within_reach(j, name, x) for name, x in zip(encoding.sources, columns, strict=True)]
         exposure = exposure * ~np.isin(self.status[j], ["closed", "not_offered", "not_listed"])
         panel, periods = self.design.take(same := np.full(len(starts), j))
         periods = dataclasses.replace(
@@ -73,6 +85,40 @@ class Outlook:
         settled = [term for term in encoding.terms if not (term.has_memory or term.others)]
         encoding.fill(design, map_states(lambda x: x[same], self.filters.term_states), settled)
         return design, chance / chance.sum()
+
+    def _from_todays_level(
+        self, j: int, name: str, borrowed: np.ndarray, levels: np.ndarray, starts: np.ndarray
+    ) -> np.ndarray:
+        """As they are, unless the last week's level has told the next one's better than the mean level has."""
+        encoding, weeks = self.filters.encoding, np.arange(len(self.periods)) // self.cycle
+        is_traffic = name == encoding.exposure_column
+        levels = np.log(levels.clip(1e-9)) if is_traffic else levels
+        changes = np.diff(levels)
+        if len(changes) < 3 or not (changes**2).mean() < levels.var():
+            return borrowed
+        if abs(changes.mean()) < _CLEAR_TREND * changes.std() / np.sqrt(len(changes)):
+            changes = changes - changes.mean()
+        elif not is_traffic:
+            doubt = f"{name!r} has been rising or falling steadily, and is taken to go on so. Give its coming values."
+            self.doubts.setdefault((name, "trend"), f"{self._name(j)}: {doubt}")
+        own = starts[:, None] + np.arange(self.cycles)
+        shift = (levels[-1] + changes[own % len(changes)].cumsum(axis=1) - levels[own % len(levels)])[:, weeks]
+        return (borrowed * np.exp(shift)).round(0 if encoding.has_trials else 12) if is_traffic else borrowed + shift
+
+    def _within_reach(self, j: int, name: str, values: np.ndarray) -> np.ndarray:
+        """A straight line is followed beyond the fitted values only as far again as they span."""
+        if name not in (ranges := self.ranges[self.filters.series["product"].iloc[j]]):
+            return values
+        low, high = np.multiply(ranges[name], self.design.periods.usual[name][j, 0] if name == "price" else 1)
+        held = values.clip(2 * low - high, 2 * high - low)
+        if not np.allclose(held, values, rtol=0.02):
+            given, taken = (x.flat[np.abs(held - values).argmax()] for x in (values, held))
+            doubt = f"the fit saw {name!r} only from {low:.4g} to {high:.4g}, so the data say nothing of {given:.4g}"
+            self.doubts.setdefault((name, "range"), f"{self._name(j)}: {doubt}. It is forecast as for {taken:.4g}.")
+        return np.asarray(held)
+
+    def _name(self, j: int) -> str:
+        return "Product {product!r} in {store!r}".format_map(self.filters.series.iloc[j])
 
     def _values(self, grid: Grid) -> tuple[Design, np.ndarray]:
         """The design, and the columns that the terms read and then the exposure as one array, (J, column + 1, T)."""

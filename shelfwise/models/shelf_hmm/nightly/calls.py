@@ -1,14 +1,13 @@
 """The calls by which the fits of one product or many are scored night by night."""
 
 from collections.abc import Mapping
-from pathlib import Path
 
 from shelfwise.batch.folder import sole_use
 from shelfwise.core.fit import Fit
 from shelfwise.data.errors import InputError
-from shelfwise.data.output import PathLike
-from shelfwise.data.readers.sales import SalesSource, read_sales
-from shelfwise.data.tables import Sales
+from shelfwise.data.output import PathLike, as_path
+from shelfwise.data.readers.joining import read_later
+from shelfwise.data.readers.sales import SalesSource
 from shelfwise.models.shelf_hmm.nightly import scoring
 from shelfwise.models.shelf_hmm.nightly.folder import FolderInMemory, ShelfFolder
 from shelfwise.models.shelf_hmm.states.filters import AlertRule
@@ -60,8 +59,24 @@ class Scoring:
         rule = AlertRule.checked(threshold, delisted_after, budget)
         if self.folder is None:
             self.folder = FolderInMemory.of(self._by_product())
-        later = sales if isinstance(sales, Sales) else read_sales(sales, **self.folder.reading_options)
+        later = read_later(sales, self.folder.calendar, **self.folder.reading_options)
         return scoring.score(self.folder, later, rule, cores=cores, progress=progress)
+
+    def undo(self) -> str:
+        """Take back the last `score` that changed the filters, as `shelfwise undo` does. Up to three can be, in turn.
+
+        Returns:
+            Which file and dates that was of.
+
+        >>> sales = sw.ShelfHMM().simulate(stores=3, periods=90, seed=1).sales
+        >>> fit = sw.ShelfHMM().fit(sales.until("2024-03-29"), method="fast", seed=1)
+        >>> night = fit.score(sales.after("2024-03-29"), cores=1, progress=False)
+        >>> fit.undo()
+        'simulated sales, 2024-03-30 to 2024-03-30'
+        """
+        if self.folder is None:
+            raise InputError("There is no night to take back, since none has been scored.")
+        return self.folder.undo()
 
     def to_folder(self, path: PathLike) -> None:
         """Write a fits folder, from which `shelfwise score` or `sw.load(path).score` carries on from the fitted sales.
@@ -79,7 +94,7 @@ class Scoring:
                     f"A folder cannot hold the pm.Model of {fit.name}. Call score on this fit itself, or make the "
                     "change in the define of a subclass."
                 )
-        folder = ShelfFolder.new(Path(path), next(iter(fits.values())).sales.calendar)
+        folder = ShelfFolder.new(as_path(path), next(iter(fits.values())).sales.calendar)
         folder.path.mkdir(parents=True, exist_ok=True)
         with sole_use(folder.path):
             folder.take_in(fits).index["calibrated"] = calibration is not None

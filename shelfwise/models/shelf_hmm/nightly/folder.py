@@ -12,16 +12,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from shelfwise.batch.folder import FitsFolder, sole_use
+from shelfwise.batch.folder import NIGHTS_KEPT, FitsFolder, sole_use
 from shelfwise.data.activity import NO_ACTIVITY
 from shelfwise.data.availability.schedule import Schedule
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
 from shelfwise.kernels.chains import FilterState
 from shelfwise.kernels.shelf.arrays import Structure
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
 from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.migration import read_encoding, read_states
+from shelfwise.models.shelf_hmm.nightly.doubts import last_before_jump
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, rewindable_periods
 from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
@@ -71,12 +73,29 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
     def current(self) -> Self:
         return self.open(self.path)
 
+    def undo(self) -> str:
+        """Go back to before the last night that changed anything, and say which that was."""
+        with self.locked() as folder:
+            if not folder.index.get("earlier"):
+                raise InputError(
+                    f"{self.path}: there is no night to take back. The last {NIGHTS_KEPT} since the fit are kept; "
+                    "to go further, run detect again."
+                )
+            last = folder.index["earlier"].pop()
+            folder.index["blocks"] = last["blocks"]
+            folder.write_index()
+        return str(last["night"])
+
     def take_in(self, fits: Mapping[str, ShelfPosterior]) -> Self:
         """Add fits that were made elsewhere, with filters that have run through their fitted sales."""
         anchor = anchor_before(max(fit.sales.rows["date"].max() for fit in fits.values()), self.calendar)
         for product, fit in fits.items():
             sales, self.index["products"][product] = fit.sales, fit.summary_row()
-            self.index["reading"] = {"schedule": sales.schedule, "absent": sales.absent}
+            self.index["reading"] = {
+                "schedule": sales.schedule,
+                "absent": sales.absent,
+                "like": sales.reading.conventions,
+            }
             for filters in fit.run_filters(
                 sales.rows, sales.activity, AlertRule(schedule=sales.schedule), anchor
             ).filters:
@@ -90,6 +109,15 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
     def read_activity(self, name: str) -> pd.DataFrame:
         saved = self.read_arrays(name, only="activity")
         return pd.read_parquet(io.BytesIO(saved["activity"])) if saved else NO_ACTIVITY
+
+    def last_confirmed(self) -> pd.Timestamp:
+        """The date that scoring has reached."""
+
+        def of_block(name: str) -> int:
+            recent = pd.read_parquet(io.BytesIO(self.read_arrays(name, only="recent")["recent"]), columns=["date"])
+            return last_before_jump(int(self.read_arrays(name, only="anchor")["anchor"]), recent["date"], self.calendar)
+
+        return pd.Timestamp(self.calendar.dates(np.array([max(map(of_block, self.index["blocks"]))]))[0])
 
     def read_filters(self, name: str) -> Filters:
         saved = self.read_arrays(name)
@@ -156,7 +184,7 @@ class FolderInMemory(ShelfFolder):
         return later
 
     def write_index(self) -> None:
-        self.arrays = {name: self.arrays[name] for name in self.index["blocks"]}
+        self.arrays = {name: self.arrays[name] for name in self.kept_blocks}
 
 
 def anchor_before(last_date: pd.Timestamp, calendar: Calendar) -> int:

@@ -1,6 +1,7 @@
 """Score new periods from the saved filters, without fitting."""
 
 import dataclasses
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,14 +11,17 @@ import pandas as pd
 
 from shelfwise.data.activity import CELL, FIGURES, activity_of
 from shelfwise.data.availability.schedule import FLAGS, with_flags
-from shelfwise.data.errors import InputError
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.cleaning.outliers import CONFIRM
+from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.options import ReadOptions
-from shelfwise.data.readers.joining import check_continues, of_products, silent_zeros, with_labels
+from shelfwise.data.readers.joining import check_continues, of_products, silent_zeros, wild_counts, with_labels
 from shelfwise.data.tables import KEYS, Sales, sold_in, with_text_keys
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import resolve_cores
 from shelfwise.models.shelf_hmm.design.grid import FINDING
-from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+from shelfwise.models.shelf_hmm.nightly import doubts
+from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder, anchor_before
 from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods, stacked
 from shelfwise.models.shelf_hmm.states.thresholds import daily_peaks, for_budget
 
@@ -29,6 +33,9 @@ EVENTS = {
     "new_store": "series are of a new store, and were scored from the product's population",
     "too_old": "series had rows too old to rewind to, which were not scored; run detect to take them in",
     "unknown_product": "series have no fit that covers them, and were not scored; run detect to fit them",
+    "outlier": "series had a wild value or a stray date, which was left out; --outliers keep confirms it",
+    "jump": "series skipped far ahead; a forecast ignores that until a later night follows; undo takes it back",
+    "missing_store": "series are of stores with no row in the last period, so nothing is known of their shelves",
 }
 
 
@@ -49,11 +56,13 @@ class _Night:
     rows: pd.DataFrame
     rule: AlertRule
     whole: pd.DataFrame  # the stores and periods of which the file has all the sales
+    reached: pd.Timestamp  # the last date that was scored, and confirmed
 
     def take_in(self, filters: Filters) -> tuple[Filters, Scored]:
         calendar, encoding = filters.encoding.calendar, filters.encoding
         check_continues(calendar, encoding.columns, self.later)
-        own = self.rows[self.rows["product"].isin(filters.series["product"].unique())]
+        filters = doubts.without_belied_jump(filters, self.later)
+        own, wild = self._own_rows(filters)
         series = filters.series[["product", "store"]]
         # A file that corrects one product says nothing against the rows already scored for the others.
         silent = filters.locate(silent_zeros(self.later, calendar, series, own, filters.recent.join(series, on=SERIES)))
@@ -62,10 +71,36 @@ class _Night:
             columns=[SERIES, *KEYS, *FLAGS, *encoding.columns]
         )
         too_old = calendar.number(rows["date"]) <= filters.anchor
-        events = [_events(silent, "silent"), _events(rows[too_old], "too_old")]
+        events = [_events(silent, "silent"), _events(rows[too_old], "too_old"), _events(wild, "outlier")]
         rows = with_labels(rows[~too_old].reset_index(drop=True), encoding.categories)
         moved, table, runs = filters.advance(rows, self.later.activity, self._next_anchor(filters), self.rule)
-        return moved, Scored(table, runs, stacked(events + self._changes(filters, rows)))
+        ahead = rows[calendar.number(rows["date"]) > doubts.last_confirmed(moved)]
+        events += [_events(ahead, "jump"), *self._missing_stores(moved), *self._changes(filters, rows)]
+        return moved, Scored(table, runs, stacked(events))
+
+    def _own_rows(self, filters: Filters) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Those of the filters' products, with any wild count as unknown; and the rows that had one."""
+        own, name = (
+            self.rows[self.rows["product"].isin(filters.series["product"].unique())],
+            filters.encoding.count_column,
+        )
+        if self.later.is_confirmed:
+            return own, own.iloc[:0]
+        known = filters.series[["product", "store"]].assign(largest=doubts.largest_counts(filters))
+        largest = own[["product", "store"]].merge(known, how="left")["largest"].to_numpy()
+        is_wild = wild_counts(own, name, largest, self.later.reading.source)
+        return own.assign(**{name: own[name].mask(is_wild)}), own[is_wild]
+
+    def _missing_stores(self, moved: Filters) -> list[pd.DataFrame]:
+        """Of a night's file, not of a correction. The rows of a store that came in an earlier file still stand."""
+        day = self.rows["date"].max().normalize()
+        if day < self.reached.normalize():
+            return []
+        seen = {
+            *moved.activity.loc[moved.activity["date"] >= day, "store"],
+            *self.rows.loc[self.rows["date"] >= day, "store"],
+        }
+        return [_events(moved.series[~moved.series["store"].isin(seen)].assign(date=day), "missing_store")]
 
     def _silent_before(self, filters: Filters, own: pd.DataFrame) -> pd.DataFrame:
         """Zeros that this file implies and that are scored already. A night that is run again must report them."""
@@ -76,16 +111,10 @@ class _Night:
         return rows[~pd.MultiIndex.from_frame(rows[KEYS]).isin(pd.MultiIndex.from_frame(own[KEYS]))]
 
     def _next_anchor(self, filters: Filters) -> int:
-        """Never past this file's start, so that it can be run again, nor past what was scored before."""
+        """Never past this file's start, so that it can be run again, nor past what is confirmed."""
         calendar = filters.encoding.calendar
         first, last = calendar.number([self.rows["date"].min(), self.rows["date"].max()])
-        reached = calendar.number(filters.recent["date"]).max(initial=filters.anchor)
-        gap = self.rows["date"].max() - calendar.dates(np.array([reached]))[0]
-        if gap.days > ReadOptions.max_gap:
-            raise InputError(
-                f"{self.later.reading.source}: it ends {gap.days:,} days after the sales last scored. "
-                "Mend the year, or run detect again."
-            )
+        reached = first - 1 if self.later.is_confirmed else doubts.last_confirmed(filters)
         return int(max(filters.anchor, min(last - rewindable_periods(calendar), first - 1, reached)))
 
     def _changes(self, filters: Filters, rows: pd.DataFrame) -> list[pd.DataFrame]:
@@ -105,6 +134,27 @@ class _Night:
         previous = calendar.number(rows["date"]) - 1
         gaps = rows[~pd.MultiIndex.from_arrays([rows[SERIES], previous]).isin(held) & (previous > filters.anchor)]
         return [_events(both[differs], "corrected"), _events(both[~differs], "repeated"), _events(gaps, "gap")]
+
+
+def _without_strays(later: Sales, reached: pd.Timestamp, calendar: Calendar) -> tuple[Sales, pd.DataFrame]:
+    """And the rows that are left out, here or by the reader."""
+    source, dates = later.reading.source, later.rows["date"]
+    omitted = pd.DataFrame(list(later.reading.omitted), columns=KEYS).astype({"date": "datetime64[ns]"})
+    if (gap := (dates.max() - reached).days) > ReadOptions.max_gap:
+        raise InputError(
+            f"{source}: it ends {gap:,} days after the sales last scored. Mend the year, or run detect again."
+        )
+    if later.is_confirmed or (stray := doubts.first_stray(dates, reached, calendar)) is None:
+        return later, omitted
+    strays = with_text_keys(later.rows[dates >= stray])
+    sold = strays[sold_in(strays) > 0]  # the other rows may be zeros that were filled in
+    strays = sold if len(sold) else strays
+    row = "the row of {product!r} in {store!r} on {date:%Y-%m-%d}".format_map(strays.iloc[0])
+    problem = f"{source}: {row} lies far beyond the sales last scored, of {reached:%Y-%m-%d}"
+    if (dates >= stray).all():
+        raise InputError(f"{problem}, and so do all. {CONFIRM}")
+    warnings.warn(f"{problem}, and is left out ({len(strays):,} in all). {CONFIRM}", DataWarning, stacklevel=4)
+    return later.until(stray - pd.Timedelta(days=1)), stacked([omitted, strays[KEYS]])
 
 
 def _with_whole_stores(folder: ShelfFolder, later: Sales) -> Sales:
@@ -138,9 +188,11 @@ def score(
     later = of_products(later, list(kept.current()))  # before locking, which needs the folder to be there
     rule = rule._replace(schedule=later.schedule)
     with kept.locked() as folder:
+        reached = folder.last_confirmed()
+        later, omitted = _without_strays(later, reached, folder.calendar)
         completed = _with_whole_stores(folder, later)
         whole = later.activity.merge(completed.activity, on=[*CELL, "units"])[CELL]
-        night = _Night(completed, with_text_keys(later.rows), rule, whole)
+        night = _Night(completed, with_text_keys(later.rows), rule, whole, reached)
 
         def through(name: str) -> tuple[str, pd.DataFrame, Scored]:
             filters = folder.read_filters(name)
@@ -162,14 +214,17 @@ def score(
         takes_new = [x for x in strange["product"].unique() if x in folder and not folder[x].data.needs_graph]
         is_fitted = strange["product"].isin(takes_new)
         events = [_events(strange[is_fitted], "new_store"), _events(strange[~is_fitted], "unknown_product")]
+        events.append(_events(omitted, "outlier"))
         for product, rows in strange[is_fitted].groupby("product"):
             fit = folder[product]
-            before = fit.sales.calendar.number([night.rows["date"].min()])[0] - rewindable_periods(fit.sales.calendar)
-            for filters in fit.new_filters(sorted(rows["store"].unique()), int(before)):
+            before = anchor_before(min(night.rows["date"].min(), reached), folder.calendar)
+            for filters in fit.new_filters(sorted(rows["store"].unique()), before):
                 moved, scored = night.take_in(filters)
                 folder.add_filters(moved)
                 parts.append(scored)
         if is_fitted.any() or folder.index["blocks"] != names:
+            span = " to ".join(map(folder.calendar.label, night.rows["date"].agg(["min", "max"])))
+            folder.remember(f"{later.reading.source}, {span}", names)
             folder.commit()
     found = stacked([part.detections for part in parts]).sort_values(["product", "store", "date"], ignore_index=True)
     if rule.budget is not None and len(found):

@@ -201,4 +201,4 @@ def stacked(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
 
 def rewindable_periods(calendar: Calendar) -> int:
     """How far behind the newest period the anchor stays, and so how late a correction may come."""
-    return {"hour": 2 * calendar.hours_per_day, "day": 7, "week": 4, "month": 3}[calendar.period]
+    return calendar.periods_in(daily=2 if calendar.period == "hour" else 7, weekly=4, monthly=3)

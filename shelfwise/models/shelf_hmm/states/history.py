@@ -28,7 +28,7 @@ class History:
         encoding, fitted = data.encoding, data.sales
         if sales is None:
             return cls(data, fitted.rows, np.ones(len(fitted), bool), fitted.activity, fitted.schedule)
-        later = read_later(sales, encoding.calendar)
+        later = read_later(sales, encoding.calendar, like=fitted)
         later = later if later.is_matched else of_products(later, fitted.products)
         check_continues(encoding.calendar, encoding.columns, later)
         rows, wanted = continued(fitted, later, encoding.categories)
