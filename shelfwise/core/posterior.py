@@ -16,6 +16,12 @@ class Posterior(xr.Dataset):
         posterior._fitted = data
         return posterior
 
+    def __getattr__(self, name: str) -> Any:
+        """xarray would look any missing attribute up as a variable, which here builds a model."""
+        if name.startswith("_") or name not in (*self.variables, *self.dims, *self.attrs):
+            raise AttributeError(f"The posterior has no attribute {name!r}.")
+        return super().__getattr__(name)
+
     def __getitem__(self, key: Any) -> Any:
         try:
             return super().__getitem__(key)

@@ -97,7 +97,7 @@ def assess(posterior: xr.Dataset, sample_stats: xr.Dataset) -> Convergence:
             "recurs, fewer states or tighter priors."
         )
     if bulk.min() < MIN_ESS:
-        problems.append(f"{bulk.idxmin()} has only {bulk.min():.0f} effective draws of {MIN_ESS}: try more draws.")
+        problems.append(f"{bulk.idxmin()} has only {bulk.min():.0f} effective draws, under {MIN_ESS}: try more draws.")
     if divergent >= MAX_DIVERGENT:
         problems.append(f"{divergent:.1%} of draws diverged: try target_accept=0.99, or tighter priors on scales.")
     if bfmi < MIN_BFMI:

@@ -68,9 +68,9 @@ def _scale_posterior(mode: PooledMode, prior: PopulationPrior) -> np.ndarray:
     log_density = prior.scale_log_density + (groups + mean_information**2 / mean_precision - np.log(mean_precision)) / 2
     # A group whose likelihood is flat or convex at the mode counts as a straight line, which rewards any scale however
     # large. So the density ends where, beyond its peak, it turns up again.
-    slope = np.diff(log_density, axis=0, prepend=log_density[:1])
-    is_past_peak = np.logical_or.accumulate((slope < 0) & (SCALE_GRID[:, None] > mode.scale))
-    log_density[np.logical_or.accumulate(is_past_peak & (slope > 0))] = -np.inf
+    rises = log_density[1:] > log_density[:-1]
+    is_past_peak = np.logical_or.accumulate(~rises & (SCALE_GRID[1:, None] > mode.scale))
+    log_density[1:][np.logical_or.accumulate(is_past_peak & rises)] = -np.inf
     cumulative = np.exp(log_density - log_density.max(axis=0)).cumsum(axis=0)
     return np.asarray(cumulative / cumulative[-1])
 

@@ -80,7 +80,7 @@ def test_the_readmes_commands_each_read_what_the_last_wrote(shelfwise, chain):
     rows[~is_today].to_csv("export.csv", index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
     rows[is_today].to_csv("today.csv", index=False)
     Path("sales.csv").write_text(shelfwise("check export.csv --print").out)
-    lines = re.findall(r"^shelfwise (.*?) *(?:#.*)?$", (CASES.parents[1] / "README.md").read_text(), re.M)
+    lines = re.findall(r"^shelfwise (\w+ \S+[./].*?) *(?:#.*)?$", (CASES.parents[1] / "README.md").read_text(), re.M)
     for line in lines:
         shelfwise(line + " --method fast --cores 1" * line.startswith(("detect", "audit", "reorder")))
     assert {line.split()[0] for line in lines} >= {"check", "detect", "score", "forecast", "audit", "reorder"}

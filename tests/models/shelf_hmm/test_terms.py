@@ -241,3 +241,36 @@ def test_the_recurrence_matches_its_closed_form(seed, steps):
     )
     growth = kept.cumprod(axis=1)
     np.testing.assert_allclose(recur(start, kept, added), growth * (start + (added / growth).cumsum(axis=1)))
+
+
+class Dip(sw.terms.Term):
+    reads, fade, in_place = ("price",), 0.7, False
+
+    def learn(self, periods):
+        return {"since": 9}
+
+    def columns(self, periods, state):
+        return {"dip": self.fade ** state["since"]}
+
+    def step(self, period, state):
+        since = state["since"] if self.in_place else state["since"].copy()
+        since += 1
+        since[period["price"] < 0.95 * period.usual["price"]] = 0
+        return {"since": since}
+
+
+def test_a_step_may_change_its_state_in_place_and_a_saved_term_keeps_its_defaults(simulated, tmp_path, monkeypatch):
+    narrow = sw.Prior("Normal", mu=0, sigma=0.2)
+    models = [sw.ShelfHMM(2, terms=[Dip(in_place=x, prior=narrow)]) for x in (False, True)]
+    plain, in_place = (model.fit(simulated.sales, method="fast", seed=1) for model in models)
+    expected = plain.forecast(2, seed=1)
+    pd.testing.assert_frame_equal(in_place.forecast(2, seed=1), expected)
+    plain.save(tmp_path / "fit.nc")
+    monkeypatch.setattr(Dip, "fade", 0.2)
+    pd.testing.assert_frame_equal(sw.load(tmp_path / "fit.nc").forecast(2, seed=1), expected)
+
+
+def test_a_fit_forecasts_from_the_last_night_that_it_scored(simulated, cut):
+    fit = sw.ShelfHMM(2).fit(simulated.sales.until(cut), method="fast", seed=1)
+    fit.score(simulated.sales.after(cut).until("2024-05-01"), progress=False)
+    assert set(fit.forecast(1, seed=1)["date"]) == {pd.Timestamp("2024-05-02")}

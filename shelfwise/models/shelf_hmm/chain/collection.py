@@ -13,24 +13,22 @@ import xarray as xr
 
 from shelfwise.batch.workers import seed_for
 from shelfwise.core import fit_file, registry
-from shelfwise.data.availability.schedule import with_flags
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
-from shelfwise.data.options import option
 from shelfwise.data.output import PathLike
 from shelfwise.data.readers.future import Columns, FutureSource, every_label, read_future
 from shelfwise.data.readers.joining import concerns, of_products, read_later
 from shelfwise.data.readers.sales import SalesSource
-from shelfwise.data.tables import Sales, with_text_keys
+from shelfwise.data.tables import Sales
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.models.shelf_hmm.chain.calibration import CalibrationFit
 from shelfwise.models.shelf_hmm.forecast import forecasts
+from shelfwise.models.shelf_hmm.forecast.calls import forecast_folder
 from shelfwise.models.shelf_hmm.nightly.calls import Scoring
 from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
 from shelfwise.models.shelf_hmm.results import ShelfFit
 from shelfwise.models.shelf_hmm.states import thresholds
-from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, stacked
 
 
 def _like(method: Callable[..., Any], table: Callable[..., pd.DataFrame], given: str) -> Callable[..., pd.DataFrame]:
@@ -64,37 +62,6 @@ def _over_stores(method: Callable[..., pd.DataFrame], example: str = "") -> Call
         return pd.concat([method(fit, *values, **options) for fit in self.values()], ignore_index=True)
 
     return _like(method, table, example)
-
-
-def _forecast_folder(
-    folder: ShelfFolder, coming: Callable[..., pd.DataFrame], count: int, seed: int, progress: bool
-) -> Iterator[forecasts.SeriesForecast]:
-    """The filters are read twice, so that only one file of them is in memory at a time."""
-    names, calendar, ends, series, used = folder.index["blocks"], folder.calendar, [], [], every_label()
-    for filters in map(folder.read_filters, names):
-        counted = filters.recent_rows.dropna(subset=filters.encoding.count_column)
-        ends.append(calendar.number(counted["date"]).max(initial=filters.anchor))
-        series.append(filters.series[["store", "product"]])
-        used |= every_label(used, filters.encoding.column_labels)
-    last = min(int(max(ends)), int(calendar.number([folder.last_confirmed()])[0]))
-    if last < max(ends):
-        message = (
-            "The last night jumped far ahead, so the forecast starts before it. To confirm it, score it again with"
-        )
-        warnings.warn(f"{message} {option('outliers', 'keep')}.", DataWarning, stacklevel=5)
-    future = coming(calendar, last, pd.concat(series), used)
-    for filters in tracked(map(folder.read_filters, names), len(names), "Forecasting", progress):
-        fits = [cast(ShelfFit, folder[name]) for name in filters.locate(future)["product"].unique()]
-        if not fits:
-            continue
-        for fit in fits:
-            fit.check_for_forecast()
-        recent = filters.recent_rows
-        recent = recent[calendar.number(recent["date"]) <= last]
-        past = stacked([*(with_flags(with_text_keys(fit.sales.rows)) for fit in fits), recent.drop(columns=SERIES)])
-        past = past[calendar.number(past["date"]) <= last].drop_duplicates(["date", "store", "product"], keep="last")
-        moved = filters.advance(recent, filters.activity, last, AlertRule())[0]
-        yield from forecasts.forecast(moved, past, future, count, seed, {fit.product: fit.ranges for fit in fits})
 
 
 class ShelfFits(Mapping[str, ShelfFit], Scoring):
@@ -295,7 +262,7 @@ class ShelfFits(Mapping[str, ShelfFit], Scoring):
     ) -> Iterator[forecasts.SeriesForecast]:
         """`coming` is `read_future`, given its first argument."""
         if sales is None and self.folder is not None and self.folder.index["blocks"]:
-            yield from _forecast_folder(self.folder.current(), coming, count, seed, progress)
+            yield from forecast_folder(self.folder.current(), coming, count, seed, progress)
             return
         later, fits = None if sales is None else self.read(sales), list(self.values())
         histories = [fit.history(later if later and concerns(later, fit.sales) else None) for fit in fits]

@@ -1,7 +1,8 @@
 """What a `ShelfHMM`'s settings come to for one product: the emission, the terms, and what those learn of its sales."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -102,14 +103,32 @@ def learn_encoding(model: ShelfSettings, sales: Sales, emission: str) -> Encodin
 def with_learned(encoding: Encoding, periods: Periods) -> Encoding:
     """With what each term learns from these periods, and the labels of its columns."""
     named, stores = dict(zip(encoding.names, encoding.terms, strict=True)), list(periods.stores)
-    learned = {name: by_store(term.learn(periods), stores) for name, term in named.items()}
-    encoding = dataclasses.replace(encoding, learned={**encoding.learned, **learned})
-    states, first = encoding.starting(stores), periods.take(periods=slice(1))
-    labels = [_labels(term, term.follow(first, states[name])[0]) for name, term in named.items()]
+    learned, labels = dict(encoding.learned), []
+    for name, term in named.items():
+        with _naming(term):
+            learned[name] = by_store(term.learn(periods), stores)
+            encoding = dataclasses.replace(encoding, learned=dict(learned))
+            labels.append(
+                _labels(term, term.follow(periods.take(periods=slice(1)), encoding.starting(stores)[name])[0])
+            )
+    states = encoding.starting(stores)
     for (name, term), own in zip(named.items(), labels, strict=True):
         if not term.is_built_in():
             _require_same_in_pieces(term, periods, states[name], own)
     return dataclasses.replace(encoding, labels=labels)
+
+
+@contextmanager
+def _naming(term: Term) -> Iterator[None]:
+    try:
+        yield
+    except (KeyError, TypeError, ValueError) as error:
+        if isinstance(error, InputError) or term.is_built_in():
+            raise
+        raise InputError(
+            f"{term!r} failed with {error!r}. Its learn must give a first number for each entry of the state. Columns "
+            "and entries arrive as arrays of floats, flags too, so compare them and choose with np.where."
+        ) from error
 
 
 def _labels(term: Term, columns: object) -> list[str]:
@@ -142,7 +161,7 @@ def _learn_columns(names: Iterable[str], sales: Sales) -> tuple[dict[str, list[s
                 raise InputError(f"{name!r} cannot be a covariate of sales by {period}. Leave it out.")
         elif name in (*KEYS, *COUNTS) or not has_values(sales, name):
             usable = [*(column for column in rows if column not in (*KEYS, *COUNTS, name)), *CALENDAR_COLUMNS]
-            raise InputError(f"{source}: there is no covariate {name!r}. Choose from: {', '.join(usable)}.")
+            raise InputError(f"{source}: there is no covariate {name!r}. Choose from: {', '.join(usable)}; or add it.")
         elif name == "price":
             prices = rows.groupby("store", observed=True)["price"].mean().loc[lambda means: means > 0]
             if prices.empty:

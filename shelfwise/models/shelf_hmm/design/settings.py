@@ -97,6 +97,8 @@ class ShelfSettings(Model[Data, Result]):
 def _checked_terms(given: Any) -> tuple[Term, ...]:
     terms = tuple(given) if isinstance(given, list | tuple) else () if given is None else (given,)
     for term in terms:
+        if isinstance(term, type) and issubclass(term, Term):
+            raise InputError(f"{term.__name__} is a class, not a term. Write {term.__name__}().")
         if not isinstance(term, Term):
             raise InputError(f"{term!r} is not a term. Give, say, sw.terms.Covariate('rain') or sw.terms.Season().")
         term.check()

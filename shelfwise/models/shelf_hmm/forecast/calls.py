@@ -1,8 +1,9 @@
 """The calls of a shelf fit that simulate paths."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,15 +11,19 @@ import xarray as xr
 
 from shelfwise.data.availability.schedule import with_flags
 from shelfwise.data.errors import DataWarning
-from shelfwise.data.readers.future import FutureSource, read_future
+from shelfwise.data.options import option
+from shelfwise.data.readers.future import FutureSource, every_label, read_future
 from shelfwise.data.readers.sales import SalesSource
+from shelfwise.data.tables import with_text_keys
+from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import summary_table
 from shelfwise.models.shelf_hmm.design.what_if import with_values
 from shelfwise.models.shelf_hmm.forecast import forecasts
 from shelfwise.models.shelf_hmm.forecast.paths import moved_in_replicates, replay
 from shelfwise.models.shelf_hmm.forecast.scenarios import Ranges
-from shelfwise.models.shelf_hmm.states.filters import AlertRule
+from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, stacked
 from shelfwise.models.shelf_hmm.states.history import History
 from shelfwise.models.shelf_hmm.states.parameters import in_proportion
 from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
@@ -35,7 +40,7 @@ class Forecasting(ShelfPosterior):
     def forecast(
         self, periods: FutureSource, *, sales: SalesSource | None = None, interval: float = 0.9, seed: int | None = None
     ) -> pd.DataFrame:
-        """Forecast the periods after the last count, carried on from the filtered states.
+        """Forecast the periods after the last that was fitted or scored, carried on from the filtered states.
 
         Args:
             periods: How many; or for a what-if, a table with `date` and any of `store`, `product`, the covariates,
@@ -79,6 +84,10 @@ class Forecasting(ShelfPosterior):
     def _forecast(
         self, periods: FutureSource, sales: SalesSource | None, count: int, seed: int | None
     ) -> Iterator[forecasts.SeriesForecast]:
+        if sales is None and (folder := getattr(self, "folder", None)) is not None:  # it has scored some nights
+            return forecast_folder(
+                folder, partial(read_future, periods, like=self.sales), count, resolve_seed(seed), False
+            )
         self.check_for_forecast()
         history = self.history(sales)
         last, used = history.last_period, self.data.encoding.column_labels
@@ -192,3 +201,34 @@ class Forecasting(ShelfPosterior):
         found = {"demand": demand, "sales": sales, "lost": demand - sales, "periods_out": empty * fitted.informative}
         coords = {"case": ["baseline", "scenario"], "store": self.stores, "date": fitted.periods.dates}
         return xr.Dataset({name: (("case", "draw", "store", "date"), x) for name, x in found.items()}, coords)
+
+
+def forecast_folder(
+    folder: ShelfFolder, coming: Callable[..., pd.DataFrame], count: int, seed: int, progress: bool
+) -> Iterator[forecasts.SeriesForecast]:
+    """The filters are read twice, so that only one file of them is in memory at a time."""
+    names, calendar, ends, series, used = folder.index["blocks"], folder.calendar, [], [], every_label()
+    for filters in map(folder.read_filters, names):
+        counted = filters.recent_rows.dropna(subset=filters.encoding.count_column)
+        ends.append(calendar.number(counted["date"]).max(initial=filters.anchor))
+        series.append(filters.series[["store", "product"]])
+        used |= every_label(used, filters.encoding.column_labels)
+    last = min(int(max(ends)), int(calendar.number([folder.last_confirmed()])[0]))
+    if last < max(ends):
+        message = (
+            "The last night jumped far ahead, so the forecast starts before it. To confirm it, score it again with"
+        )
+        warnings.warn(f"{message} {option('outliers', 'keep')}.", DataWarning, stacklevel=5)
+    future = coming(calendar, last, pd.concat(series), used)
+    for filters in tracked(map(folder.read_filters, names), len(names), "Forecasting", progress):
+        fits = [cast(Forecasting, folder[name]) for name in filters.locate(future)["product"].unique()]
+        if not fits:
+            continue
+        for fit in fits:
+            fit.check_for_forecast()
+        recent = filters.recent_rows
+        recent = recent[calendar.number(recent["date"]) <= last]
+        past = stacked([*(with_flags(with_text_keys(fit.sales.rows)) for fit in fits), recent.drop(columns=SERIES)])
+        past = past[calendar.number(past["date"]) <= last].drop_duplicates(["date", "store", "product"], keep="last")
+        moved = filters.advance(recent, filters.activity, last, AlertRule())[0]
+        yield from forecasts.forecast(moved, past, future, count, seed, {fit.product: fit.ranges for fit in fits})

@@ -91,8 +91,8 @@ class Scoring:
         for fit in fits.values():
             if fit.data.changes == "given likelihood":
                 raise InputError(
-                    f"A folder cannot hold the pm.Model of {fit.name}. Call score on this fit itself, or make the "
-                    "change in the define of a subclass."
+                    f"A folder cannot hold the pm.Model of {fit.name}. Unless it has a variable by date, call score on "
+                    "this fit itself, or make the change in the define of a subclass."
                 )
         folder = ShelfFolder.new(as_path(path), next(iter(fits.values())).sales.calendar)
         folder.path.mkdir(parents=True, exist_ok=True)

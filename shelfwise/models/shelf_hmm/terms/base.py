@@ -117,7 +117,9 @@ class Term:
         moved: dict[str, np.ndarray] = {}
         for t in range(len(periods.numbers) if self.has_memory else 0):
             now = {**state, **{name: x[:, t - 1 : t] for name, x in moved.items()}}
-            changed = self.step(periods.take(periods=slice(t, t + 1)), now)
+            changed = self.step(periods.take(periods=slice(t, t + 1)), _copied(now))
+            if not isinstance(changed, Mapping):
+                raise InputError(f"The step of {self!r} must return a dict of the entries that change.")
             for name in changed.keys() - state.keys():
                 raise InputError(f"The step of {self!r} gives {name!r}. Give its first value in learn.")
             for name in changed.keys() - moved.keys():
@@ -131,7 +133,10 @@ class Term:
         moved = self.steps(periods, state)
         before = {**state, **{name: preceding(state[name], x) for name, x in moved.items()}}
         hidden = dataclasses.replace(periods, counts=np.broadcast_to(np.nan, periods.counts.shape))
-        return self.columns(hidden, before), {**state, **{name: x[:, -1:].copy() for name, x in moved.items()}}
+        return self.columns(hidden, before if self.is_built_in() else _copied(before)), {
+            **state,
+            **{name: x[:, -1:].copy() for name, x in moved.items()},
+        }
 
     def coefficients(self, labels: Sequence[str], states: Sequence[str]) -> Iterator[Coefficient]:
         """For its columns, in a model with these states."""
@@ -170,10 +175,15 @@ class Term:
         try:
             hash(self)
         except TypeError:
-            raise InputError(f"{self!r} cannot be saved. Give it only numbers, text and lists as settings.") from None
+            raise InputError(f"{self!r} cannot be saved. Give it only numbers, text, lists and priors.") from None
 
     def to_json(self) -> dict[str, Any]:
-        return {"kind": type(self).__name__, "settings": dict(vars(self))}
+        """With the defaults of a user's class, which may have been edited by the time that the fit is loaded."""
+        classes = [x for x in type(self).__mro__[::-1] if issubclass(x, Term) and not x.is_built_in()]
+        defaults = {name: x for own in classes for name, x in vars(own).items() if not name.startswith("_")}
+        settings = {name: x for name, x in defaults.items() if isinstance(x, str | int | float)} | vars(self)
+        saved = {name: {"Prior": x.to_json()} if isinstance(x, Prior) else x for name, x in settings.items()}
+        return {"kind": type(self).__name__, "settings": saved}
 
     @staticmethod
     def from_json(saved: Mapping[str, Any]) -> "Term":
@@ -183,7 +193,12 @@ class Term:
                 "its module with --import."
             )
         term = object.__new__(_KINDS[saved["kind"]])
-        vars(term).update({name: tuple(x) if isinstance(x, list) else x for name, x in saved["settings"].items()})
+        for name, x in saved["settings"].items():
+            value = (
+                Prior(**x["Prior"]) if isinstance(x, dict) and "Prior" in x else tuple(x) if isinstance(x, list) else x
+            )
+            if term.is_built_in() or value != getattr(term, name, ...):
+                setattr(term, name, value)
         return term
 
     def __hash__(self) -> int:
@@ -219,6 +234,11 @@ class ColumnTerm(Term):
         levels = periods.levels.get(self.name)
         found = self.basis(self.inputs(periods), state, levels)
         return dict(zip(self.labels(levels), np.moveaxis(found, -1, 0), strict=True))
+
+
+def _copied(state: State) -> State:
+    """A user's method may change its arrays in place."""
+    return {name: x.copy() for name, x in state.items()}
 
 
 def preceding(first: np.ndarray, after: np.ndarray) -> np.ndarray:
