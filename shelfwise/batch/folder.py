@@ -4,6 +4,7 @@ Every file is replaced whole, and the index last, so an interrupted run leaves t
 changed under a name that the index lists: a night's scoring takes effect for all products at once, or for none.
 """
 
+import itertools
 import json
 import shutil
 import uuid
@@ -24,6 +25,7 @@ from shelfwise.data.output import file_stem, replacing, write_bytes
 
 FORMAT_VERSION = 4
 NIGHTS_KEPT = 3  # that can be taken back
+_CURRENT, _EARLIER, _PARTS = "scoring", "earlier", ("draws", "state")
 
 
 class FitsFolder(Mapping[str, Result]):
@@ -94,17 +96,12 @@ class FitsFolder(Mapping[str, Result]):
     def successor(self, name: str) -> str:
         """A new name for the same draws, under which to write their next state."""
         later = uuid.uuid4().hex
-        source, target = (self._arrays_path(x, "draws") for x in (name, later))
-        try:
-            target.hardlink_to(source)
-        except OSError:  # not every file system has links
-            with source.open("rb") as draws, replacing(target, like=source) as file:
-                shutil.copyfileobj(draws, file)
+        _link(self._arrays_path(name, "draws"), self._arrays_path(later, "draws"))
         return later
 
     def read_arrays(self, name: str, only: str | None = None) -> dict[str, Any]:
         saved: dict[str, Any] = {}
-        for part in ("draws", "state"):
+        for part in _PARTS:
             path = self._arrays_path(name, part)
             try:
                 with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
@@ -118,24 +115,47 @@ class FitsFolder(Mapping[str, Result]):
     def remember(self, night: str, blocks: list[str]) -> None:
         """The `blocks` that stood before a night, to go back to."""
         self.index["earlier"] = [*self.index.get("earlier", ()), {"night": night, "blocks": blocks}][-NIGHTS_KEPT:]
+        self._copy(blocks, _CURRENT, _EARLIER)
+
+    def go_back(self) -> str:
+        """To before the last night that is remembered, whose name it gives."""
+        last = self.index["earlier"].pop()
+        self._copy(last["blocks"], _EARLIER, _CURRENT)
+        self.index["blocks"] = last["blocks"]
+        self.write_index()
+        return str(last["night"])
 
     @property
-    def kept_blocks(self) -> set[str]:
-        return {name for state in (self.index, *self.index.get("earlier", ())) for name in state["blocks"]}
+    def earlier_blocks(self) -> list[str]:
+        return [name for night in self.index.get("earlier", ()) for name in night["blocks"]]
+
+    def _copy(self, blocks: list[str], source: str, target: str) -> None:
+        for name, part in itertools.product(blocks, _PARTS):
+            _link(self._arrays_path(name, part, source), self._arrays_path(name, part, target))
 
     def write_index(self) -> None:
         """Write the index, then clear away arrays that it no longer lists, and what killed runs left."""
         self.index["format"] = FORMAT_VERSION
         write_bytes(self.index_path, json.dumps(self.index, indent=1).encode())
-        listed = {self._arrays_path(name, part) for name in self.kept_blocks for part in ("draws", "state")}
-        for part in ("draws", "state"):
-            for path in set(self.path.glob(f"scoring/*.{part}.npz")) - listed:
+        for place, blocks in ((_CURRENT, self.index["blocks"]), (_EARLIER, self.earlier_blocks)):
+            listed = {self._arrays_path(name, part, place) for name, part in itertools.product(blocks, _PARTS)}
+            found = {path for part in _PARTS for path in self.path.glob(f"{place}/*.{part}.npz")}
+            for path in (found - listed) | {*self.path.glob(f"{place}/.*.partial"), *self.path.glob(".*.partial")}:
                 path.unlink()
-        for path in [*self.path.glob(".*.partial"), *self.path.glob("scoring/.*.partial")]:
-            path.unlink()
 
-    def _arrays_path(self, name: str, part: str) -> Path:
-        return self.path / "scoring" / f"{Path(name).name}.{part}.npz"
+    def _arrays_path(self, name: str, part: str, place: str = _CURRENT) -> Path:
+        return self.path / place / f"{Path(name).name}.{part}.npz"
+
+
+def _link(source: Path, target: Path) -> None:
+    target.parent.mkdir(exist_ok=True)
+    try:
+        target.hardlink_to(source)
+    except FileExistsError:  # what a name holds never changes
+        pass
+    except OSError:  # not every file system has links
+        with source.open("rb") as content, replacing(target, like=source) as file:
+            shutil.copyfileobj(content, file)
 
 
 @contextmanager

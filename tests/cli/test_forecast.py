@@ -1,3 +1,5 @@
+import warnings
+
 import pandas as pd
 import pytest
 
@@ -23,7 +25,9 @@ def test_it_carries_on_from_the_last_night_scored(shelfwise, chain):
     pd.testing.assert_frame_equal(written().drop(columns="converged"), expected, check_dtype=False, atol=1e-5)
 
     pd.DataFrame({"Tag": ["16.03.2024"], "Artikel": ["product_2"], "price": [1.0]}).to_csv("prices.csv", index=False)
-    shelfwise("forecast out/fits --future prices.csv --column date=Tag --column product=Artikel --out cheap")
+    with warnings.catch_warnings(action="default", category=sw.DataWarning):
+        said = shelfwise("forecast out/fits --future prices.csv --column date=Tag --column product=Artikel --out cheap")
+    assert "the data say nothing of 1." in said.err
     both = written("cheap").merge(expected, on=["date", "store", "product"])
     assert len(both) == len(written("cheap")) == 3 and (both["mean_x"] > both["mean_y"]).all()
 

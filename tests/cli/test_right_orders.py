@@ -86,7 +86,7 @@ def test_the_readmes_commands_each_read_what_the_last_wrote(shelfwise, chain):
     assert {line.split()[0] for line in lines} >= {"check", "detect", "score", "forecast", "audit", "reorder"}
     plan = f"reorder sales.csv --out next --target 0.9 --lead-time 2 --forecast week/forecast.csv {FAST}"
     shelfwise(f"{plan} --order-up-to plan/policies.csv --probabilities today/probabilities.csv", 2)  # of other days
-    shelfwise(f"{plan} --order-up-to plan/policies.csv --probabilities out/probabilities.csv")
+    shelfwise(f"{plan} --probabilities out/probabilities.csv")
     forecast = pd.read_csv("week/forecast.csv")
     expected = forecast.groupby(["product", "store"])["mean"].mean()
     np.testing.assert_allclose(pd.read_csv("next/policies.csv")["mean_demand"], expected, rtol=0.02)

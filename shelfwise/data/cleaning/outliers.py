@@ -11,7 +11,7 @@ from shelfwise.data.tables import COUNTS, KEYS
 
 CONFIRM = f"If it is right, confirm it with {option('outliers', 'keep')}."
 TIMES_LARGEST, LEAST_COUNT = 20, 100  # a wild count is this many times the largest ordinary one, and at least this
-_FEWEST = 5  # ordinary values, to tell by
+_FEWEST = 8  # ordinary values, to tell by
 _SHORT = 0.6  # of the usual total
 
 

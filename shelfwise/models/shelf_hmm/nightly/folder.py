@@ -81,10 +81,7 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
                     f"{self.path}: there is no night to take back. The last {NIGHTS_KEPT} since the fit are kept; "
                     "to go further, run detect again."
                 )
-            last = folder.index["earlier"].pop()
-            folder.index["blocks"] = last["blocks"]
-            folder.write_index()
-        return str(last["night"])
+            return folder.go_back()
 
     def take_in(self, fits: Mapping[str, ShelfPosterior]) -> Self:
         """Add fits that were made elsewhere, with filters that have run through their fitted sales."""
@@ -183,8 +180,11 @@ class FolderInMemory(ShelfFolder):
         self.arrays[later := uuid.uuid4().hex] = dict(self.arrays[name])
         return later
 
+    def _copy(self, blocks: list[str], source: str, target: str) -> None:
+        """All the arrays are in one place."""
+
     def write_index(self) -> None:
-        self.arrays = {name: self.arrays[name] for name in self.kept_blocks}
+        self.arrays = {name: self.arrays[name] for name in (*self.index["blocks"], *self.earlier_blocks)}
 
 
 def anchor_before(last_date: pd.Timestamp, calendar: Calendar) -> int:
