@@ -224,7 +224,8 @@ def _draw(
 
     def step(transition: Any, uniform: Any, has_begun: Any, state: Any, initial: Any) -> Any:
         chances = pt.where(has_begun[:, None], transition[pt.arange(state.shape[0]), state], initial)
-        return (uniform[:, None] >= chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        drawn = (uniform[:, None] >= chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        return state.type.filter_variable(drawn)  # a scan whose types differ cannot be unpickled
 
     shape = tuple(emission.shape)
     first, moves, start = _as_series(shape, initial, transition, start)
