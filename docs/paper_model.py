@@ -1,6 +1,7 @@
 """Montoya and Gonzalez's model with three states, standing alone. A test holds it equal to `ShelfHMM(paper=True)`.
 
-`tickets`, `store_tickets` and `price` are shaped (store, date), and the price is in steps of 10% from its mean.
+`tickets`, `store_tickets` and `price` are shaped (store, date), and the price is in steps of 10% from its mean. The
+weekday, holidays and the month enter `stocked` as the price does, and are left out here.
 """
 
 import numpy as np
@@ -20,7 +21,7 @@ def paper_model(tickets, store_tickets, price):
         # Equation 4: low and high demand lie on either side of a level
         level = by_store("level", [logit((tickets.sum() + 0.5) / (store_tickets.sum() + 1))], 1.5, 1.0)
         alpha = level + pt.exp(by_store("log_gap", [np.log(0.6)], 0.5, 0.3)) * [-0.5, 0.5]
-        beta = by_store("effect", [0.0], 0.5, 0.15) + by_store("effect_contrast", [0.0], 0.05, 0.03) * [-0.5, 0.5]
+        beta = by_store("effect", [0.0], 3, 1) + by_store("effect_contrast", [0.0], 4, 1.5) * [-0.5, 0.5]
         stocked = alpha[:, None] + beta[:, None] * price[..., None]
 
         # Equations 5 and 3: an empty shelf sells with a tiny chance
@@ -31,7 +32,7 @@ def paper_model(tickets, store_tickets, price):
         to_empty = pt.concatenate([by_store("stay_out", [0.0], 1, 0.5), by_store("run_out", [-3.5, -3.5], 1, 0.7)], 1)
         to_low = by_store("demand_move", logit([0.5, 0.7, 0.3]), 1, 0.5)
         tau = pt.stack([to_empty, to_empty + pt.softplus(to_low + pt.softplus(-to_empty))], axis=-1)
-        rho = by_store("transition_effect", [0.0, 0.0, 0.0], 0.5, 0.2)
+        rho = by_store("transition_effect", [0.0, 0.0, 0.0], 2, 0.7)
         transition = ordered_logit(tau[:, None], rho[:, None] * price[..., None])
 
         # Equation 9: the states are summed out

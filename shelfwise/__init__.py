@@ -46,6 +46,7 @@ _HOMES = {
     "diagnose": "diagnostics.convergence",
     "prior_check": "diagnostics.predictive",
     "posterior_check": "diagnostics.predictive",
+    "inspection_check": "diagnostics.inspection",
     "compare": "diagnostics.comparison",
     "validate": "diagnostics.validation",
     "report": "diagnostics.reporting",
@@ -74,6 +75,7 @@ if TYPE_CHECKING:
     from shelfwise.diagnostics import studies as studies
     from shelfwise.diagnostics.comparison import compare as compare
     from shelfwise.diagnostics.convergence import diagnose as diagnose
+    from shelfwise.diagnostics.inspection import inspection_check as inspection_check
     from shelfwise.diagnostics.predictive import posterior_check as posterior_check
     from shelfwise.diagnostics.predictive import prior_check as prior_check
     from shelfwise.diagnostics.reporting import report as report

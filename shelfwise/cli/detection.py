@@ -9,7 +9,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -24,6 +24,7 @@ from shelfwise.data.tables import Inspections, end_of
 if TYPE_CHECKING:
     from shelfwise.data.readers.partitions import ByProduct
     from shelfwise.models.shelf_hmm import ShelfHMM
+    from shelfwise.models.shelf_hmm.results import ShelfFit
 
 _ROWS_PER_BATCH = 100_000
 
@@ -68,7 +69,9 @@ def detect(arguments: Namespace) -> int:
     from shelfwise.data.readers.amounts import per_series
     from shelfwise.diagnostics.digest import Digest
     from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
+    from shelfwise.diagnostics.inspection import check_shelves
     from shelfwise.diagnostics.report import render
+    from shelfwise.inference.progress import tracked
 
     model, options, sales, inspections = _detect_inputs(arguments)
     out, stale = arguments.out, stale_stores(sales.activity, sales.calendar)
@@ -94,7 +97,13 @@ def detect(arguments: Namespace) -> int:
     ]
     write_csv(out / "fits.csv", pd.DataFrame(digest.fits + failed).drop(columns="reused"))
     write_csv(out / "stale.csv", stale, sales.calendar.date_format)
-    write_bytes(out / "report.html", render(digest, sales.reading, run.failures, run.calibration).encode())
+    check = None
+    if inspections is not None:
+        names = [name for name in inspections.products if name in run.folder]
+        shown = tracked(names, len(names), "Checking against inspections", not arguments.quiet)
+        pairs = ((cast("ShelfFit", run.folder[name]), sales.read(name)) for name in shown)
+        check = check_shelves(pairs, inspections, options["seed"])
+    write_bytes(out / "report.html", render(digest, sales.reading, run.failures, run.calibration, check).encode())
 
     emissions = " and ".join(
         f"{name.replace('_', ' ')} on {what}"
@@ -116,6 +125,8 @@ def detect(arguments: Namespace) -> int:
         print(stale_in_words(stale, sales.calendar))
     if (validation := digest.validation) is not None:
         print(validation)
+    if check is not None:
+        print(check.verdict)
     if inspections is not None and (unused := len(inspections) - digest.matched):
         say(
             f"warning: {inspections.reading.source}: {unused:,} of {len(inspections):,} inspections were not used. "

@@ -1,7 +1,7 @@
 """Rank fits of the same data."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,10 +11,16 @@ from scipy.special import logsumexp
 from shelfwise.core.fit import Fit, require_one_fit
 from shelfwise.data.errors import ConvergenceWarning, InputError
 from shelfwise.data.options import require_choice
+from shelfwise.data.readers.inspections import InspectionSource, read_inspections
+from shelfwise.data.tables import KEYS
+from shelfwise.diagnostics.validation import validate
 from shelfwise.inference.progress import tracked
 from shelfwise.inference.sampling import resolve_seed
+from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.states.adjustment import log_odds
 
-CRITERIA = ("lmd", "waic", "loo", "heldout")
+CRITERIA = ("lmd", "waic", "loo", "heldout", "inspections")
 
 
 class Score(NamedTuple):
@@ -72,16 +78,56 @@ def _require_same(names: list[str], quantities: list[str], tables: list[pd.DataF
             )
 
 
+def _joined(scores: list[Score]) -> Score:
+    """Of several products, which are fitted apart."""
+    value, se, _, parameters, doubts = zip(*scores, strict=True)
+    doubt = next(filter(None, doubts), "")
+    if scores[0].pointwise is None:
+        return Score(sum(value), float(np.linalg.norm(se)), doubt=doubt)
+    return _summed(np.concatenate([x.pointwise for x in scores]), sum(parameters), doubt)
+
+
+def _score(name: str, fit: Fit, by: str, data: Any, rng: np.random.Generator) -> tuple[pd.DataFrame, Score]:
+    """With the observations that it is of."""
+    if by == "heldout":
+        table, terms = fit.heldout_log_likelihood(data)
+        return table, _summed(terms)
+    if by == "waic":
+        return fit.observations, waic(fit.pointwise_log_likelihood("earlier"))
+    return fit.observations, _loo(fit) if by == "loo" else _lmd(name, fit, rng)
+
+
+def _of_findings(fit: Fit | ShelfFits, data: Any, inspections: InspectionSource) -> tuple[pd.DataFrame, Score]:
+    """The log chance of each finding that the fit has not seen, given the sales up to it."""
+    if not isinstance(fit, ShelfFit | ShelfFits):
+        raise InputError("by='inspections' is for the shelf model. For audits, use by='heldout' with data=audits.")
+    fits = fit.values() if isinstance(fit, ShelfFits) else [fit]
+    scored = [validate(fit, data, inspections)] if data is not None else []
+    if data is None:
+        found = read_inspections(inspections, like=next(iter(fits)).sales)
+        scored = [validate(x, x.sales, found) for x in fits if x.product in found.products or len(fits) == 1]
+    rows = pd.concat([x.rows for x in scored], ignore_index=True)
+    odds = log_odds(rows["p_oos"].to_numpy()) * np.where(rows["out_of_stock"], 1, -1)
+    return rows[[*KEYS, "out_of_stock"]], _summed(-np.logaddexp(0, -odds))
+
+
 def compare(
-    fits: Mapping[str, Fit], by: str = "loo", *, data: Any = None, seed: int | None = None, progress: bool = True
+    fits: Mapping[str, Fit | ShelfFits],
+    by: str = "loo",
+    *,
+    data: Any = None,
+    inspections: InspectionSource | None = None,
+    seed: int | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Rank fits of the same observations. Every criterion is on the log scale, where higher is better.
 
     Args:
-        fits: By name.
-        by: "lmd" (log marginal density, by bridge sampling), "waic", "loo", or "heldout" (the log likelihood of `data`,
-            each period given those before it).
-        data: For "heldout", observations that no fit has seen.
+        fits: By name. Each is one fit, or the shelf model's fits of many products.
+        by: "lmd" (log marginal density, by bridge sampling), "waic", "loo", "heldout" (the log likelihood of `data`,
+            each period given those before it), or "inspections" (that of their findings, given the sales up to each).
+        data: For "heldout", observations that no fit has seen. For "inspections", their sales, if not the fitted.
+        inspections: What was seen at the shelf. No probability counts as nearer than 0.001 to 0 or 1.
         seed: For bridge sampling.
         progress: Whether to show a progress bar.
 
@@ -96,30 +142,33 @@ def compare(
     {'S = 3': 1, 'S = 1': 2}
     """
     require_choice("by", by, CRITERIA)
-    if not isinstance(fits, Mapping) or not fits:
+    if not isinstance(fits, Mapping) or not fits or isinstance(fits, ShelfFits):
         raise InputError("Give the fits by name, as in sw.compare({'two': fit2, 'three': fit3}).")
-    if (by == "heldout") != (data is not None):
+    if (by == "inspections") != (inspections is not None):
+        raise InputError("by='inspections' and inspections= go together. Give both or neither.")
+    if by != "inspections" and (by == "heldout") != (data is not None):
         raise InputError("by='heldout' and data=later_sales go together. Give both or neither.")
-    names, members = list(fits), [require_one_fit(fit) for fit in fits.values()]
-    quantities, rng = [fit.observed_quantity for fit in members], np.random.default_rng(resolve_seed(seed))
-    if by == "heldout":
-        tables, terms = zip(*(fit.heldout_log_likelihood(data) for fit in members), strict=True)
-        _require_same(names, quantities, list(tables))
-        scores = [_summed(pointwise) for pointwise in terms]
-    else:
-        _require_same(names, quantities, [fit.observations for fit in members])
-        each = tracked(fits.items(), len(names), f"Scoring by {by}", progress)
-        if by == "lmd":
-            scores = [_lmd(name, fit, rng) for name, fit in each]
+    members = {name: [*x.values()] if isinstance(x, ShelfFits) else [require_one_fit(x)] for name, x in fits.items()}
+    quantities = ["findings" if by == "inspections" else own[0].observed_quantity for own in members.values()]
+    if data is None and inspections is None:  # before any long work
+        _require_same(list(fits), quantities, [pd.concat([x.observations for x in own]) for own in members.values()])
+    rng, tables, scores = np.random.default_rng(resolve_seed(seed)), [], []
+    for name, fit in tracked(fits.items(), len(fits), f"Scoring by {by}", progress and by != "heldout"):
+        if inspections is not None:
+            parts = [_of_findings(fit, data, inspections)]
         else:
-            scores = [_loo(fit) if by == "loo" else waic(fit.pointwise_log_likelihood("earlier")) for _, fit in each]
-    return _ranked(by, names, members, scores)
+            later = fit.read(data) if isinstance(fit, ShelfFits) and data is not None else data
+            parts = [_score(name, x, by, later, rng) for x in members[name]]
+        tables.append(pd.concat([table for table, _ in parts]))
+        scores.append(_joined([score for _, score in parts]))
+    _require_same(list(fits), quantities, tables)
+    return _ranked(by, members, scores)
 
 
-def _ranked(by: str, names: list[str], fits: list[Fit], scores: list[Score]) -> pd.DataFrame:
+def _ranked(by: str, fits: Mapping[str, Sequence[Fit]], scores: list[Score]) -> pd.DataFrame:
     best, rows = max(scores, key=lambda score: score.value), []
-    for name, fit, score in zip(names, fits, scores, strict=True):
-        doubts = [score.doubt, "The posterior is approximate." * fit.convergence.approximate]
+    for (name, own), score in zip(fits.items(), scores, strict=True):
+        doubts = [score.doubt, "The posterior is approximate." * any(x.convergence.approximate for x in own)]
         if score.pointwise is not None and best.pointwise is not None:
             spread = _summed(best.pointwise - score.pointwise).se
         else:
@@ -128,13 +177,13 @@ def _ranked(by: str, names: list[str], fits: list[Fit], scores: list[Score]) -> 
                 doubts.append("The Monte Carlo error is too large to rank it below the best; fit with more draws.")
             if any(doubts):
                 warnings.warn(f"{name!r}: {' '.join(filter(None, doubts))}", ConvergenceWarning, stacklevel=3)
-        if not fit.converged:
+        if not (converged := all(x.converged for x in own)):
             doubts.append("The fit has not converged.")
             warnings.warn(f"{name!r} has not converged, so its {by} may be wrong.", ConvergenceWarning, stacklevel=3)
         difference, warning = best.value - score.value, " ".join(filter(None, doubts))
-        rows.append((score.value, score.se, difference, spread, score.parameters, fit.converged, warning))
+        rows.append((score.value, score.se, difference, spread, score.parameters, converged, warning))
     columns = [by, "se", "difference", "difference_se", "parameters", "converged", "warning"]
-    table = pd.DataFrame(rows, index=pd.Index(names, name="name"), columns=columns)
+    table = pd.DataFrame(rows, index=pd.Index(list(fits), name="name"), columns=columns)
     table = table.sort_values("difference", kind="stable")
     table.insert(0, "rank", np.arange(1, len(table) + 1))
     return table

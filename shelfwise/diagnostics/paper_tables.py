@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,7 @@ from shelfwise.data.readers.inspections import InspectionSource, read_inspection
 from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import Sales
 from shelfwise.diagnostics.comparison import compare
-from shelfwise.diagnostics.validation import validate
+from shelfwise.diagnostics.validation import Validation, validate
 from shelfwise.inference.progress import tracked
 from shelfwise.models.shelf_hmm import ShelfHMM, rivals
 from shelfwise.models.shelf_hmm.design.choices import has_values
@@ -35,6 +36,7 @@ def compare_detectors(
     *,
     train_until: object,
     model: ShelfHMM | None = None,
+    matched: bool = False,
     **fitting: Any,
 ) -> pd.DataFrame:
     """Make the shelf paper's Table 3: the model against its rivals. No detector is given any inspection.
@@ -44,10 +46,13 @@ def compare_detectors(
         inspections: The truth to score against.
         train_until: The last date to fit. Later ones are scored.
         model: By default `ShelfHMM()`. It alerts by the paper's rule.
+        matched: Whether to give section 5.2's comparison instead, in which the model's threshold is set to match each
+            rival's type I error, and then its false alarms.
         **fitting: The options of `ShelfHMM.fit_each`.
 
     Returns:
-        A row per `detector` and `incidence` group, with `type_i_error`, `false_alarms`, `power` and `f1`.
+        A row per `detector` and `incidence` group, with `type_i_error`, `false_alarms`, `power` and `f1`. If
+        `matched`, a row per rival and rate, with the rival's three rates and the model's, as in `model_power`.
 
     >>> truth = sw.ShelfHMM().simulate(stores=3, periods=120, seed=1)
     >>> options = {"train_until": "2024-03-31", "method": "fast", "seed": 1, "progress": False}
@@ -66,8 +71,22 @@ def compare_detectors(
     results = {name: validate(detector, later, inspections) for name, detector in detectors.items()}
     fits = model.fit_each(training, **fitting)
     results["hidden Markov model"] = validate(fits, later, inspections, threshold=MOST_LIKELY)
+    if matched:
+        return _at_matched_rates(results.pop("hidden Markov model"), results)
     tables = {name: pd.concat([x.by("incidence"), x.overall.to_frame("all").T]) for name, x in results.items()}
     return pd.concat(tables, names=["detector", "incidence"])[[*_RATES, "f1"]]
+
+
+def _at_matched_rates(model: Validation, rivals: Mapping[str, Validation]) -> pd.DataFrame:
+    """The model takes the threshold of most power among those whose rate is no worse than the rival's."""
+    curve, stocked = model.precision_recall(), (~model.rows["out_of_stock"]).sum()
+    wrong = 1 - curve["precision"]
+    rates = pd.DataFrame({"type_i_error": curve["alerts"] * wrong / stocked, "false_alarms": wrong})
+    rates["power"], rows = curve["recall"], {}
+    for (name, rival), rate in itertools.product(rivals.items(), _RATES[:2]):
+        within = rates[rates[rate] <= rival.overall[rate] + 1e-12].nlargest(1, "power").mean()
+        rows[name, rate] = pd.concat([rival.overall[_RATES], within.add_prefix("model_")])
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["detector", "matched"])
 
 
 def compare_variants(
@@ -116,7 +135,7 @@ def compare_variants(
         row = found.overall[_RATES].to_dict()
         for by in ("heldout",) if fitting.get("method") == "fast" else ("lmd", "heldout"):
             data, seed = later if by == "heldout" else None, fitting.get("seed")
-            each = pd.concat([compare({x.product: x}, by, data=data, seed=seed, progress=False) for x in fits.values()])
-            row |= {by: each[by].sum(), f"{by}_se": (each["se"] ** 2).sum() ** 0.5}
+            score = compare({f"S = {states}": fits}, by, data=data, seed=seed, progress=False).iloc[0]
+            row |= {by: score[by], f"{by}_se": score["se"]}
         rows[states, oos, priced] = {**row, "converged": fits.converged}
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis(["states", "oos_state", "price_in_transitions"])

@@ -19,6 +19,7 @@ from shelfwise.data.tables import Reading
 from shelfwise.diagnostics import plots
 from shelfwise.diagnostics.digest import Digest
 from shelfwise.diagnostics.episodes import costliest
+from shelfwise.diagnostics.inspection import InspectionCheck
 from shelfwise.diagnostics.plots.shelves import draw_timeline
 from shelfwise.version import __version__
 
@@ -45,7 +46,13 @@ def _in_order(names: Any) -> list[str]:
     return sorted(names, key=lambda name: re.sub(r"[0-9]+", lambda number: number[0].zfill(20), name.casefold()))
 
 
-def render(digest: Digest, reading: Reading, failures: Mapping[str, str], calibration: Any = None) -> str:
+def render(
+    digest: Digest,
+    reading: Reading,
+    failures: Mapping[str, str],
+    calibration: Any = None,
+    check: InspectionCheck | None = None,
+) -> str:
     validation, fits = digest.validation, pd.DataFrame(digest.fits)
     stores = _worst(digest.store_days.groupby(level="store").sum(), _MAPPED_STORES)
     days = digest.store_days.reset_index()
@@ -82,6 +89,8 @@ def render(digest: Digest, reading: Reading, failures: Mapping[str, str], calibr
         failures=failures,
         validation=validation,
         scores=scores,
+        check=check,
+        check_picture=check and _picture(partial(plots.inspections, check), 7, 6.5),
         off_sale=counts_in_words(digest.statuses),
         reading=reading,
         version=__version__,

@@ -15,6 +15,7 @@ from shelfwise.data.readers.joining import concerns
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.diagnostics.digest import Digest
 from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
+from shelfwise.diagnostics.inspection import check_shelves
 from shelfwise.diagnostics.report import render
 from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
 from shelfwise.models.shelf_hmm.results import ShelfFit
@@ -72,7 +73,7 @@ def report(
     Args:
         fits: Of the shelf model, for one product or many.
         sales: Sales after the fitted ones, as a table or a path. By default the fitted periods.
-        inspections: What was seen at the shelf, against which the page scores the alerts.
+        inspections: What was seen at the shelf, against which the page scores the alerts and checks the model.
         margin: On one unit: a number, a mapping by product, or a table. Without it, money lost is revenue.
         threshold: The probability above which to alert, or "most_likely" for the paper's rule.
         delisted_after: How many periods of zeros put a product out of season, as for `detect`.
@@ -103,4 +104,6 @@ def report(
         found.append(digest.add(*fit.detected(later, rule)[:2]))
     failures = dict.fromkeys(set(series["product"]) - set(fits), "It has no fit.") | fits.failures
     episodes, outages = (stacked(parts) for parts in zip(*found, strict=True))
-    return Report(episodes[EPISODE], outages[OUTAGE], stale, (digest, tables[0].reading, failures, fits.calibration))
+    check = seen and check_shelves([(fit, later) for fit in chosen if fit.product in seen.products], seen, seed=0)
+    parts = digest, tables[0].reading, failures, fits.calibration, check or None
+    return Report(episodes[EPISODE], outages[OUTAGE], stale, parts)

@@ -11,7 +11,14 @@
 """
 
 from shelfwise.diagnostics.plots.audits import audit_figure
-from shelfwise.diagnostics.plots.checks import calibration, comparison, empty_shelves, precision_recall, predictive
+from shelfwise.diagnostics.plots.checks import (
+    calibration,
+    comparison,
+    empty_shelves,
+    inspections,
+    precision_recall,
+    predictive,
+)
 from shelfwise.diagnostics.plots.forecasts import forecast
 from shelfwise.diagnostics.plots.graph import model_graph
 from shelfwise.diagnostics.plots.newsvendor import newsvendor_figure
@@ -26,6 +33,7 @@ __all__ = [
     "fill_rates",
     "forecast",
     "heat_map",
+    "inspections",
     "lost_sales",
     "model_graph",
     "newsvendor_figure",

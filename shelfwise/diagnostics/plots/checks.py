@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from shelfwise.diagnostics.inspection import InspectionCheck
 from shelfwise.diagnostics.plots.style import ALARM, INK, plain, styled_axes
 from shelfwise.diagnostics.predictive import PredictiveCheck
 from shelfwise.diagnostics.validation import EmptyShelves, Validation
@@ -108,6 +109,30 @@ def predictive(check: PredictiveCheck, *, axes: Sequence[Any] | None = None) -> 
         _against_observed(ax, check.replicated[name].to_numpy(), check.observed[name], name)
     panels[0].legend(frameon=False, fontsize="small")
     return panels
+
+
+def inspections(check: InspectionCheck, *, ax: Any = None) -> Any:
+    """Draw each share that inspections found against the fit's 95% interval for it. Those that it misses are red.
+
+    Args:
+        check: From `sw.inspection_check`. Of the stores and of the products, the five furthest out are drawn.
+        ax: Matplotlib axes to draw on. By default new ones.
+
+    Returns:
+        The axes.
+
+    >>> ax = sw.plots.inspections(sw.inspection_check(fit, truth.inspections(), sales=later, seed=1))
+    """
+    table = check.table[~check.table["group"].str.fullmatch(r"\d\d:00")]
+    rank = table["sds"].abs().groupby(table["by"]).rank(method="first", ascending=False)
+    table = table[(rank <= 5) | ~table["by"].isin(["store", "product"])]
+    ax, places = styled_axes(ax, 6.5, 1 + 0.2 * len(table)), np.arange(len(table))
+    ax.hlines(places, table["lower"], table["upper"], color=INK, lw=5, alpha=0.35, label="the model's 95%")
+    ax.scatter(table["observed"], places, 18, np.where(table["missed"], ALARM, INK), zorder=3, label="found")
+    ax.set_yticks(places, [plain(name) for name in table.index], fontsize="small")
+    ax.set(ylim=(len(table) - 0.5, -0.5), xlabel="share of the inspections")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
 
 
 def comparison(table: pd.DataFrame, *, ax: Any = None) -> Any:

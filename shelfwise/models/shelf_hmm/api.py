@@ -69,8 +69,9 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         traffic: Whether the store's other products show how busy it was, in place of `store_tickets`.
         drift: Whether the level of demand follows recent sales, in later scoring too.
         calibrate: Whether 200 or more inspections, of several products, also teach the whole chain. On.
-        paper: True turns off each of those five that is left at None, which gives the paper's model. Otherwise the
-            first four are on for counts by the hour or day, and off for the binomial and for weeks and months.
+        paper: True gives the paper's model: it turns off each of those five that is left at None, adds the month to
+            the default covariates, and lets each state have its own slopes. Otherwise the first four are on for counts
+            by the hour or day, and off for the binomial and for weeks and months.
         terms: What to add to the model that the other settings give, from `sw.terms` or of your own.
 
     >>> sw.ShelfHMM(2, covariates=["price", "month"])

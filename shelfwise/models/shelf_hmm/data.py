@@ -124,7 +124,9 @@ class ShelfData(Dataset[ShelfSettings]):
     @cached_property
     def priors(self) -> dict[str, Prior]:
         level = self._average_level(self.design.panel.observed > 0)
-        defaults = default_priors(self.layout, level, weekdays_of_stores(self.encoding, self.sales))
+        defaults = default_priors(
+            self.layout, level, weekdays_of_stores(self.encoding, self.sales), paper=self.model.paper
+        )
         return with_replacements(self.layout, defaults, dict(self.model.priors))
 
     @property

@@ -26,7 +26,7 @@ from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.api import ShelfHMM
 from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.design.choices import choose_emission, learn_encoding
+from shelfwise.models.shelf_hmm.design.choices import choose_emission, default_covariates, learn_encoding
 from shelfwise.models.shelf_hmm.design.encoding import Design, Encoding
 
 __all__ = ["LowProbability", "ProcessControl", "ZeroRun", "ZeroSales"]
@@ -116,7 +116,7 @@ def one_state_version(model: ShelfHMM) -> ShelfHMM:
 
 
 def _encoding(sales: Sales, **settings: Any) -> Encoding:
-    model = ShelfHMM(1, paper=True, **settings)
+    model = ShelfHMM(1, paper=True, **{"covariates": default_covariates(sales), **settings})
     return learn_encoding(model, sales, choose_emission(model, sales))
 
 

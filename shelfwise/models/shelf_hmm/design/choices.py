@@ -46,7 +46,7 @@ def choose_emission(model: ShelfSettings, sales: Sales) -> str:
 
 def choose_terms(model: ShelfSettings, sales: Sales, emission: str) -> list[Term]:
     """Those that the settings stand for, and then the user's."""
-    covariates = default_covariates(sales) if model.covariates is None else model.covariates
+    covariates = default_covariates(sales, model.paper) if model.covariates is None else model.covariates
     moving = model.transition_covariates
     if moving is None:
         moving = ["price"] if has_values(sales, "price") and model.states > 1 else []
@@ -225,9 +225,10 @@ def weekdays_of_stores(encoding: Encoding, sales: Sales) -> dict[str, float]:
     return dict(zip(weekday.labels(encoding.levels["weekday"]), effects.tolist(), strict=True))
 
 
-def default_covariates(sales: Sales) -> list[str]:
+def default_covariates(sales: Sales, paper: bool = False) -> list[str]:
     columns = [name for name in ("price", "holiday") if has_values(sales, name)]
-    return columns + [name for name in ("weekday", "hour") if sales.calendar.period in _CALENDAR_PERIODS[name]]
+    of_dates = ("weekday", "month", "hour") if paper else ("weekday", "hour")
+    return columns + [name for name in of_dates if sales.calendar.period in _CALENDAR_PERIODS[name]]
 
 
 def has_values(sales: Sales, column: str) -> bool:

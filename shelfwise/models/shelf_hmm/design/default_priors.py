@@ -46,6 +46,15 @@ HOURLY_RUN_OUT_STEP = 1.0  # high demand empties a shelf sooner: this far above 
 # With traffic, a product's weekday effects are centred on its stores'. city_learn's forecasts set this sd and scale.
 WEEKDAY_SPREADS = (0.1, 0.04)
 
+# With paper=True each state has slopes of its own. In the paper's Tables 5 and 6, a price that is 10% lower adds 7.6 to
+# the log odds of a sale in the low state and 0.5 in the high one, and moves a row of transitions by up to 3.6.
+# block: (sd and scale for the price, the same for any other covariate)
+PAPER_SLOPES = {
+    "effect": ((3.0, 1.0), (0.5, 0.15)),
+    "effect_contrast": ((4.0, 1.5), (0.25, 0.1)),
+    "transition_effect": ((2.0, 0.7), (0.5, 0.2)),
+}
+
 # A term added to stay_out says that restocking is not the overnight kind that was learned, so it has this sd and scale.
 FREE_STAY_OUT = (2.0, 0.5)
 

@@ -13,6 +13,7 @@ from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior, scale_l
 from shelfwise.models.shelf_hmm.design.default_priors import (
     FREE_STAY_OUT,
     HOURLY_RUN_OUT_STEP,
+    PAPER_SLOPES,
     STAY,
     WEEKDAY_SPREADS,
     defaults_for,
@@ -22,7 +23,9 @@ from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 from shelfwise.models.shelf_hmm.terms.clock import Clock
 
 
-def default_priors(layout: Layout, level: float, weekdays: Mapping[str, float] | None = None) -> dict[str, Prior]:
+def default_priors(
+    layout: Layout, level: float, weekdays: Mapping[str, float] | None = None, *, paper: bool = False
+) -> dict[str, Prior]:
     """The prior of each block's population mean, and of its `_scale` across stores.
 
     `weekdays` has the effects, by label, that the stores' whole range shows.
@@ -44,6 +47,9 @@ def default_priors(layout: Layout, level: float, weekdays: Mapping[str, float] |
         "stay_out" in term.predictors and term not in (Clock(), *SIGNALS.values()) for term in layout.encoding.terms
     ):
         table["stay_out"] = table["stay_out"][0], *FREE_STAY_OUT
+    for block in PAPER_SLOPES.keys() & layout.blocks.keys() if paper else ():
+        is_price = [label.partition(":")[0] == "price" for label in layout.blocks[block] or ()]
+        table[block] = 0.0, *(np.where(is_price, *x) for x in zip(*PAPER_SLOPES[block], strict=True))
     if weekdays:
         labels = layout.covariates("beta")
         spreads = zip(WEEKDAY_SPREADS, table["effect"][1:], strict=True)

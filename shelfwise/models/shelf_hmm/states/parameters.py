@@ -94,6 +94,11 @@ class StoreView(NamedTuple):
         """(D,), given all the store's sales; or None for equal weights."""
         return softmax(self.posteriors.one_step.sum(axis=1)) if self.is_new else None
 
+    def in_proportion(self, count: int) -> np.ndarray:
+        """So many of the draws, by their weights."""
+        weights = self.draw_weights
+        return in_proportion(np.full(len(self.draws), 1 / len(self.draws)) if weights is None else weights, count)
+
     def states(self, kind: str) -> np.ndarray:
         """(D, S, rows)."""
         return np.asarray(getattr(self.posteriors, kind)[:, :, self.periods])

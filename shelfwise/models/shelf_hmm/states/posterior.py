@@ -173,12 +173,14 @@ class ShelfPosterior(Fit[ShelfData]):
             self.parameters.backend.require_other_sales()
         return History.of(self.data, sales)
 
-    def tables(self, history: History) -> PeriodTables:
+    def tables(self, history: History, *, inspected: bool = True) -> PeriodTables:
+        """Unless `inspected`, the states are not told of the inspections that were fitted."""
         encoding, rows = self.data.encoding, history.rows
         own = with_flags(rows).drop(columns=list({*COUNTS} - {encoding.count_column}), errors="ignore")
         schedule = self._schedule_of(sorted(rows["store"].unique()))
         statuses = schedule.follow(own, series_numbers(rows), history.activity, history.schedule)[0]
-        encoded = encoding.encode(with_statuses(rows, statuses), self.inspections, history.activity)
+        known = self.inspections if inspected else None
+        encoded = encoding.encode(with_statuses(rows, statuses), known, history.activity)
         return PeriodTables(self.parameters, rows, history.wanted, encoded, statuses)
 
     def _schedule_of(self, stores: Sequence[str]) -> Schedule:

@@ -1,7 +1,7 @@
 """Tables with a row per store and period: probabilities, paths and demand."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from shelfwise.kernels.chains import draw_given_counts
 from shelfwise.models.shelf_hmm.backends.base import demand_mix
 from shelfwise.models.shelf_hmm.design.encoding import EncodedRows
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
-from shelfwise.models.shelf_hmm.states.parameters import Parameters, StoreView, check_kind, in_proportion, store_views
+from shelfwise.models.shelf_hmm.states.parameters import Parameters, StoreView, check_kind, store_views
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +62,15 @@ class PeriodTables:
         """The curve was learned for the filter."""
         return self.parameters.adjustment if kind == "filtered" else Adjustment()
 
+    def empty_paths(self, draws: int, rng: np.random.Generator) -> np.ndarray:
+        """(draw, wanted row). All the stores take the same draws of the posterior, in the same order."""
+        views = store_views(self.parameters, self.encoded, self.wanted)
+        return np.hstack([np.zeros((draws, 0), bool), *(_is_empty(x, x.in_proportion(draws), rng) for x in views)])
+
     def count_empty(self, shelves: pd.DataFrame, draws: int, rng: np.random.Generator) -> np.ndarray:
-        asked, total = self.wanted.copy(), np.zeros(draws, dtype=int)
+        asked = self.wanted.copy()
         asked[asked] = pd.MultiIndex.from_frame(self.keys).isin(pd.MultiIndex.from_frame(shelves[KEYS]))
-        for view in store_views(self.parameters, self.encoded, asked):
-            # A store's draws are picked alone, which gives up the stores' slight dependence through the population.
-            total += _is_empty(view, rng.choice(len(view.draws), draws, p=view.draw_weights), rng).sum(axis=1)
-        return total
+        return np.asarray(replace(self, wanted=asked).empty_paths(draws, rng).sum(axis=1))
 
     def most_likely_path(self) -> pd.DataFrame:
         backend = self.parameters.backend
@@ -99,8 +101,7 @@ class PeriodTables:
     def demand_draws(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         is_on_sale, parts = self.statuses.in_hindsight(None)[0] == "on_sale", []
         for view in store_views(self.parameters, self.encoded, self.wanted):
-            weights, sold = view.draw_weights, self._sold(view)
-            which = in_proportion(np.full(len(view.draws), 1 / len(view.draws)) if weights is None else weights, count)
+            which, sold = view.in_proportion(count), self._sold(view)
             is_empty = _is_empty(view, which, rng)
             demand = np.where(is_empty & is_on_sale[view.rows], self._if_stocked(view, which, rng), sold)
             found = {"p_oos": view.states("smoothed")[which, 0], "out_of_stock": is_empty}
