@@ -59,6 +59,8 @@ if __name__ == "__main__":
             fits = model.fit(sales.until(TRAIN_UNTIL), inspections=inspections, method="fast", seed=0, progress=False)
             found = drawn[period, name] = sw.validate(fits, sales.after(TRAIN_UNTIL), labels)
             print(period, name, found.overall[SHOWN].round(3).to_dict(), flush=True)
+            if period == "hourly" and name == "default" and "with inspections" in runs:
+                print(sw.inspection_check(fits, folder / "inspections.csv", seed=0))
             if period == "daily" and name in ("default", "no drift"):
                 forecasts(fits, sales, folder)
     if "--parts" in sys.argv:

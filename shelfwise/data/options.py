@@ -32,7 +32,7 @@ _CHOICES = {
     "outliers": ("omit", "keep"),
 }
 # A table that is read `like` another takes these options of it. The other conventions settle only what is in doubt.
-_BINDING = ("timezone", "day_ends", "max_gap", "unit_size", "pack_sizes")
+_BINDING = ("timezone", "day_ends", "max_gap", "pack_sizes")
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ class ReadOptions:
     @property
     def conventions(self) -> dict[str, Any]:
         """Those that were given. Reading adds what the file shows."""
-        names = (*_BINDING, "encoding", "date_order", "decimal")
+        names = (*_BINDING, "unit_size", "encoding", "date_order", "decimal")
         return {name: getattr(self, name) for name in names if getattr(self, name) != getattr(ReadOptions, name)}
 
     def __post_init__(self) -> None:

@@ -192,7 +192,7 @@ def _free_name(name: str) -> str:
 def _typed(
     raw: Raw, named: dict[str, Column], extras: dict[str, Column], keys: dict[str, Any], options: ReadOptions
 ) -> pd.DataFrame:
-    cells, sizes = dict(keys), None
+    cells, sizes, units = dict(keys), None, None
     if counted := next((role for role in ("units", "stock") if role in named), None):
         bare, units = without_unit(named[counted])
         named = {**named, counted: bare}
@@ -214,10 +214,12 @@ def _typed(
             cells[name] = found.parse(raw, options.decimal, usual)
         else:
             cells[name] = parse_labels(found.column)
-    if counted and sizes is not None and (sizes != 1).any():
+    if counted and units and sizes is not None and (sizes != 1).any():
         in_packs = [counted, *(x for x in extras if counted == "stock" and cells[x].dtype.kind == "f")]
         cells |= {name: cells[name] * sizes for name in in_packs}
         cells |= {"price": cells["price"] / sizes} if "price" in cells else {}
+        for name in (name for name, column in extras.items() if column is units):  # it no longer holds
+            del cells[name], raw.log.columns[name]
     return pd.DataFrame({**cells, ROW: raw.row_numbers}, copy=False)
 
 

@@ -267,3 +267,16 @@ def test_a_delta_table_is_read_without_its_superseded_files(tmp_path):
     commit(2, {"add": new | {"deletionVector": {"cardinality": 1}}})
     with pytest.raises(sw.InputError, match="rows marked as deleted"):
         sw.read_sales(tmp_path)
+
+
+def test_a_cleaned_table_is_not_converted_a_second_time():
+    rows = days(qty=[1.5, 1, 2, 0.5, 1, 2], uom=["kg"] * 5 + ["crate"])
+    sales = sw.read_sales(rows, unit_size=0.5, pack_sizes="crate=3")
+    assert units(sales.to_frame(), like=sales) == units(rows, like=sales) == [3, 2, 4, 1, 2, 12]
+
+
+def test_one_product_that_ran_out_does_not_make_a_partial_week():
+    weeks = steady(pd.date_range("2025-01-06", periods=12, freq="7D"), ["tea", "rye"], mean=70)
+    weeks.loc[22, "units"] = 0
+    with pytest.warns(sw.DataWarning, match="If so, remove its rows"):
+        assert len(sw.read_sales(weeks)) == 24

@@ -114,14 +114,16 @@ def omit_partial_lines(parsed: Parsed, calendar: Calendar) -> None:
 def omit_short_total(parsed: Parsed, calendar: Calendar) -> None:
     """Totals cannot show that the last period is only partly there, except by selling far less than any lately."""
     frame, numbers = parsed.frame, calendar.number(parsed.frame["date"])
-    counted = frame[frame.columns.intersection(COUNTS)[0]]
-    *before, last = counted.groupby(numbers).sum().to_numpy()[-13:]
+    sold = frame[frame.columns.intersection(COUNTS)[0]].groupby([numbers, frame["product"]], observed=True).sum()
+    by_product = sold.unstack(fill_value=0).to_numpy()[-13:]
+    *before, last = by_product.sum(axis=1)
     if len(before) < _FEWEST or not 0 < last < min(_SHORT * (usual := np.median(before)), min(before)):
         return
     if np.log(usual / last) < 4 * max(np.log(np.maximum(before, 1)).std(), usual**-0.5):
         return
     found = f"sold {last / usual:.0%} of the usual, and may be only partly there"
-    if frame["product"].nunique() > 1:
+    others = np.delete(by_product, (by_product[:-1].mean(axis=0) - by_product[-1]).argmax(), axis=1).sum(axis=1)
+    if others[-1] < _SHORT * np.median(others[:-1]):
         _omit_period(parsed, calendar, numbers.max(), f"{found}, so it was left out")
     else:  # one product may just have run out
         label = calendar.label(frame["date"].max())

@@ -19,6 +19,8 @@ def in_whole_units(parsed: Parsed) -> None:
     if "units" not in parsed.frame:
         return
     units, size = parsed.frame["units"], parsed.options.unit_size
+    if size is None and (units % 1 > 0).any():  # whole numbers may be in steps already, as in `to_frame`
+        size = parsed.options.like.get("unit_size")
     whole = (units / (size or 1)).round()
     if size is None:
         parsed.refuse(

@@ -73,7 +73,7 @@ def _on_order(parsed: Parsed, is_needed: bool) -> str | None:
 
 def _column(series: pd.DataFrame, parsed: Parsed, name: str) -> np.ndarray:
     values, cells, log = of_each(series, parsed, name), parsed.frame[name], parsed.log
-    if parsed.options.unit_size is None:
+    if "unit_size" not in parsed.options.like:
         parsed.refuse(cells % 1 > 0, name, f"{{{name}:g}} is not a whole number. Give it in the unit of the sales.")
     if (values < 0).any():
         first = "{product!r} in {store!r}".format_map(series.iloc[(values < 0).argmax()])

@@ -274,3 +274,10 @@ def test_a_fit_forecasts_from_the_last_night_that_it_scored(simulated, cut):
     fit = sw.ShelfHMM(2).fit(simulated.sales.until(cut), method="fast", seed=1)
     fit.score(simulated.sales.after(cut).until("2024-05-01"), progress=False)
     assert set(fit.forecast(1, seed=1)["date"]) == {pd.Timestamp("2024-05-02")}
+
+
+def test_a_month_that_was_not_fitted_counts_as_the_average(simulated, cut):
+    model = sw.ShelfHMM(1, covariates=["month"])
+    data = model.read(simulated.sales.until(cut))
+    panel, periods = data.encoding.encode(simulated.sales.rows).design
+    assert not panel.columns[..., periods.dates.month == 5].any() and panel.columns[..., periods.dates.month == 4].any()

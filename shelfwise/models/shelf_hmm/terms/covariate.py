@@ -37,7 +37,8 @@ class Covariate(ColumnTerm):
             return {"centre_0": 1.0, "scale": PRICE_STEP}
         if levels := periods.levels.get(self.name):
             shares = indicators(periods[self.name][periods.has_row], levels).mean(axis=0)
-            return {f"centre_{at}": x for at, x in enumerate(shares @ contrasts(len(levels)))}
+            centres = {f"centre_{at}": x for at, x in enumerate(shares @ contrasts(len(levels)))}
+            return centres | {f"is_fitted_{at}": float(x > 0) for at, x in enumerate(shares) if self.name == "month"}
         values = periods.values[self.name]
         if np.isin(values[~np.isnan(values)], [0, 1]).all():
             # On demand a flag is centred, so that the level is an average period's. Elsewhere 0 stays 0.
@@ -52,6 +53,8 @@ class Covariate(ColumnTerm):
             return ((values - state["centre_0"]) / state["scale"])[..., None]
         centre = np.stack([state[f"centre_{at}"] for at in range(len(levels) - 1)], axis=-1)
         is_level = indicators(values, levels)  # a label that was not fitted has none, and so counts as the average
+        if "is_fitted_0" in state:
+            is_level = is_level * np.stack([state[f"is_fitted_{at}"] for at in range(len(levels))], axis=-1)
         return is_level @ contrasts(len(levels)) - is_level.sum(axis=-1, keepdims=True) * centre
 
     def coefficients(self, labels: Sequence[str], states: Sequence[str]) -> Iterator[Coefficient]:
