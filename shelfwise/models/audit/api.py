@@ -13,6 +13,7 @@ from shelfwise.data.readers.inspections import AuditSource
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.inference.draws import labelled
 from shelfwise.inference.sampling import Sampling, with_sampling_options
+from shelfwise.inference.summaries import require_share
 from shelfwise.models.audit.data import DEFAULT_PRIORS, POOLS, AuditData
 from shelfwise.models.audit.maximum_likelihood import MaximumLikelihood, maximise
 from shelfwise.models.audit.results import AuditFit
@@ -36,6 +37,7 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         pool: "product", "store" or "series" gives each its own parameters around a population's. None gives
             one set to all.
         priors: Replacements for `w`, `p`, `r`, `prior_oos` and the `_scale` of each.
+        prior_oos: A fixed P(OOS) for the paper's formula. By default it is estimated, which takes audits.
 
     >>> sw.ZeroSalesAudit(formula="paper", pool="store")
     ZeroSalesAudit(formula='paper', pool='store')
@@ -51,11 +53,17 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
     formula: Literal["filter", "paper"] = "filter"
     pool: Literal["product", "store", "series"] | None = None
     priors: Priors = ()
+    prior_oos: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("random_fixes", self.random_fixes, (True, False))
         require_choice("formula", self.formula, ("filter", "paper"))
         require_choice("pool", self.pool, tuple(POOLS))
+        if self.prior_oos is not None:
+            require_share("prior_oos", self.prior_oos)
+            if self.formula != "paper":
+                raise InputError("The filter has no P(OOS). Choose the paper's formula, or leave P(OOS) out.")
+            self._replace(prior_oos=float(self.prior_oos))
         supports = {name: prior.support for name, prior in DEFAULT_PRIORS.items()}
         self._replace(random_fixes=bool(self.random_fixes), priors=checked_priors(self.priors, supports))
 
@@ -149,7 +157,7 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         >>> bool(model.maximum_likelihood(truth.data, sales=truth.sales).p_value < 0.05)
         True
         """
-        return maximise(audits, sales, p, self.formula == "paper")
+        return maximise(audits, sales, p, self.formula == "paper", self.prior_oos)
 
     def simulate(
         self,

@@ -25,6 +25,9 @@ _POPULATION = {
     "prior_oos": Prior("Beta", alpha=1, beta=1),
 }
 DEFAULT_PRIORS = {**_POPULATION, **{f"{name}_scale": Prior("Gamma", alpha=2, beta=3) for name in _POPULATION}}
+# Sales say nothing of P(OOS). These have the least Brier score, in tenths, on the labels of FreshRetailNet-50K's
+# city_learn (Dingdong-Inc, CC BY 4.0): see benchmarks/audit.py. Quiet hours bunch, and a whole day of zeros is rare.
+PRIOR_OOS_BY_PERIOD = {"hour": 0.2, "day": 0.8}
 POOLS = {None: [], "product": ["product"], "store": ["store"], "series": SERIES}
 ENDED_BY_SALE, CUT_SHORT = 0, -1
 _RUN_BANDS = (1, 2, 3, 4, 6, 9, 13, 21)  # where each band of z begins, for the predictive check
@@ -37,6 +40,8 @@ class AuditSettings(ModelSettings, Protocol):
     def formula(self) -> str: ...
     @property
     def pool(self) -> str | None: ...
+    @property
+    def prior_oos(self) -> float | None: ...
 
 
 class AuditData(GroupedData[AuditSettings]):
@@ -46,8 +51,8 @@ class AuditData(GroupedData[AuditSettings]):
 
     def __init__(self, model: AuditSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
-        fixes = model.random_fixes
-        self.parameters = ("w", "p", *["r"] * fixes, *["prior_oos"] * (model.formula == "paper"))
+        learns_prior = model.formula == "paper" and model.prior_oos is None
+        self.parameters = ("w", "p", *["r"] * model.random_fixes, *["prior_oos"] * learns_prior)
         self.keys = POOLS[model.pool]
         names = {"audits": "audit findings", "runs": "runs of zero sales"}
         self.quantity = " and ".join(text for name, text in names.items() if name in tables)

@@ -25,16 +25,18 @@ class MaximumLikelihood:
     The paper plugs in a biased p, so that its test rejects a true r = 1 almost always. `p_value` is from the likelihood
     of the audits and the sales together, with p free. r = 1 lies on the boundary, so in large samples the null
     distribution is half a point mass and half a chi-square(1). With p free that rejects too often at a shop's size, so
-    `p_value` then uses the whole chi-square(1). With a given p, it is `p_value_paper`.
+    `p_value` then uses the whole chi-square(1). With a given p, it is `p_value_boundary`.
 
     Attributes:
-        table: The paper's estimates: a row each for no fixes and random fixes.
-        statistic: The paper's likelihood ratio.
+        table: The estimates with p plugged in, by the model's formula: a row each for no fixes and random fixes.
+        statistic: Their likelihood ratio.
         p_value: The test to use.
-        p_value_chi_square: The paper's test as it is printed, by the whole chi-square(1).
-        p_value_paper: The paper's test, allowing for the boundary.
+        p_value_chi_square: `statistic` against the whole chi-square(1).
+        p_value_paper: The paper's test, whatever the model's formula: Proposition 4 against Proposition 1, with p
+            plugged in and the audits' hit rate as P(OOS), by the whole chi-square(1).
         joint_table: The estimates behind `p_value`.
         joint_statistic: Their likelihood ratio.
+        p_value_boundary: `statistic` against the half-and-half mixture.
     """
 
     table: pd.DataFrame
@@ -44,6 +46,7 @@ class MaximumLikelihood:
     p_value_paper: float
     joint_table: pd.DataFrame
     joint_statistic: float
+    p_value_boundary: float
 
     def __repr__(self) -> str:
         test = f"r = 1: likelihood ratio {self.joint_statistic:.2f}, p = {self.p_value:.3g}"
@@ -88,17 +91,18 @@ def _test(
     return expit([[*null.x, np.inf], free.x]), -np.array([null.fun, free.fun])
 
 
-def _p_value(log_likelihoods: np.ndarray) -> tuple[float, float]:
-    """The likelihood ratio, and its p-value on the boundary."""
+def _p_value(log_likelihoods: np.ndarray) -> tuple[float, float, float]:
+    """The likelihood ratio, its p-value by the chi-square(1), and that on the boundary."""
     from scipy import stats
 
     statistic = max(2 * float(log_likelihoods[1] - log_likelihoods[0]), 0.0)
-    return statistic, float(stats.chi2(1).sf(statistic)) / 2 if statistic > 1e-6 else 1.0
+    whole = float(stats.chi2(1).sf(statistic))
+    return statistic, whole, whole / 2 if statistic > 1e-6 else 1.0
 
 
-def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, with_prior: bool) -> MaximumLikelihood:
-    from scipy import stats
-
+def maximise(
+    source: AuditSource, sales: SalesSource | None, p: float | None, with_prior: bool, prior_oos: float | None
+) -> MaximumLikelihood:
     from shelfwise.distributions import empty_log_odds
 
     audits = read_audits(source)
@@ -120,11 +124,16 @@ def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, wi
         log_odds = empty_log_odds(zeros, w=w, p=p, r=r, xp=np) + prior
         return float(counts.to_numpy() @ log_expit((2 * found - 1) * log_odds))
 
-    prior, index = logit(hit_rate) * with_prior, ["no fixes", "random fixes"]
-    values, heights = _test(lambda x, r: -of_audits(expit(x[0]), expit(start), r, prior), [[-4.0], [0.0]])
-    columns = {"w": values[:, 0], "p": plugged, "r": values[:, 1], **({"prior_oos": hit_rate} if with_prior else {})}
+    def plug_in(prior: float) -> tuple[np.ndarray, np.ndarray]:
+        return _test(lambda x, r: -of_audits(expit(x[0]), expit(start), r, logit(prior)), [[-4.0], [0.0]])
+
+    prior, index = (prior_oos or hit_rate) if with_prior else 0.5, ["no fixes", "random fixes"]
+    papers = plug_in(hit_rate)
+    values, heights = papers if prior == hit_rate else plug_in(prior)
+    columns = {"w": values[:, 0], "p": plugged, "r": values[:, 1], **({"prior_oos": prior} if with_prior else {})}
     table = joint = pd.DataFrame({**columns, "log_likelihood": heights}, index)
-    statistic, papers = joint_statistic, p_value = _p_value(heights)
+    statistic, whole, boundary = _p_value(heights)
+    joint_statistic, p_value = statistic, boundary
     if isinstance(sales, Sales):
         of_runs = _run_terms(sales, audits)
 
@@ -134,7 +143,6 @@ def maximise(source: AuditSource, sales: SalesSource | None, p: float | None, wi
 
         values, heights = _test(loss, [[-4.0, start], [-2.0, start]])
         joint = pd.DataFrame(values, index, ["w", "p", "r"]).assign(log_likelihood=heights)
-        joint_statistic, halved = _p_value(heights)
+        joint_statistic, _, halved = _p_value(heights)
         p_value = min(2 * halved, 1.0)
-    as_printed = float(stats.chi2(1).sf(statistic))
-    return MaximumLikelihood(table, statistic, p_value, as_printed, papers, joint, joint_statistic)
+    return MaximumLikelihood(table, statistic, p_value, whole, _p_value(papers[1])[1], joint, joint_statistic, boundary)

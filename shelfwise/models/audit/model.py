@@ -22,6 +22,8 @@ def audit_model(data: AuditData) -> pm.Model:
             log_odds = empty_log_odds(zeros, **chain)  # Lemma 1
             if "prior_oos" in by_group:
                 log_odds += pm.math.logit(by_group["prior_oos"][group])  # Proposition 4
+            elif data.model.prior_oos is not None:
+                log_odds += pm.math.logit(pm.Data("fixed_prior_oos", data.model.prior_oos))
             Weighted(
                 "found_empty",
                 dist=pm.Bernoulli.dist(logit_p=log_odds),

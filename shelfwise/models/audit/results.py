@@ -45,7 +45,9 @@ class AuditFit(GroupedFit[AuditData]):
 
     def _chain(self, groups: pd.DataFrame | None = None, most: int = _DECISION_DRAWS) -> dict[str, np.ndarray]:
         values = self.group_draws(most, groups)
-        return {"r": np.ones_like(values["w"]), **values}
+        # A P(OOS) of one half leaves the filter as it is.
+        fixed = {"r": 1.0, "prior_oos": self.model.prior_oos or 0.5}
+        return {name: np.full_like(values["w"], x) for name, x in fixed.items()} | values
 
     def _money(self, cost: PerSeries, margin: PerSeries, mean_nonzero: PerSeries | None) -> dict[str, np.ndarray]:
         groups, nonzero = self.data.groups, self.data.tables.get("nonzero")

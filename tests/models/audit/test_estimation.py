@@ -4,7 +4,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import expit, logit
 
 import shelfwise as sw
@@ -48,6 +48,13 @@ def test_the_gradient_and_the_findings(names):
     np.testing.assert_allclose(terms(theta, value, given)[1], np.transpose(differences) / 2e-6, atol=1e-6)
     chain = dict(zip(names.split(), expit(theta.T), strict=False))
     np.testing.assert_allclose(np.exp(terms(theta, np.ones(60), np.full(60, 5.0))[0]), sw.oos_given_zeros(5, **chain))
+
+
+def proposition_4(zeros, w, p, r, prior_oos):
+    """By the paper's matrix power, which the package does not use."""
+    step = np.array([[r, w], [(1 - r) * p, (1 - w) * p]])
+    empty, stocked = np.transpose([np.linalg.matrix_power(step, z - 1) @ [w, (1 - w) * p] for z in zeros])
+    return prior_oos * empty / (prior_oos * empty + (1 - prior_oos) * stocked)
 
 
 def test_runs_multiply_to_the_forward_pass():
@@ -101,6 +108,22 @@ def test_the_audits_choose_the_filter_and_random_fixes(audit_fit, audited):
     assert paper.posterior["prior_oos"].mean() == pytest.approx(0.5, abs=0.12)  # where it equals the filter
 
 
+@pytest.mark.parametrize("is_fixed", [False, True])
+def test_the_papers_prior_is_recovered_with_w_and_r(is_fixed):
+    truth, simulated = (
+        {"w": 0.04, "p": 0.4, "r": 0.85, "prior_oos": 0.2},
+        sw.ZeroSalesAudit().simulate(stores=60, seed=0),
+    )
+    audits = simulated.data.to_frame()
+    audits["out_of_stock"] = np.random.default_rng(0).random(len(audits)) < proposition_4(audits["zeros"], **truth)
+    model = sw.ZeroSalesAudit(formula="paper", prior_oos=0.2 if is_fixed else None)
+    fit = model.fit(audits, sales=simulated.sales, method="fast", seed=0)
+    found = fit.summary(interval=0.99).set_index("parameter")
+    assert list(found.index) == list(truth)[: 3 if is_fixed else 4]
+    assert all(x.lower < truth[x.Index] < x.upper < x.lower + 0.12 for x in found.itertuples())
+    assert fit.oos_given_zeros([2, 6])["mean"].tolist() == pytest.approx(proposition_4([2, 6], **truth), rel=0.2)
+
+
 def test_pooling_recovers_each_series():
     model = sw.ZeroSalesAudit(pool="series")
     truth = model.simulate(stores=3, products=3, periods=600, seed=0)
@@ -114,13 +137,29 @@ def test_maximum_likelihood_and_its_test():
     fixed = sw.ZeroSalesAudit().simulate(stores=60, periods=1000, seed=0)
     found = sw.ZeroSalesAudit().maximum_likelihood(fixed.data, p=0.4)
     assert found.table.loc["random fixes", ["w", "r"]].tolist() == pytest.approx([0.04, 0.85], rel=0.12)
-    assert found.p_value == found.p_value_chi_square / 2 < 1e-6
+    assert found.p_value == found.p_value_boundary == found.p_value_chi_square / 2 < 1e-6
     model = sw.ZeroSalesAudit(random_fixes=False)
     null = [model.maximum_likelihood(model.simulate(stores=30, periods=150, seed=x).data, p=0.4) for x in range(40)]
     assert 10 <= sum(x.p_value == 1 for x in null) <= 30 and sum(x.p_value < 0.05 for x in null) <= 6
     paper = sw.ZeroSalesAudit(formula="paper").maximum_likelihood(fixed.data, sales=fixed.sales).table.iloc[0]
     hits, zeros = fixed.data.rows["out_of_stock"].mean(), (fixed.sales.rows["units"] == 0).mean()
     assert paper[["prior_oos", "p"]].tolist() == pytest.approx([hits, zeros * (1 - hits)], rel=0.01)
+
+
+@pytest.mark.parametrize("settings", [{}, {"formula": "paper"}, {"formula": "paper", "prior_oos": 0.1}])
+def test_the_papers_test_is_section_6s_whatever_the_formula(audited, settings):
+    audits = audited.data.to_frame()[:300]
+    counts = pd.crosstab(audits["zeros"], audits["out_of_stock"])
+
+    def loss(w, r=1):
+        chance = proposition_4(counts.index, w, 0.4, r, audits["out_of_stock"].mean())
+        return -stats.binom.logpmf(counts[True], counts.sum(axis=1), chance).sum()
+
+    null = optimize.minimize_scalar(loss, bounds=(0, 1), options={"xatol": 1e-9})
+    free = optimize.minimize(lambda x: loss(*x), [0.1, 0.8], method="Nelder-Mead", bounds=[(1e-6, 1)] * 2, tol=1e-9)
+    found = sw.ZeroSalesAudit(**settings).maximum_likelihood(audits, p=0.4)
+    assert found.p_value_paper == pytest.approx(stats.chi2(1).sf(2 * (null.fun - free.fun)), rel=1e-3)
+    assert (found.p_value_paper == found.p_value_chi_square) == (settings == {"formula": "paper"})
 
 
 def test_old_evidence_fades(audit_fit, audited):
