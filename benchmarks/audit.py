@@ -1,5 +1,6 @@
 """The audit formulas' speed, what the long-run rule saves, the paper's study, and audits on FreshRetailNet."""
 
+import sys
 import time
 
 import numpy as np
@@ -8,6 +9,7 @@ from common import TRAIN_UNTIL, announce, data_folder
 
 import shelfwise as sw
 from shelfwise.diagnostics.scores import calibration_curve
+from shelfwise.models.audit.data import PRIOR_OOS_BY_PERIOD
 from shelfwise.models.audit.runs import zero_counts
 
 AUDITS = 3000
@@ -39,25 +41,58 @@ def rules():
     print(pd.DataFrame(rows).round(4).to_string())
 
 
-def real():
-    sales = sw.read_sales(data_folder() / "freshretail/hourly_sales.csv.gz")
-    labels = sw.read_inspections(data_folder() / "freshretail/hourly_shelf.csv.gz").to_frame()
-    hours = zero_counts(sales).merge(labels).query("sold == 0").dropna(subset="before")
-    hours = hours.assign(zeros=hours["before"].astype(int) + 1)
-    training, is_later = sales.until(TRAIN_UNTIL), hours["date"] >= pd.Timestamp(TRAIN_UNTIL) + pd.Timedelta(days=1)
+def labelled_zeros(pattern):
+    """The sales, audits drawn from the first 60 days, and the labelled periods without a sale in the last 30."""
+    sales = sw.read_sales(data_folder() / "freshretail" / pattern.format("sales"))
+    labels = sw.read_inspections(data_folder() / "freshretail" / pattern.format("shelf")).to_frame()
+    rows = zero_counts(sales).merge(labels).query("sold == 0").dropna(subset="before")
+    rows = rows.assign(zeros=rows["before"].astype(int) + 1)
+    is_later = rows["date"] >= pd.Timestamp(TRAIN_UNTIL) + pd.Timedelta(days=1)
     # Undated, because these audits restocked nothing
-    audits = hours[~is_later].sample(AUDITS, random_state=0)[["store", "product", "zeros", "out_of_stock"]]
-    later, scores = hours[is_later], {}
-    empty = later["out_of_stock"].to_numpy()
+    audits = rows[~is_later].sample(min(AUDITS, (~is_later).sum()), random_state=0)
+    return sales, audits[["store", "product", "zeros", "out_of_stock"]], rows[is_later]
 
-    def scored(fit):
-        table = fit.oos_given_zeros(np.unique(later["zeros"]))
-        return later.merge(table, how="left")["mean"].to_numpy()
 
+def scored(fit, later):
+    zeros = np.unique(later["zeros"])
+    table = pd.concat(fit.oos_given_zeros(part) for part in np.array_split(zeros, len(zeros) // 20 + 1))
+    return later.merge(table, how="left")["mean"].to_numpy()
+
+
+def calibration(found, empty):
+    curve = calibration_curve(empty, found, 10)
+    gap = np.average((curve["predicted"] - curve["found"]).abs(), weights=curve["inspections"])
+    return f"mean {found.mean():.3f}, gap {gap:.3f}, Brier {np.mean((found - empty) ** 2):.3f}"
+
+
+def defaults():
+    """The command's P(OOS) is chosen on city_learn, and scored on city_score."""
+    for city in ("city_learn", "city_score"):
+        for period, name in (("hour", "hourly"), ("day", "daily")):
+            sales, audits, later = labelled_zeros(f"{city}/{name}_{{}}.csv.gz")
+            training, later = sales.until(TRAIN_UNTIL), later[~later["delisted"]]  # `visits` ranks none of those
+            empty, paper = later["out_of_stock"].to_numpy(), {"formula": "paper"}
+            print(f"{city} by the {period}: {len(later):,} zeros, {empty.mean():.3f} empty")
+            rivals = {"filter": ({}, None), "default": (paper | {"prior_oos": PRIOR_OOS_BY_PERIOD[period]}, None)}
+            if period == "hour":
+                rivals |= {"filter, audits": ({}, audits), "paper, audits": (paper, audits)}
+            for label, (settings, given) in rivals.items():
+                fit = sw.ZeroSalesAudit(pool="series", **settings).fit(given, sales=training, method="fast", seed=0)
+                found = scored(fit, later)
+                print(f"  {label}: {calibration(found, empty)}", flush=True)
+                if label == "filter" and city == "city_learn":
+                    tenths = np.arange(1, 10)[:, None] / 10
+                    weighted = tenths * found / (tenths * found + (1 - tenths) * (1 - found))
+                    print("  the best P(OOS):", tenths[((weighted - empty) ** 2).mean(axis=1).argmin(), 0])
+
+
+def real():
+    sales, audits, later = labelled_zeros("hourly_{}.csv.gz")
+    training, empty, scores = sales.until(TRAIN_UNTIL), later["out_of_stock"].to_numpy(), {}
     for formula in ("filter", "paper"):
         for name, (pool, given) in {"audits": (None, None), "audits and sales": ("series", training)}.items():
             fit = sw.ZeroSalesAudit(formula=formula, pool=pool).fit(audits, sales=given, seed=0, progress=False)
-            scores[f"{formula}, {name}"] = scored(fit)
+            scores[f"{formula}, {name}"] = scored(fit, later)
             print(
                 formula,
                 name,
@@ -70,6 +105,7 @@ def real():
     )
     for name, prior in {
         "filter, sales": None,
+        "paper, sales, the command's P(OOS)": PRIOR_OOS_BY_PERIOD["hour"],
         "paper, sales, P(OOS) the hit rate": audits["out_of_stock"].mean(),
     }.items():
         scores[name] = sw.oos_given_zeros(later["zeros"], **{x: chain[x] for x in "wpr"}, prior_oos=prior)
@@ -85,16 +121,12 @@ def real():
     budget, rate = hits(later["zeros"].to_numpy() >= 6)
     print(f"{len(later):,} zero-sale hours, {empty.mean():.3f} empty. After 6 zeros: {budget} audits, {rate:.3f} hits")
     for name, found in scores.items():
-        curve = calibration_curve(empty, found, 10)
-        gap = np.average((curve["predicted"] - curve["found"]).abs(), weights=curve["inspections"])
         tried = [hits(found > level) for level in np.quantile(found, np.linspace(0.3, 0.99, 200))]
         count, rate = min(tried, key=lambda x: abs(x[0] - budget))
-        brier = np.mean((found - empty) ** 2)
-        print(f"{name}: mean {found.mean():.3f}, gap {gap:.3f}, Brier {brier:.3f}; {count} audits, {rate:.3f} hits")
+        print(f"{name}: {calibration(found, empty)}; {count} audits, {rate:.3f} hits")
 
 
 if __name__ == "__main__":
     announce()
-    speed()
-    rules()
-    real()
+    for part in sys.argv[1:] or ["speed", "rules", "real", "defaults"]:
+        globals()[part]()

@@ -245,6 +245,17 @@ def _add_audit(command: argparse.ArgumentParser) -> None:
         default="series",
         help="what has its own parameters (default: series)",
     )
+    command.add_argument(
+        "--formula",
+        choices=["filter", "paper"],
+        help="for the chance of an empty shelf (default: paper for hourly sales or with a fixed P(OOS), else filter)",
+    )
+    command.add_argument(
+        "--prior-oos",
+        type=float,
+        metavar="P",
+        help="fix the paper's P(OOS) (default: learned from --audits; without, 0.2 by the hour and 0.8 by the day)",
+    )
 
 
 def _add_reorder(command: argparse.ArgumentParser) -> None:

@@ -58,6 +58,7 @@ def forecast(arguments: Namespace) -> int:
 
 def audit(arguments: Namespace) -> int:
     from shelfwise.models.audit import ZeroSalesAudit
+    from shelfwise.models.audit.data import PRIOR_OOS_BY_PERIOD
 
     sales, out, audits = _sales(arguments), arguments.out, None
     money = {"cost": arguments.cost, "margin": arguments.margin}
@@ -70,7 +71,17 @@ def audit(arguments: Namespace) -> int:
     if arguments.audits is not None:
         audits = read_beside_sales(read_audits, arguments.audits, sales.reading)
     probabilities = arguments.probabilities and read_probabilities(arguments.probabilities, sales)
-    model = ZeroSalesAudit(pool=None if arguments.pool == "none" else arguments.pool)
+    prior_oos, period = arguments.prior_oos, sales.calendar.period
+    if prior_oos is not None:
+        require_share("--prior-oos", prior_oos)
+    elif audits is None and arguments.formula != "filter":
+        prior_oos = PRIOR_OOS_BY_PERIOD.get(period)
+        if prior_oos is None and arguments.formula == "paper":
+            raise InputError(f"Sales by the {period} have no default P(OOS). Give --prior-oos or --audits.")
+    formula: Any = arguments.formula or ("paper" if prior_oos or period == "hour" else "filter")
+    model = ZeroSalesAudit(
+        formula=formula, prior_oos=prior_oos, pool=None if arguments.pool == "none" else arguments.pool
+    )
     fit = model.fit(audits, sales=sales, **_running(arguments))
     visits = fit.visits(sales, **money, budget=arguments.budget, horizon=arguments.horizon, probabilities=probabilities)
     write_csv(out / "visits.csv", visits.assign(converged=fit.converged), sales.calendar.date_format)
@@ -80,6 +91,8 @@ def audit(arguments: Namespace) -> int:
     print(
         f"{len(visits):,} of {len(sales.series):,} shelves are worth a visit, for an expected saving of {saving:,.2f}."
     )
+    if probabilities is None:
+        print(f"The chances are by the {formula} formula{f', with P(OOS) = {prior_oos:g}' if prior_oos else ''}.")
     if audits is not None:
         print(f"{fit.hit_rate()['hit_rate'].item():.0%} of {len(audits):,} past audits found an empty shelf.")
     print(f"Written to {out / 'visits.csv'}")

@@ -25,6 +25,36 @@ def test_audit_lists_visits_within_a_budget(shelfwise, audit_files):
     assert len(sw.load("out/audit.nc").thresholds(cost=1, margin=1)) == 48
 
 
+@pytest.mark.parametrize(
+    ("period", "options", "settings"),
+    [
+        ("h", "", {"formula": "paper", "prior_oos": 0.2}),
+        ("D", "", {"formula": "paper", "prior_oos": 0.8}),
+        ("7D", "", {}),
+        ("D", "--formula filter", {}),
+        ("7D", "--prior-oos 0.3", {"formula": "paper", "prior_oos": 0.3}),
+        ("D", "--audits audits.csv", {}),
+        ("D", "--audits audits.csv --formula paper", {"formula": "paper"}),
+        ("h", "--audits audits.csv", {"formula": "paper"}),
+    ],
+)
+def test_audit_chooses_its_formula(shelfwise, audited, period, options, settings):
+    rows = audited.sales.to_frame()
+    dates = pd.date_range("1990-01-01", periods=rows["date"].nunique(), freq=period)
+    rows["date"] = dates[(rows["date"] - rows["date"].min()).dt.days]
+    rows.loc[rows["date"] == dates[-1], "units"] = 0  # so that every shelf is listed
+    rows.to_csv("sales.csv", index=False)
+    audited.data.to_frame()[["zeros", "out_of_stock"]].to_csv("audits.csv", index=False)
+    shelfwise(f"audit sales.csv --out out --cost 0 --margin 1 --pool none --method fast {options}")
+    fit, visits = sw.load("out/audit.nc"), pd.read_csv("out/visits.csv")
+    assert fit.model == sw.ZeroSalesAudit(**settings) and len(visits)
+    chain = {"prior_oos": settings.get("prior_oos"), **fit.summary().set_index("parameter")["mean"]}
+    assert visits["p_oos"].to_numpy() == pytest.approx(sw.oos_given_zeros(visits["zeros"], **chain), abs=0.02)
+    if period == "7D":
+        refused = shelfwise("audit sales.csv --out out --cost 0 --margin 1 --formula paper", code=2)
+        assert "Give --prior-oos or --audits" in refused.err
+
+
 def test_audit_ranks_from_the_shelf_model(shelfwise, audit_files):
     shelfwise("detect sales.csv --out found --method fast --states 2 --cores 1")
     shelfwise("audit sales.csv --out out --cost 0.5 --margin 2 --probabilities found/probabilities.csv --method fast")
@@ -39,6 +69,8 @@ def test_audit_ranks_from_the_shelf_model(shelfwise, audit_files):
         ("--cost 1 --margin bad.csv", "bad.csv: there is no column 'margin'"),
         ("--cost 1 --margin 1 --audits bad.csv", "bad.csv, row 3, column 'z': 0 is not a run"),
         ("--cost 1 --margin 1 --budget -2", "--budget must be"),
+        ("--cost 1 --margin 1 --prior-oos 1", "--prior-oos must be a number between"),
+        ("--cost 1 --margin 1 --formula filter --prior-oos 0.2", "The filter has no P(OOS)"),
         ("--cost 1 --margin 1 --probabilities sales.csv", "no column 'p_oos'"),
         ("--cost costs.csv --margin 1", "costs.csv, row 3, column 'cost': '#DIV/0!' is not a number"),
     ],
