@@ -1,5 +1,7 @@
 """The exact fill rate's speed, the paper's experiment, censoring's bias, and policies replayed on real series."""
 
+import contextlib
+import itertools
 import sys
 import time
 import warnings
@@ -39,6 +41,30 @@ def experiment():
     print(study, *(fit.summary().round(9) for fit in study.fits.values()), sep="\n")
     for by in ("waic", "lmd"):
         print(sw.compare(study.fits, by, seed=0, progress=False).round(2).to_string())
+
+
+def case_study():
+    """Sections 5 and 6.2, on public weekly sales in place of the paper's."""
+    pasta = pd.read_csv(data_folder() / "pasta/daily_sales.csv.gz", parse_dates=["date"])
+    pasta["date"] = pasta["date"].dt.to_period("W").dt.start_time
+    pasta = pasta[pasta["date"].isin(np.unique(pasta["date"])[-174:-1])]  # 173 whole weeks
+    pasta = pasta.groupby(["date", "product"], as_index=False)["units"].sum()
+    for sales in (sw.read_sales(pasta), sw.read_sales(data_folder() / "vn2/sales.csv")):
+        study = sw.studies.fill_rate_case_study(sales, seed=0, progress=False)
+        points = study.figure(11)
+        bias = (points["no_undershoot"] - points["achieved"]).groupby(points["no_undershoot"].round(1))
+        print(study, bias.agg(["mean", "size"]).T.round(3), sep="\n")
+        inverse = sw.FillRateCorrection(inverse=True).fit(study.training_cases, seed=0, progress=False)
+        histories, rows = sales.to_frame().dropna(subset="units").groupby(["store", "product"])["units"], []
+        for x, target in itertools.product(study.test_cases[:100].itertuples(), (0.75, 0.85)):
+            history, lead = histories.get_group((x.store, x.product)).to_numpy(), {"lead_time": x.lead_time}
+            with contextlib.suppress(sw.InputError):  # this S cannot meet the target
+                points = [
+                    sw.reorder_point(x.order_up_to, target=target, demand=history, method=method, **lead)
+                    for method in ("no_undershoot", inverse)
+                ]
+                rows.append((target, *(sw.replay_policy(s, x.order_up_to, history=history, **lead) for s in points)))
+        print(pd.DataFrame(rows, columns=["target", "s_0", "s_LR"]).groupby("target").agg(["mean", "size"]).round(3))
 
 
 def censoring():
@@ -111,5 +137,5 @@ def real():
 
 if __name__ == "__main__":
     announce()
-    for part in sys.argv[1:] or ["speed", "experiment", "censoring", "real"]:
+    for part in sys.argv[1:] or ["speed", "experiment", "case_study", "censoring", "real"]:
         globals()[part]()

@@ -28,6 +28,7 @@ RETURNED = [
     "models.fill_rate.decisions:Policy",
     "models.fill_rate.results:DemandFit",
     "models.fill_rate.correction:CorrectionFit",
+    "models.fill_rate.study:CorrectionStudy",
     "models.newsvendor.profit:Order",
     "models.newsvendor.strategic:Equilibrium",
     "models.newsvendor.results:ResponseFit",

@@ -3,13 +3,14 @@
 from shelfwise.diagnostics.paper_tables import compare_detectors, compare_variants
 from shelfwise.models.audit.study import audit_policies
 from shelfwise.models.fill_rate.cases import fill_rate_cases
-from shelfwise.models.fill_rate.study import fill_rate_corrections
+from shelfwise.models.fill_rate.study import fill_rate_case_study, fill_rate_corrections
 from shelfwise.models.newsvendor.study import newsvendor_cases, newsvendor_distributions, newsvendor_propositions
 
 __all__ = [
     "audit_policies",
     "compare_detectors",
     "compare_variants",
+    "fill_rate_case_study",
     "fill_rate_cases",
     "fill_rate_corrections",
     "newsvendor_cases",
