@@ -147,9 +147,9 @@ def _order_logp(units: Any, utility: Any, loading: Any, choices: Any, *data: Any
     )
 
     visit, bought = pt.repeat(periods, customers * has_order), pt.eq(choices[:, None], rows) * 1.0  # (customer, row)
-    on_shelf = member[visit] * (bought.cumsum(axis=0) - bought < stock)  # equation 9
+    on_shelf = member[visit] * (bought.cumsum(axis=0) - bought < stock)  # equation 4
     chosen = pt.where(choices[:, None] < 0, 1.0, bought @ exp_utility)
-    in_turn = pt.log((weights * chosen / (1 + on_shelf @ exp_utility)).sum(axis=1))  # equation 4, averaged over tastes
+    in_turn = pt.log((weights * chosen / (1 + on_shelf @ exp_utility)).sum(axis=1))  # equation 3, averaged over tastes
     return orders + pt.where(has_order, pt.zeros_like(alike)[visit].inc(in_turn), alike)
 
 

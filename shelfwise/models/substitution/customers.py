@@ -1,7 +1,7 @@
 """The paper's own augmented data, in which every customer has a place in the queue and tastes of their own.
 
 Arrays are (period, customer, shelf), padded to the longest queue and the widest range. A customer's `order` entry is
-the shelf that they bought from, or -1. The same functions serve NumPy and PyTensor, as `xp`.
+the shelf that they bought from, or -1. The steps need the logit of `model.py` in NumPy, so it is here too.
 """
 
 from typing import Any, NamedTuple, Self
@@ -49,8 +49,8 @@ class Queues(NamedTuple):
         """Equation 1 without its Gumbel term, from each row's mean and each customer's standard normal tastes."""
         return utility[self.row][:, None] + (loading[self.row][:, None] * tastes[:, :, None]).sum(axis=-1)
 
-    def log_chances(self, utilities: Any, order: Any, xp: Any = np) -> Any:
-        """(period, customer): of each choice (equation 4), among what the earlier customers left (equation 9)."""
+    def log_chances(self, utilities: Any, order: Any) -> Any:
+        """(period, customer): of each choice (equation 3), among what the earlier customers left (equation 4)."""
         bought = self.bought(order)
         on_shelf = bought.cumsum(axis=1) - bought < self.stock[:, None]
-        return self.came * ((bought * utilities).sum(axis=-1) - xp.log1p((on_shelf * xp.exp(utilities)).sum(axis=-1)))
+        return self.came * ((bought * utilities).sum(axis=-1) - np.log1p((on_shelf * np.exp(utilities)).sum(axis=-1)))

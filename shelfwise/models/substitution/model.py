@@ -1,4 +1,8 @@
-"""The substitution model of Musalem et al. (2010), in PyMC. Equation numbers are the paper's."""
+"""The substitution model of Musalem et al. (2010), in PyMC. Equation numbers are the paper's.
+
+The logit is written out customer by customer, under `method == "paper"`. The other methods hand the same utilities to
+a distribution that averages those lines over tastes, in a kernel. Tests hold the two equal.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -35,9 +39,9 @@ def substitution_model(data: SubstitutionData, method: str = "nuts", kernel: boo
         shock_sd = priors["shock_sd"].to_reusable("shock_sd")
         theta = priors["theta"].to_reusable("theta", ("trait", "covariate"))
         mean_taste = (z[:, :, None] * theta).sum(axis=1)  # equation 2
-        utility = (mean_taste * x).sum(axis=1)  # equation 1, but for the shock
+        utility = (mean_taste * x).sum(axis=1)  # equation 1, for the average customer and before the shock
 
-        # What one sd of each customer's own tastes adds: Sigma of equation 2, as its Cholesky factor
+        # What one sd of each customer's own tastes adds: Sigma, as its Cholesky factor
         loading, tastes = pt.zeros((rows.shape[0], 0)), len(data.coords["taste"])
         if tastes:
             loading = matrix(data.coords["taste"])[rows] * priors["taste_sd"].to_reusable("taste_sd", ("taste",))
@@ -55,10 +59,27 @@ def substitution_model(data: SubstitutionData, method: str = "nuts", kernel: boo
 
         utility += pm.Normal("shock", 0, shock_sd, dims="row")  # xi
 
-        if method == "paper":
-            _each_customer(data, utility, loading)
+        if method == "paper":  # the logit, in arrays of (period, customer, product)
+            queues, order = _queues(data)
+            mean = pm.Deterministic("row_utility", utility, dims="row")[queues.row][:, None]
+            spread = pm.Deterministic("row_loading", loading)[queues.row][:, None]
+            own_tastes = pt.zeros((*queues.came.shape, 0))
+            if tastes:  # beta_i, in sds from the store's mean
+                own_tastes = pm.Normal("tastes", dims=("period", "customer", "taste"))
+            own_utility = mean + (spread * own_tastes[:, :, None]).sum(axis=-1)  # equation 1: beta_i'x + xi
+
+            bought = queues.bought(order)  # w: 1 for the product chosen
+            on_shelf = bought.cumsum(axis=1) - bought < queues.stock[:, None]  # equation 4: a, what the others left
+
+            attraction = on_shelf * pt.exp(own_utility)
+            p_nothing = 1 / (1 + attraction.sum(axis=-1))  # buying nothing has utility 0
+            p_product = attraction * p_nothing[..., None]  # equation 3
+
+            p_choice = pt.where(order < 0, p_nothing, (bought * p_product).sum(axis=-1))  # equation 9
+            pm.Potential("choices_made", (queues.came * pt.log(p_choice)).sum())
             return model
 
+        # The same logit with each customer's tastes averaged out (equation 8), over `nodes`
         sales = {
             "utility": utility,
             "loading": loading,
@@ -72,32 +93,27 @@ def substitution_model(data: SubstitutionData, method: str = "nuts", kernel: boo
         }
         if not design.sells_out.any():
             SalesWithSellOuts("units", **sales, clocks=pt.zeros(0), kernel=kernel, dims="row")
-        elif method == "gibbs":  # equations 4 and 9
+        elif method == "gibbs":  # given the order of choices
             SalesInOrder("units", **sales, choices=_order_of_choices(data), kernel=kernel, dims="row")
-        else:  # the same, with the order summed out but for when each product sold out
+        else:  # with the order summed out (equation 7), but for when each product sold out
             clocks = missing_data("sell_out_clock", "sell_out", np.flatnonzero(design.sells_out[opened]))
             SalesWithSellOuts("units", **sales, clocks=clocks, kernel=kernel, dims="row")
     return model
 
 
-def _each_customer(data: SubstitutionData, utility: TensorVariable, loading: TensorVariable) -> None:
-    """The paper's own form, in which nothing is averaged out. `gibbs_steps` samples it."""
+def _queues(data: SubstitutionData) -> tuple[Queues, TensorVariable]:
+    """Each period's customers, and the unknown order of their choices. `gibbs_steps` samples it."""
     queues, model = Queues.of(data.design), pm.modelcontext(None)
     for name, values in queues._asdict().items():  # for the steps to read
         pm.Data(f"queue_{name}", values)
-    utility, loading = pm.Deterministic("row_utility", utility, dims="row"), pm.Deterministic("row_loading", loading)
     model.add_coords({"period": range(len(queues.came)), "customer": range(queues.came.shape[1])})
-
     order = _any_order("order", queues.shuffled, QUEUE_CLASS, ("period", "customer"))
-    tastes = pt.zeros((*queues.came.shape, 0))
-    if data.coords["taste"]:  # beta_i of equation 2, in sds from the store's mean
-        tastes = pm.Normal("tastes", dims=("period", "customer", "taste"))
-    pm.Potential("choices_made", queues.log_chances(queues.utilities(utility, loading, tastes), order, pt).sum())
 
     if data.design.sells_out.any():
         places = (queues.bought(order) * np.arange(1, queues.came.shape[1] + 1)[:, None]).max(axis=1)
         sells_out = (queues.stock > 0) & data.design.sells_out[data.design.open][queues.row]
         pm.Deterministic("last_buyer", places[sells_out.nonzero()], dims="sell_out")
+    return queues, order
 
 
 def _any_order(name: str, shuffled: Callable[..., np.ndarray], kind: str, dims: tuple[str, ...]) -> TensorVariable:

@@ -9,9 +9,11 @@ import pytest
 from scipy import stats
 
 import shelfwise as sw
+from shelfwise.inference.evaluate import at_draws
 from shelfwise.inference.importance import BlockIntegrator
 from shelfwise.kernels.orders import order_likelihood, shuffled_choices, swap_pairs
 from shelfwise.kernels.sell_outs import sell_out_likelihood
+from shelfwise.models.substitution.customers import Queues
 from shelfwise.models.substitution.data import SubstitutionData
 from shelfwise.models.substitution.model import substitution_model
 from shelfwise.models.substitution.quadrature import taste_nodes
@@ -110,6 +112,24 @@ def test_the_kernels_equal_the_plain_forms(crowded, method):
     for ours, expected in zip(*found, strict=True):
         assert np.isfinite(ours).all()
         np.testing.assert_allclose(ours, expected, rtol=1e-7, atol=1e-7)
+
+
+def test_the_kernel_and_the_papers_steps_equal_the_logit_in_the_model():
+    """Given the order, customers are independent, so the kernel's average is over every joint choice of nodes."""
+    data, utility, loading, sales = one_period(3, [1, 1, 0], [1, 1, 2])
+    nodes, weights = np.array([[-1.0, 0.4]]), np.array([0.3, 0.7])
+    periods, queues = data.design.packed((nodes, weights)), Queues.of(data.design)
+    picks = np.array(list(itertools.product(range(2), repeat=3)))
+    model, tastes = substitution_model(data, "paper"), nodes[0, picks][:, None, :, None]
+    orders = np.array(list(itertools.permutations([0, 1, -1])))
+    for order in orders:
+        point = {"theta": [[-0.4]], "taste_sd": [1.1], "shock": SHOCKS, "order": order[None]}
+        draws = {name: np.repeat([x], len(picks), axis=0) for name, x in point.items()} | {"tastes": tastes}
+        plain = at_draws(model, [model["choices_made"]], draws)[0]
+        kernel = order_likelihood(utility, loading, order.copy(), sales, periods)[0]
+        assert len(orders) * weights[picks].prod(axis=1) @ np.exp(plain) == pytest.approx(np.exp(kernel[0]), rel=1e-10)
+        steps = [queues.log_chances(queues.utilities(utility, loading, x), order[None]).sum() for x in tastes]
+        np.testing.assert_allclose(steps, plain, rtol=1e-10)
 
 
 def test_the_density_does_not_jump_where_sell_outs_cross():
