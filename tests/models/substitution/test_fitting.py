@@ -60,16 +60,21 @@ def test_the_evidence_matches_bridge_sampling_over_every_latent(logit_fit):
 
 
 def test_correlated_tastes_store_traits_and_instruments():
+    """Both tastes are for what differs between products. A table this small says little of the spread in a taste for
+    buying at all, which trades off against its mean and the shocks, and takes many times the draws.
+    """
     model = sw.SubstitutionLogit(
-        random=["purchase", "x"], store_traits=["income"], covariance="full", instruments=["rent"]
+        fixed=["purchase"], random=["x", "y"], store_traits=["income"], covariance="full", instruments=["rent"]
     )
     truth = model.simulate(
-        products=3, stores=6, periods=15, customers=(60, 90), stock=16, means={"purchase": -2.5}, seed=0
+        products=3, stores=6, periods=10, customers=(60, 90), stock=24, means={"purchase": -2.5}, seed=0
     )
-    with pytest.warns(sw.ConvergenceWarning):
-        fit = model.fit(truth.data, chains=2, draws=150, tune=150, seed=0, progress=False)
+    fit = model.fit(truth.data, tune=200, target_accept=0.8, seed=0, progress=False)
+    assert fit.converged
     assert_recovered(fit, truth.parameters, [*SHARED, "partial_correlation", "shock_on_stock", "stock_sd"])
     assert np.quantile(fit.draws()["shock_on_stock"], 0.025) > 0
+    rent = fit.posterior["stock_effect"].sel(stock_predictor="rent")
+    assert abs(rent.mean() - 0.3) < 3 * rent.std() < 0.15  # the simulator's effect of an instrument
     # The likelihood that comparison uses is the model's own
     data, point = (fit.data, fit.data.density.natural(np.random.default_rng(0).normal(size=fit.data.density.size)))
     shared, latent = np.split(point, [len(data.density.centre)])
