@@ -196,8 +196,11 @@ def test_a_forecast_can_be_the_demand_of_every_series(weekly):
     )
     found = fit.reorder(target=0.95, lead_time=2, open_orders=None, forecast=forecast, progress=False)
     assert found["mean_demand"].tolist() == pytest.approx([3 * means.mean(), means.mean()])
-    with pytest.raises(sw.InputError, match="no forecast of product 'b'"):
-        fit.reorder(target=0.95, lead_time=2, forecast=forecast[:7], progress=False)
+    with pytest.warns(sw.DataWarning, match="fitted demand stands in: there is no forecast of product 'b'"):
+        found = fit.reorder(target=0.95, lead_time=2, forecast=forecast[:7], progress=False)
+    assert found["mean_demand"][1] == pytest.approx(fit.distribution(product="b", draws=100).mean.mean())
+    with pytest.raises(sw.InputError, match="or of any other series"):
+        fit.reorder(target=0.95, lead_time=2, forecast=forecast.assign(store="t"), progress=False)
 
 
 def test_hourly_sales_state_the_unit_of_the_lead_time():

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import expit, logit
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.chain.sensitivity import inspected, shared_labels
@@ -115,3 +116,14 @@ def test_validation_weights_visits_that_followed_the_alerts(shop):
     assert weighted.overall["type_i_error"] == pytest.approx(truth.overall["type_i_error"], abs=0.01)
     only = sw.validate(fits, later, findings_of(found[found["alert"]])).overall
     assert np.isnan(only["power"]) and only["false_alarms"] == pytest.approx(truth.overall["false_alarms"])
+
+
+def test_other_stores_raise_the_odds_by_how_much_emptier_than_usual_they_are(shop):
+    _, sales, fits, _ = shop
+    later, usual = sales.until("2024-02-11").after(CUT), np.linspace(0.1, 0.3, 6)
+    plain = fits["product_0"].detect(later)
+    lifted = fits["product_0"].adjusted(Adjustment(curve=[0.0] * 5, other_stores=2.0, usual=usual)).detect(later)
+    others = plain.groupby("date")["p_oos"].transform("sum") - plain["p_oos"]
+    hour = plain["date"].dt.hour - plain["date"].dt.hour.min()
+    expected = expit(logit(plain["p_oos"]) + 2.0 * (others - 5 * usual[hour]) / 6)
+    np.testing.assert_allclose(lifted["p_oos"], expected, atol=1e-6)

@@ -80,9 +80,9 @@ def test_a_new_price_holds():
     rows = COUNTS.simulate(stores=2, periods=140, seed=0).sales.to_frame()
     fit = COUNTS.fit(rows, method="fast", seed=0)
     days = pd.DataFrame({"date": pd.date_range("2024-05-20", periods=91)})
-    later = fit.sales.series.merge(days, "cross").assign(units=15.0, price=np.tile(np.r_[[2.0] * 89, 3, 3], 2))
+    later = fit.sales.series.merge(days, "cross").assign(units=15.0, price=np.tile(np.r_[[2.0] * 89, 2.6, 2.6], 2))
     found = fit.forecast(14, sales=later, seed=0)
-    expected = fit.forecast(found[KEYS].assign(price=3.0), sales=later, seed=0)
+    expected = fit.forecast(found[KEYS].assign(price=2.6), sales=later, seed=0)
     np.testing.assert_allclose(found["mean"], expected["mean"], rtol=1e-9)
 
 

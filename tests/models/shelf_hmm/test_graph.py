@@ -102,25 +102,23 @@ def test_fit_samples_a_subclass_with_another_emission(sales, plain, tmp_path):
 
 def test_another_emission_from_draws_matches_enumeration(sales, plain, tmp_path):
     model, short = plain.model, sales.until("2024-01-08")
-    most = int(short.rows["units"].max())
     with pm.Model() as mine:
         selling = pm.Beta("selling", 8, 2)
-        model.build(short, emission=lambda mean: pm.Censored.dist(pm.Poisson.dist(selling * mean), None, most))
+        model.build(short, emission=lambda mean: pm.DiscreteWeibull.dist(1 - 1 / (1 + selling * mean), 1))
     one = model.fit(short, **FAST).posterior.isel(draw=[0] * 100).assign_coords(draw=np.arange(100))
     posterior = one.assign(selling=xr.full_like(one["level"], 0.7)).assign_attrs(approximate=1)
     fit = model.from_idata(short, posterior, model=mine)
 
     theta, rows = one["store_parameters"].isel(chain=0, draw=0, store=0).to_series(), short.to_frame()[:8]
     stocked = np.exp(theta["level"] + theta["effect(price)"] * (rows["price"] / rows["price"].mean() - 1) / 0.1)
-    sold = stats.poisson(0.7 * np.array([np.full(8, 0.01 * np.exp(theta["level"])), stocked]))
-    emission = np.where(rows["units"] < most, sold.pmf(rows["units"]), sold.sf(most - 1))
+    mean = 0.7 * np.array([np.full(8, 0.01 * np.exp(theta["level"])), stocked])
+    emission = stats.geom.pmf(rows["units"] + 1, 1 / (1 + mean))  # the discrete Weibull of shape 1
     to_empty = stats.logistic.cdf(theta[["stay_out", "run_out(in_stock)"]])
     transition = np.repeat(np.transpose([to_empty, 1 - to_empty])[..., None], 8, axis=2)
     expected = oracles.total(np.full(2, 0.5), transition, np.log(emission))
     assert fit.pointwise_log_likelihood("earlier")[0, 0, :8].sum() == pytest.approx(expected)
     # PyMC has no formula for this mean, so it is simulated.
-    capped = stats.poisson.sf(np.arange(most), 0.7 * np.exp(theta["level"])).sum()
-    assert fit.purchase_probabilities()["mean"][1] == pytest.approx(capped, rel=0.05)
+    assert fit.purchase_probabilities()["mean"][1] == pytest.approx(0.7 * np.exp(theta["level"]), rel=0.05)
 
     fit.save(tmp_path / "mine.nc")
     loaded = sw.load(tmp_path / "mine.nc")

@@ -1,4 +1,5 @@
-"""What inspections teach a whole chain: shifts of the dynamics that its shelves share, and a calibration curve.
+"""What inspections teach a whole chain: shifts of the dynamics that its shelves share, a calibration curve, and
+how much a product's other stores say of this one.
 
 The likelihood is of each finding given the sales up to its period. So it does not matter which shelves were visited,
 as long as the choice rested on those sales, as an alert does, or on chance.
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import pymc as pm
 
 FEWEST_INSPECTIONS, MOST_INSPECTIONS = 200, 5000
+OTHER_STORES_SD = 2.0
 
 
 class CalibrationData(Dataset):
@@ -63,6 +65,9 @@ def calibration_model(data: CalibrationData) -> "pm.Model":
 
         found = pm.Data("out_of_stock", rows["out_of_stock"].to_numpy(int), dims="inspection")
         chance = log_odds + (slopes * shift).sum(axis=1) + (near * curve).sum(axis=1)
+        if "usual" in data.facts:  # an older fit has no such term
+            emptier = pm.Data("other_stores", rows["other_stores"].to_numpy(), dims="inspection")
+            chance += pm.Normal("other_stores_effect", 0, OTHER_STORES_SD) * emptier
         pm.Bernoulli("empty", logit_p=chance, observed=found, dims="inspection")
     return model
 
@@ -84,9 +89,9 @@ class CalibrationFit(Fit[CalibrationData]):
             return Adjustment()
         draws = self.draws()
         shift = (draws["spread"][:, None] * draws["shift_in_sds"]).mean(axis=0).tolist()
-        return Adjustment(
-            dict(zip(self.data.facts["labels"], shift, strict=True)), draws["curve"].mean(axis=0).tolist()
-        )
+        shifts, curve = dict(zip(self.data.facts["labels"], shift, strict=True)), draws["curve"].mean(axis=0).tolist()
+        effect = float(np.mean(draws.get("other_stores_effect", 0.0)))
+        return Adjustment(shifts, curve, effect, self.data.facts.get("usual", ()))
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,5 +121,10 @@ def calibrate(parts: Sequence[Inspected], seed: int, cores: int | None, progress
     rows = pd.concat([part.rows for part in parts], ignore_index=True)
     rows = rows.assign(log_odds=line.log_odds, intercept=line.log_odds - line.slopes @ line.shift)
     rows = rows.join(pd.DataFrame(line.slopes, columns=line.labels))
-    data = CalibrationData(model, {"rows": rows}, {"source": "the chain's inspections", "labels": line.labels})
+    slot, slots, share = rows.pop("slot"), rows.pop("slots").iloc[0], rows.pop("share_counted")
+    chance = rows["p_oos"].mean()  # for an hour in which hardly anyone looked
+    usual = (np.bincount(slot, rows["other_stores"], slots) + chance) / (np.bincount(slot, share, slots) + 1)
+    rows["other_stores"] -= share * usual[slot]
+    facts = {"source": "the chain's inspections", "labels": line.labels, "usual": usual.tolist()}
+    data = CalibrationData(model, {"rows": rows}, facts)
     return model.fit_data(data, seed, cores, progress, {"target_accept": 0.95})

@@ -17,7 +17,7 @@ from shelfwise.models.shelf_hmm.design.encoding import Design
 from shelfwise.models.shelf_hmm.design.grid import FINDING, with_findings, with_statuses
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.results import ShelfFit
-from shelfwise.models.shelf_hmm.states.adjustment import KNOTS, Adjustment, log_odds, nearness
+from shelfwise.models.shelf_hmm.states.adjustment import KNOTS, Adjustment, log_odds, nearness, of_other_stores
 
 CURVE_SD, SHIFT_SD = 0.3, 0.5
 _DRAWS, _STEP, _NEWTON_STEPS = 100, 0.01, 10
@@ -26,7 +26,7 @@ _DRAWS, _STEP, _NEWTON_STEPS = 100, 0.01, 10
 class Inspected(NamedTuple):
     """One product's inspections, with the sales that led up to each. The filter is not told of any inspection."""
 
-    rows: pd.DataFrame  # the KEYS, out_of_stock, and the filter's p_oos
+    rows: pd.DataFrame  # the KEYS, out_of_stock, the filter's p_oos, and what `of_other_stores` gives
     layout: Layout
     theta: np.ndarray  # (J, K)
     design: Design
@@ -54,6 +54,9 @@ def inspected(fit: ShelfFit, inspections: pd.DataFrame, days: int | None = 3) ->
     is_used = found[FINDING].notna().to_numpy() & (panel.observed[cells] > 0)
     store, period = (axis[is_used] for axis in cells)
     rows = found[is_used].rename(columns={FINDING: "out_of_stock"}).assign(p_oos=filtered[store, 0, period])
+    total, number = (x[store, period] for x in of_other_stores(filtered[:, 0], design))
+    slot = sales.calendar.slots(design.periods.numbers[period])[1]
+    rows = rows.assign(other_stores=total, share_counted=number, slot=slot, slots=sales.calendar.periods_per_day)
     theta = draws_of_all.mean(axis=1, dtype=float)
     if days is None:
         return Inspected(rows, layout, theta, design, 0 * filtered[..., 0], (store, period))

@@ -143,7 +143,7 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
             schedule,
             activity,
             terms,
-            Adjustment(curve=coding.get("curve", ())),
+            Adjustment(**{name: coding[name] for name in Adjustment._fields if name in coding}),
         )
 
 

@@ -58,7 +58,7 @@ class Filters:
     schedule: Schedule  # at the anchor
     activity: pd.DataFrame  # of the series' stores, from the anchor's day on
     term_states: States  # at the anchor; they stand in for all that the encoding has learned
-    adjustment: Adjustment  # only its curve, since the draws have its shifts
+    adjustment: Adjustment  # without its shifts, which the draws have
 
     @classmethod
     def starting(cls, parameters: Parameters, series: pd.DataFrame, schedule: Schedule, anchor: int) -> Iterator[Self]:
@@ -71,7 +71,7 @@ class Filters:
             state, own = not_begun(draws, len(backend.layout.states), is_new=kind), np.flatnonzero(is_new == kind)
             terms, curve = (
                 backend.layout.encoding.starting(chosen["store"]),
-                Adjustment(curve=parameters.adjustment.curve),
+                parameters.adjustment._replace(shifts={}),
             )
             yield cls(backend, draws, anchor, state, chosen, recent, schedule.take(own), NO_ACTIVITY, terms, curve)
 
@@ -86,7 +86,7 @@ class Filters:
             "encoding": self.encoding.to_json() | {"learned": {}},
             "structure": self.backend.layout.structure._asdict(),
             "graph_of": self.backend.graph_of,
-            "curve": self.adjustment.curve,
+            **{name: x for name, x in self.adjustment._asdict().items() if name != "shifts"},
         }
 
     @property
@@ -153,7 +153,8 @@ class Filters:
         position[window[SERIES].to_numpy(), numbers - self.anchor] = np.arange(len(window))
         status, in_run = (x[position[cells]] for x in statuses.in_hindsight(rule.delisted_after))
         is_seen = ((design.panel.observed > 0) | (design.panel.inspected == FOUND_EMPTY))[cells] & (status == "on_sale")
-        p_oos, raised, lost = self._calibrated(states[series, :, cells[1]], lost[cells], rule.threshold)
+        lift = self.adjustment.lift(states[:, 0], design, is_peer=not self.state.log_weight.size)[cells]
+        p_oos, raised, lost = self._calibrated(states[series, :, cells[1]], lift, lost[cells], rule.threshold)
         found = {"p_oos": p_oos, "alert": raised & is_seen & ~in_run, "expected_lost": lost * is_seen}
         found["possibly_delisted"] = in_run
         converged = self.series["converged"].to_numpy()[series]
@@ -173,10 +174,12 @@ class Filters:
         )
         return moved, table, runs[runs["next_sale"].isna() | (runs["next_sale"] >= rows["date"].min())]
 
-    def _calibrated(self, states: np.ndarray, lost: np.ndarray, threshold: float | str) -> tuple[np.ndarray, ...]:
+    def _calibrated(
+        self, states: np.ndarray, lift: np.ndarray, lost: np.ndarray, threshold: float | str
+    ) -> tuple[np.ndarray, ...]:
         """From filtered states, (row, S): the chance of an empty shelf, whether to alert, and the sales lost."""
         plain = states.clip(0, 1)
-        mean = self.adjustment.calibrated_states(plain.T).T
+        mean = self.adjustment.calibrated_states(plain.T, lift).T
         ratio = np.divide(mean[:, 0], plain[:, 0], out=np.ones(len(mean)), where=plain[:, 0] > 0)
         return (
             mean[:, 0],

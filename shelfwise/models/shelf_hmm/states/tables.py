@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ class PeriodTables:
         def columns(view: StoreView) -> dict[str, np.ndarray]:
             empty = np.minimum(view.states(kind)[:, 0], 1.0)
             ends = () if interval is None else bounds(empty, interval, view.weights(kind))
-            found = (self._adjustment(kind).calibrated(x) for x in (view.average(empty, kind).clip(0, 1), *ends))
+            plain = view.average(empty, kind).clip(0, 1), *ends
+            found = (self._adjustment(kind).calibrated(x, self._lift[view.position, view.periods]) for x in plain)
             return dict(zip(("p_oos", "lower", "upper"), found, strict=False))
 
         return self.tabulate(columns, ["p_oos"] if interval is None else ["p_oos", "lower", "upper"])
@@ -53,10 +55,20 @@ class PeriodTables:
         names = self.parameters.backend.layout.states
 
         def columns(view: StoreView) -> dict[str, np.ndarray]:
-            chances = self._adjustment(kind).calibrated_states(view.average(view.states(kind), kind))
+            plain, lift = view.average(view.states(kind), kind), self._lift[view.position, view.periods]
+            chances = self._adjustment(kind).calibrated_states(plain, lift)
             return dict(zip(names, chances, strict=True))
 
         return self.tabulate(columns, names)
+
+    @cached_property
+    def _lift(self) -> np.ndarray:
+        parameters, design = self.parameters, self.encoded.design
+        empty, is_peer = np.zeros(design.panel.counts.shape), np.isin(design.periods.stores, list(parameters.fitted))
+        if parameters.adjustment.other_stores and is_peer.any():
+            draws = np.stack([parameters.of_store(store) for store in design.periods.stores[is_peer]])
+            empty[is_peer] = parameters.backend.filter(draws, design.take(is_peer))[0][:, 0]
+        return parameters.adjustment.lift(empty, design, is_peer[:, None])
 
     def _adjustment(self, kind: str) -> Adjustment:
         """The curve was learned for the filter."""
