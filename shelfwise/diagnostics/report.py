@@ -75,7 +75,7 @@ def render(
         calibration=calibration,
         choices={"store": _in_order(digest.store_days.index.unique("store")), "product": _in_order(fits["product"])},
         label=digest.calendar.label,
-        period=digest.calendar.period,
+        period=digest.calendar.noun,
         quantity=" or ".join(fits["quantity"].unique()),
         shelves=list(digest.shelves.itertuples()),
         histories={key: history(rows) for key, rows in digest.histories.items()},

@@ -79,7 +79,8 @@ def test_damaged_foreign_and_newer_files_get_a_clear_message(fast_fit, tmp_path)
     fast_fit.save(path)
     whole = path.read_bytes()
     inside = whole.index(fast_fit.posterior["level"].values.tobytes()[:16])
-    foreign = bytes(xr.Dataset({"x": ("t", [1.0])}).to_netcdf(engine="h5netcdf"))
+    xr.Dataset({"x": ("t", [1.0])}).to_netcdf(tmp_path / "foreign.nc", engine="h5netcdf")
+    foreign = (tmp_path / "foreign.nc").read_bytes()
     for content in (
         b"",
         b"date,store\n",
