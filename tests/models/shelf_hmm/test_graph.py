@@ -171,7 +171,9 @@ class Bounded(sw.ShelfHMM):
 
 
 def test_a_potential_is_sampled_and_keeps_the_kernels_tables(sales):
-    fit = Bounded(2, **PLAIN).fit(sales.until(CUT), seed=0, progress=False)
+    # The default's prior on the price, since three stores say little of a scale as wide as the paper's
+    settings = PLAIN | dict.fromkeys(("paper", "depletion", "supply", "traffic", "drift"), False)
+    fit = Bounded(2, **settings).fit(sales.until(CUT), seed=0, progress=False)
     assert fit.draws()["effect"].mean() == pytest.approx(0.3, abs=0.02) and "changed in PyMC: priors" in repr(fit)
     assert len(fit.detect(sales.after(CUT).to_frame().replace({"store": {"store_1": "new"}}))) == 18
 
