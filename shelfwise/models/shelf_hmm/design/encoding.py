@@ -190,7 +190,7 @@ def stacked_columns(term: Term, columns: Mapping[str, Any], labels: Sequence[str
         j, at, t = np.argwhere(~np.isfinite(stacked))[0]
         raise InputError(
             f"Column {labels[at]!r} of {term!r} is not a finite number for store {periods.stores[j]!r} on "
-            f"{periods.calendar.label(periods.dates[t])}. Keep NaN out of its state, and use only earlier counts."
+            f"{periods.calendar.label(periods.dates[t])}. Use earlier counts only, and keep NaN out of its state."
         )
     return stacked
 

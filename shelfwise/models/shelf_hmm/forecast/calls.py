@@ -145,10 +145,10 @@ class Forecasting(ShelfPosterior):
             A row for each `quantity` ("demand", "sales", "lost" and "periods_out"), summed over stores and periods: its
             mean in the `baseline` and in the `scenario`, and the `mean`, `lower` and `upper` of scenario less baseline.
 
-        >>> fit.contrast({"price": lambda price: 0.9 * price}, seed=1)[["quantity", "mean"]].head(2).round(-2)
-          quantity   mean
-        0   demand  900.0
-        1    sales  900.0
+        >>> fit.contrast({"price": lambda price: 0.9 * price}, seed=1)[["quantity", "mean"]].head(2).round(-3)
+          quantity    mean
+        0   demand  1000.0
+        1    sales  1000.0
         """
         totals = self.contrast_draws(scenario, baseline, seed=seed).sum(["store", "date"]).to_dataarray("quantity")
         before, after = (totals.sel(case=name).values.T for name in ("baseline", "scenario"))

@@ -90,7 +90,7 @@ class Term:
         Returns:
             By label, numbers that broadcast to (series, period). They should be near 0 in an ordinary period.
 
-        >>> class LastSales(LastSales):
+        >>> class LastSales(sw.terms.Term):
         ...     def columns(self, periods, state):
         ...         return {"last_sales": np.log((state["last"] + 1) / (state["mean"] + 1))}
         """
@@ -106,7 +106,7 @@ class Term:
         Returns:
             The entries that change.
 
-        >>> class LastSales(LastSales):
+        >>> class LastSales(sw.terms.Term):
         ...     def step(self, period, state):
         ...         return {"last": np.where(period.exposure > 0, period.counts, state["last"])}
         """
