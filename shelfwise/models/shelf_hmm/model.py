@@ -74,6 +74,7 @@ def shelf_model(
 
         # Not in the paper: the odds of staying empty, of running out and of a change in demand move with the period
         stay_out, run_out = terms["stay_out"][..., 0] + stay_out, terms["run_out"][..., 0] + run_out
+        stay_out += pt.minimum(columns.missing, 0)  # 0 by date: PyTensor 2 cannot broadcast many draws' one matrix
         transition = tilted(transition, stay_out, run_out, terms["demand_move"], states)
 
         # Equation 9: the states are summed out, but for those that an inspection rules out
