@@ -17,7 +17,7 @@ from shelfwise.kernels.shares import Periods, Work, backpropagate, fill_shares, 
 def _order_log_probability(
     choices: np.ndarray, sales: np.ndarray, periods: Periods, period: int, work: Work, segment_of: np.ndarray
 ) -> tuple[float, int]:
-    """Equations 4 and 9 for one period's choices, with tastes averaged out; and the number of segments."""
+    """Equations 3 and 4 for one period's choices, with tastes averaged out; and the number of segments."""
     first, count = periods.first[period], periods.first[period + 1] - periods.first[period]
     counts, segment = work.by_shares, 0
     for k in range(count + 1):

@@ -10,7 +10,7 @@ def _recur(start: np.ndarray, kept: np.ndarray, added: np.ndarray) -> np.ndarray
     out = np.empty(added.shape)
     for j in range(len(out)):
         value = start[j, 0]
-        for t in range(out.shape[1]):
+        for t in range(added.shape[1]):
             out[j, t] = value = kept[j, t] * value + added[j, t]
     return out
 

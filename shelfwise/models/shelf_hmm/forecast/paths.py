@@ -72,7 +72,7 @@ def draw_paths(
         at = every[:, None], 0, np.array(drawn), np.arange(len(stretch))[:, None, None]
         (demand, trickle), path = backend.draw(rng, theta[:, None], own, chains, at).T, at[2].T[1]
         sales, chances = np.where(path == 0, trickle, demand), np.stack(beliefs, axis=-1)
-        sold = dataclasses.replace(own.periods, counts=sales.astype(float))
+        sold = dataclasses.replace(own.periods, counts=np.array(sales, float))
         states |= {name: {**states[name], **term.steps(sold, states[name])} for name, term, *_ in followed}
         expected = (chances * means).sum(axis=1)
         lost = chances[:, 0] * ((mix[..., None] * means[:, 1:]).sum(axis=1) - means[:, 0])
