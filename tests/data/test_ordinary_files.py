@@ -280,3 +280,8 @@ def test_one_product_that_ran_out_does_not_make_a_partial_week():
     weeks.loc[22, "units"] = 0
     with pytest.warns(sw.DataWarning, match="If so, remove its rows"):
         assert len(sw.read_sales(weeks)) == 24
+
+
+def test_a_category_whose_book_closes_below_zero_has_sold_out():
+    rows = days(2, product="tea", units=[4, 3], closing_stock=[5, -2])
+    assert sw.read_category(rows).rows["stock"].tolist() == [9, 3]

@@ -11,7 +11,7 @@ from shelfwise.data.reader import Parsed
 _CLEARLY, _OFTEN = 3, 0.1
 
 
-def to_opening_stock(parsed: Parsed) -> None:
+def to_opening_stock(parsed: Parsed, least_closing: float = -np.inf) -> None:
     """Closing stock and the period's sales make what was there to sell, deliveries included. The rows are sorted."""
     frame, log = parsed.frame, parsed.log
     if not {"stock", "units"} <= set(frame):
@@ -19,7 +19,7 @@ def to_opening_stock(parsed: Parsed) -> None:
     heading, stock, units = log.columns["stock"], frame["stock"].to_numpy(), frame["units"].to_numpy()
     when = parsed.options.stock_at or _by_heading(heading) or _by_numbers(stock, units, series_codes(frame))
     if when == "closing":
-        frame["stock"] = stock + units
+        frame["stock"] = stock.clip(min=least_closing) + units
         if parsed.options.stock_at is None:
             log.assume(f"Column {heading!r} is the stock at closing. If not, use {option('stock_at', 'opening')}.")
     elif when is None and heading.lower() != "stock" and _is_doubtful(stock, units):

@@ -55,9 +55,7 @@ def read_category(source: CategorySource, **options: Any) -> Category:
         parsed.log.fail(f"this needs the opening stock in a column 'stock', or the flags {AT_OPEN} and {AT_CLOSE}.")
     in_whole_units(parsed)
     resolve_repeats(parsed)
-    if parsed.options.stock_at == "closing" and "stock" in parsed.frame:
-        parsed.frame["stock"] = parsed.frame["stock"].clip(lower=0)
-    to_opening_stock(parsed)
+    to_opening_stock(parsed, least_closing=0)  # a book that ends below zero has sold out
     if parsed.log.stock_doubt:
         parsed.log.fail(parsed.log.stock_doubt)
     for name in parsed.frame.columns.intersection(["units", "stock", "customers"]):
