@@ -116,7 +116,9 @@ def observe_sales(
 
 def take(theta: Any, positions: np.ndarray) -> Any:
     """Each store's parameters at these positions, in their shape."""
-    return pt.specify_shape(theta[:, positions], (None, *positions.shape))
+    # A matrix of indices would leave PyTensor 2 with a computed shape, which JAX cannot take.
+    values = theta[:, positions.ravel()].reshape((theta.shape[0], *positions.shape))
+    return pt.specify_shape(values, (None, *positions.shape))
 
 
 def times(columns: Any, coefficients: Any) -> Any:
