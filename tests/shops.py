@@ -90,3 +90,48 @@ def supermarket(*, stores=6, products=40, days=365, categories=4, with_book=Fals
         out_of_stock=is_empty.ravel(),
         **{"stock": books.ravel(), "received": np.moveaxis(due[:days], 0, -1).ravel()} if with_book else {},
     )
+
+
+class FreshShop:
+    """Goods that keep for `life` days and come every morning. It takes orders as `sw.studies.Supermarket` does.
+
+    Its book is right. Left to itself it orders about what it lately sold, and so often sells out.
+    """
+
+    def __init__(self, *, stores=4, products=6, life=2, seed=0):
+        self.rng, self.day = np.random.default_rng(seed), 0
+        names = [f"product_{x}" for x in range(products)], [f"store_{x}" for x in range(stores)]
+        self.shelves = pd.MultiIndex.from_product(names, names=["product", "store"]).to_frame(index=False)
+        self.rate = (self.rng.lognormal(2.3, 0.6, (products, 1)) * self.rng.lognormal(0, 0.3, stores)).ravel()
+        self.by_days_left = np.zeros((life, len(self.rate)))
+        self.due = [self.rate.round(), self.rate.round()]
+        self.usual = self.rate.copy()
+
+    def run(self, days):
+        """Give the records, with the opening `stock` and what was `received`; and the truth."""
+        table = pd.concat([self._trade() for _ in range(days)], ignore_index=True)
+        hidden = ["demand", "lost", "waste"]
+        return table.drop(columns=hidden), table[["date", "store", "product", *hidden]]
+
+    def stock(self):
+        expiring = {f"expiring_{at + 1}": units for at, units in enumerate(self.by_days_left[:-1])}
+        return self.shelves.assign(on_hand=self.by_days_left.sum(axis=0), due_1=self.due[0], **expiring)
+
+    def order(self, orders):
+        self.due[-1] = self.shelves.merge(orders, how="left")["order"].fillna(0).to_numpy()
+
+    def _trade(self):
+        date = pd.Timestamp("2024-01-01") + pd.Timedelta(days=self.day)
+        self.by_days_left[-1] = received = self.due.pop(0)
+        opening = self.by_days_left.sum(axis=0)
+        self.rate = self.rate * self.rng.lognormal(0, 0.01, len(self.rate))
+        weekday = [0.85, 0.8, 0.9, 0.95, 1.2, 1.4, 0.9][date.day_of_week]
+        demand = self.rng.poisson(self.rate * weekday * self.rng.gamma(25, 1 / 25, len(self.rate)))
+        units = np.minimum(demand, opening)
+        left = np.diff((self.by_days_left.cumsum(axis=0) - units).clip(0), axis=0, prepend=0)  # the oldest sell first
+        self.by_days_left = np.vstack([left[1:], np.zeros(len(units))])
+        self.usual = 0.9 * self.usual + 0.1 * units
+        self.due.append(np.ceil(1.1 * self.usual - 0.3 * self.by_days_left.sum(axis=0)).clip(0))
+        self.day += 1
+        records = {"units": units, "stock": opening, "received": received}
+        return self.shelves.assign(date=date, **records, demand=demand, lost=demand - units, waste=left[0])

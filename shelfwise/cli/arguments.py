@@ -147,10 +147,11 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     model.add_argument("--transition-covariates", type=_names, metavar="A,B", help="default: price")
     for name, meaning in BEYOND_THE_PAPER.items():
         model.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
-    model.add_argument("--paper", action="store_true", help="the paper's own model: none of those seven unless named")
     model.add_argument(
-        "--stock-book", dest="stock", action="store_true", help="use the columns stock, received and counted, if there"
+        "--paper", action="store_true", help="the paper's own model: no stock, nor any of those seven, unless named"
     )
+    meaning = "use columns of stock, deliveries and in-stock flags (default: on, where the sales have them)"
+    model.add_argument("--stock-book", dest="stock", action=argparse.BooleanOptionalAction, help=meaning)
     model.add_argument("--draws", type=int, metavar="N", help="per chain (default: 1000 for nuts, 100 for fast)")
 
 
@@ -322,9 +323,13 @@ def _add_reorder(command: argparse.ArgumentParser) -> None:
     command.add_argument("--lead-time-unit", choices=["periods", "hours", "days", "weeks"], help="default: periods")
     _add_amount(command, "review", "periods from one chance to order to the next (default: 1)", default=1)
     _add_amount(command, "pack", "orders are rounded up to a multiple of this (default: 1)", default=1)
-    _add_amount(command, "open-orders", "the most that may be outstanding, or any (default: 1)", default=1)
-    command.add_argument("--weekdays", action="store_true", help="let demand differ by weekday, and by hour")
-    command.add_argument("--forecast", type=_path, metavar="FILE", help="forecast.csv of whole weeks, as the demand")
+    _add_amount(command, "open-orders", "the most that may be outstanding (default: any)")
+    meaning = "the fits folder of detect (default: a fast fit of these sales); or forecast.csv, for its means alone"
+    command.add_argument("--forecast", type=_path, metavar="FITS", help=meaning)
+    command.add_argument(
+        "--steady", action="store_true", help="no forecast: the whole history's demand, in every period"
+    )
+    command.add_argument("--weekdays", action="store_true", help="let steady demand differ by weekday, and by hour")
     _add_amount(command, "stock", "on hand today, to say how much to order now")
     _add_amount(command, "on-order", "units not yet delivered (default: as in the --stock file, or 0)")
     _add_amount(command, "order-up-to", "S (default: that of least cost)")

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.cli.arguments import reading_options
-from shelfwise.cli.inputs import require_folder, running, say_assumptions, shelf_fits
+from shelfwise.cli.inputs import is_fits, require_folder, running, say_assumptions, shelf_fits
 from shelfwise.cli.messages import LOWER_BOUND, say
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import rounded, write_csv
@@ -19,10 +19,6 @@ from shelfwise.models.loading import load
 
 _MOST_PRODUCTS, _MOST_SHELVES, _MOST_SHOCKS = 100, 150, 2000
 _DRAWS = 100
-
-
-def _is_fits(arguments: Namespace) -> bool:
-    return bool(arguments.source.is_dir() or arguments.source.suffix == ".nc")
 
 
 def _table(arguments: Namespace) -> Category:
@@ -52,8 +48,8 @@ def _category_rows(arguments: Namespace, every: pd.DataFrame) -> pd.DataFrame:
 def substitution(arguments: Namespace) -> int:
     from shelfwise.models.substitution import SubstitutionLogit
 
-    source: Any = shelf_fits(arguments.source, arguments.out) if _is_fits(arguments) else _table(arguments)
-    tables = [fit.sales for fit in source.values()] if _is_fits(arguments) else [source]
+    source: Any = shelf_fits(arguments.source, arguments.out) if is_fits(arguments.source) else _table(arguments)
+    tables = [fit.sales for fit in source.values()] if is_fits(arguments.source) else [source]
     every, out = pd.concat([x.to_frame() for x in tables], ignore_index=True), arguments.out
     rows, products = _category_rows(arguments, every), every[["product"]].drop_duplicates(ignore_index=True)
     if arguments.margin is not None:  # before the fit, which may be long
@@ -69,7 +65,7 @@ def substitution(arguments: Namespace) -> int:
     options, chosen = {"draws": arguments.draws, **running(arguments)}, list(rows["product"].unique())
     fit = (
         model.fit_imputed(source, products=chosen, imputations=arguments.imputations, **options)
-        if _is_fits(arguments) or "customers" not in rows
+        if is_fits(arguments.source) or "customers" not in rows
         else model.fit(Category(rows, reading=tables[0].reading), **options)
     )
     fit.save(out / "substitution.nc")
@@ -85,7 +81,7 @@ def substitution(arguments: Namespace) -> int:
         found["net_cost"] = costs.fillna({"net_cost": costs["margin"]})  # so that it serves the whole range
     for name, table in found.items():
         write_csv(out / f"{name}.csv", rounded(table).assign(converged=fit.converged))
-    if _is_fits(arguments):
+    if is_fits(arguments.source):
         lifts = outcomes.neighbour_lift().round({"neighbour_lift": 3})
         sales = every.drop(columns="neighbour_lift", errors="ignore").merge(lifts, how="left")
         write_csv(out / "sales_with_lift.csv", sales, tables[0].calendar.date_format)
@@ -101,7 +97,7 @@ def substitution(arguments: Namespace) -> int:
 
 def season(arguments: Namespace) -> int:
     money = {name: getattr(arguments, name) for name in ("price", "wholesale", "clearance", "holding", "backlog_cost")}
-    orders = _from_fits(arguments, money) if _is_fits(arguments) else _from_seasons(arguments, money)
+    orders = _from_fits(arguments, money) if is_fits(arguments.source) else _from_seasons(arguments, money)
     write_csv(path := arguments.out / "season.csv", rounded(orders))
     units, profit = orders[["quantity", "profit"]].sum()
     print(f"Order {units:,.0f} units for {len(orders):,} shelves, for an expected profit of {profit:,.2f}.")

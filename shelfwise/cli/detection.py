@@ -16,7 +16,7 @@ import pandas as pd
 from shelfwise.cli.arguments import reading_options
 from shelfwise.cli.inputs import model_and_sampling, read_beside_sales, require_folder, say_assumptions
 from shelfwise.cli.messages import INCOMPLETE, LOWER_BOUND, as_flags, say
-from shelfwise.data.activity import stale_in_words, stale_stores
+from shelfwise.data.activity import silent_on_last_day, stale_in_words, stale_stores
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import print_csv, rounded, write_bytes, write_csv
 from shelfwise.data.tables import Inspections, end_of
@@ -50,6 +50,7 @@ def detect(arguments: Namespace) -> int:
     from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
     from shelfwise.diagnostics.inspection import check_shelves
     from shelfwise.diagnostics.report import render
+    from shelfwise.diagnostics.store_lists import Unreported
     from shelfwise.models.shelf_hmm.states.demand import DEMAND
 
     model, options, sales, inspections = _detect_inputs(arguments)
@@ -60,24 +61,27 @@ def detect(arguments: Namespace) -> int:
             margin=per_series(sales.series, "margin", arguments.margin, like=sales.reading.conventions)
         )
     digest = Digest(sales.calendar, sales.last_date, inspections, stale, margins)
+    has_book = model.uses_stock(sales.columns)
     with (
         _dask_client(arguments.scheduler) as client,
-        writing_tables(out, sales.calendar, model.stock, episodes=EPISODE, outages=OUTAGE, demand=DEMAND) as tables,
+        writing_tables(out, sales.calendar, has_book, episodes=EPISODE, outages=OUTAGE, demand=DEMAND) as tables,
     ):
         run = model.detect_each(sales, out / "fits", inspections=inspections, client=client, **options)
         for summaries, detections, long_runs, demand in run.batches(_ROWS_PER_BATCH):
             tables.write("demand", demand)
             digest.fits += summaries
-            tables.add(detections, long_runs)
             for name, rows in digest.add(detections, long_runs)._asdict().items():
                 tables.write(name, rows)
+            tables.add(digest.with_savings(detections), long_runs)
     fits = pd.DataFrame(digest.fits)
     failed = [
         {"product": name, "converged": False, "advice": f"Not fitted. {error}"} for name, error in run.failures.items()
     ]
     verdicts = pd.DataFrame(digest.fits + failed).drop(columns="reused")
     write_csv(out / "fits.csv", rounded(verdicts).assign(advice=verdicts["advice"].map(as_flags)))
-    write_today(out, today := digest.today, sales.calendar, sales.last_date)
+    today = digest.today
+    unreported = Unreported(silent_on_last_day(sales.activity, sales.calendar), sales.cut_stores)
+    write_today(out, today, sales.calendar, sales.last_date, unreported)
     write_csv(out / "stale.csv", stale, sales.calendar.date_format)
     check = None
     if inspections is not None:
@@ -158,9 +162,11 @@ def score(arguments: Namespace) -> int:
     from shelfwise.cli.tables import write_today, writing_tables
     from shelfwise.data.readers.amounts import per_series
     from shelfwise.data.readers.joining import read_later
+    from shelfwise.diagnostics.store_lists import Unreported
     from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
     from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
     from shelfwise.models.shelf_hmm.nightly.scoring import EVENTS
+    from shelfwise.models.shelf_hmm.nightly.unreported import UNREPORTED
 
     require_folder(arguments.out)
     options, folder = _scoring_options(arguments), ShelfFolder.open(_folder_of(arguments.fits))
@@ -175,17 +181,18 @@ def score(arguments: Namespace) -> int:
         tables.add(scored.detections, scored.long_runs)
         write_csv(arguments.out / "events.csv", scored.events, calendar.date_format)
     today = fits.today(scored, margin=arguments.margin)
-    write_today(arguments.out, today, calendar, later.rows["date"].max())
+    unreported = [{*scored.events.loc[scored.events["event"] == event, "store"]} for event in UNREPORTED]
+    write_today(arguments.out, today, calendar, later.rows["date"].max(), Unreported(*unreported))
     print(f"{tables.summary}; {len(today):,} shelves to check now, in today.html. Written to {arguments.out}")
     counts = scored.events["event"].value_counts()
     for event, rows in scored.events.groupby("event"):
         store, product = rows.iloc[0][["store", "product"]]
         stores = ", ".join(map(repr, rows["store"].unique()[:10])) + ", ..." * (rows["store"].nunique() > 10)
-        example = stores if event == "missing_store" else f"{product!r} in {store!r}"
+        example = stores if event in UNREPORTED else f"{product!r} in {store!r}"
         say(f"{counts[event]:,} {EVENTS[event]} ({example}; all in events.csv).")
     if doubtful := scored.detections.loc[~scored.detections["converged"], "product"].nunique():
         say(f"warning: {doubtful} products' fits had not converged. alerts.csv marks them.")
-    return INCOMPLETE if {"unknown_product", "too_old", "outlier"} & set(counts.index) else 0
+    return INCOMPLETE if {"unknown_product", "too_old", "outlier", "incomplete_store"} & set(counts.index) else 0
 
 
 def undo(arguments: Namespace) -> int:

@@ -3,11 +3,12 @@
 from argparse import Namespace
 
 from shelfwise.cli.arguments import reading_options
-from shelfwise.cli.inputs import model_and_sampling, read_beside_sales, shelf_fits, whole_sales
+from shelfwise.cli.inputs import model_and_sampling, read_beside_sales, running, shelf_fits, whole_sales
 from shelfwise.cli.messages import INCOMPLETE, LOWER_BOUND, say
 from shelfwise.data.output import write_csv
 from shelfwise.data.readers.inspections import read_inspections
-from shelfwise.models.shelf_hmm.orders.policy import Policy
+from shelfwise.models.shelf_hmm.orders.calls import order_tonight
+from shelfwise.models.shelf_hmm.orders.policy import SETTINGS
 
 
 def forecast(arguments: Namespace) -> int:
@@ -20,7 +21,7 @@ def forecast(arguments: Namespace) -> int:
     verdicts, calendar = fits.verdicts()[["product", "converged"]], first_fit.sales.calendar
     write_csv(path, table.merge(verdicts), calendar.date_format)
     first, last = map(calendar.label, table["date"].agg(["min", "max"]))
-    counted = " or ".join(fits.verdicts()["quantity"].unique())
+    counted = " or ".join(table["quantity"].unique())
     print(f"Forecast {counted} for {len(table.groupby(['store', 'product'])):,} series, from {first} to {last}.")
     if first_fit.demand_is_lower_bound:
         print(LOWER_BOUND)
@@ -29,16 +30,16 @@ def forecast(arguments: Namespace) -> int:
 
 
 def order(arguments: Namespace) -> int:
-    fits, settings = shelf_fits(arguments.fits, arguments.out), {x: getattr(arguments, x) for x in Policy._fields}
-    settings |= {"seed": arguments.seed, "progress": not arguments.quiet}
+    fits, settings = shelf_fits(arguments.fits, arguments.out), {x: getattr(arguments, x) for x in SETTINGS}
     if arguments.replay is not None:
-        replay = fits.replay_orders(arguments.replay, arguments.stock, **settings)
+        replay = fits.replay_orders(
+            arguments.replay, arguments.stock, seed=arguments.seed, progress=not arguments.quiet, **settings
+        )
         write_csv(path := arguments.out / "replay.csv", replay.periods.round({"cost": 2}), "%Y-%m-%d")
         print(f"{replay}\nWritten to {path}")
         return 0
-    table = fits.orders(
-        arguments.stock, future=arguments.future, counted=arguments.counted, cores=arguments.cores, **settings
-    )
+    given = {"counted": arguments.counted, "future": arguments.future, "sales": None}
+    table, absent = order_tonight(fits, arguments.stock, settings, **given, **running(arguments))
     rounded = table.round({"demand": 1, "lost": 2, "fill_rate": 3, "left": 1, "waste": 2, "cost": 2, "on_hand": 1})
     write_csv(path := arguments.out / "orders.csv", rounded, "%Y-%m-%d")
     sums = table[["order", "demand", "lost", "waste", "cost"]].sum(min_count=1)
@@ -55,8 +56,11 @@ def order(arguments: Namespace) -> int:
         print(f"{noted:,} shelves have a note. Read it before ordering.")
     if doubtful := table.loc[~table["converged"] & table["order"].notna(), "product"].nunique():
         say(f"warning: {doubtful} products' fits had not converged. orders.csv marks them.")
+    if len(absent):
+        print(f"{len(absent):,} shelves are not in the stock, and have no order. not_in_stock.csv lists them.")
+    write_csv(arguments.out / "not_in_stock.csv", absent)
     print(f"Written to {path}")
-    return INCOMPLETE if table["order"].isna().any() else 0
+    return INCOMPLETE if len(absent) or table["order"].isna().any() else 0
 
 
 def backtest(arguments: Namespace) -> int:

@@ -27,6 +27,10 @@ def model_and_sampling(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any]
     return ShelfHMM(arguments.states, **{name: getattr(arguments, name) for name in names}), sampling
 
 
+def is_fits(path: Path) -> bool:
+    return path.is_dir() or path.suffix == ".nc"
+
+
 def shelf_fits(path: Path, out: Path) -> "ShelfFits":
     from shelfwise.models.loading import load
     from shelfwise.models.shelf_hmm.chain.collection import ShelfFits

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 INCOMPLETE, BAD_INPUT, CRASHED, INTERRUPTED, TERMINATED = 1, 2, 3, 130, 143
 LOWER_BOUND = (
     "Demand and lost sales are lower bounds: these totals cannot show a shelf that sells out within a period. Sales by "
-    "the hour can (--period hour, for receipts), and so can a column of stock (--stock-book, for detect)."
+    "the hour can (--period hour, for receipts), and so can a column of stock beside the sales."
 )
 said: set[str] = set()
 

@@ -1,12 +1,10 @@
 """The commands that plan audits and reorder points."""
 
 from argparse import Namespace
-from typing import Any
 
-from shelfwise.cli.inputs import read_beside_sales, running, whole_sales
+from shelfwise.cli.inputs import is_fits, read_beside_sales, running, shelf_fits, whole_sales
 from shelfwise.cli.messages import INCOMPLETE, LOWER_BOUND, as_flags
 from shelfwise.data.activity import stale_stores
-from shelfwise.data.errors import InputError
 from shelfwise.data.output import rounded, write_csv
 from shelfwise.data.readers.amounts import per_series
 from shelfwise.data.readers.inspections import read_audits, read_inspections, read_probabilities
@@ -16,7 +14,6 @@ from shelfwise.inference.summaries import require_share
 
 def audit(arguments: Namespace) -> int:
     from shelfwise.models.audit import ZeroSalesAudit
-    from shelfwise.models.audit.data import PRIOR_OOS_BY_PERIOD
 
     sales, out, audits = whole_sales(arguments), arguments.out, None
     money = {"cost": arguments.cost, "margin": arguments.margin}
@@ -29,17 +26,10 @@ def audit(arguments: Namespace) -> int:
     if arguments.audits is not None:
         audits = read_beside_sales(read_audits, arguments.audits, sales.reading)
     probabilities = arguments.probabilities and read_probabilities(arguments.probabilities, sales)
-    prior_oos, period = arguments.prior_oos, sales.calendar.period
-    if prior_oos is not None:
-        require_share("--prior-oos", prior_oos)
-    elif audits is None and arguments.formula != "filter":
-        prior_oos = PRIOR_OOS_BY_PERIOD.get(period)
-        if prior_oos is None and arguments.formula == "paper":
-            raise InputError(f"Sales by the {period} have no default P(OOS). Give --prior-oos or --audits.")
-    formula: Any = arguments.formula or ("paper" if prior_oos or period == "hour" else "filter")
-    model = ZeroSalesAudit(
-        formula=formula, prior_oos=prior_oos, pool=None if arguments.pool == "none" else arguments.pool
-    )
+    if arguments.prior_oos is not None:
+        require_share("--prior-oos", arguments.prior_oos)
+    pool = None if arguments.pool == "none" else arguments.pool
+    model = ZeroSalesAudit(formula=arguments.formula or "auto", prior_oos=arguments.prior_oos, pool=pool)
     fit = model.fit(audits, sales=sales, method=arguments.method, **running(arguments))
     visits = fit.visits(sales, **money, budget=arguments.budget, horizon=arguments.horizon, probabilities=probabilities)
     write_csv(out / "visits.csv", rounded(visits).assign(converged=fit.converged), sales.calendar.date_format)
@@ -50,7 +40,8 @@ def audit(arguments: Namespace) -> int:
         f"{len(visits):,} of {len(sales.series):,} shelves are worth a visit, for an expected saving of {saving:,.2f}."
     )
     if probabilities is None:
-        print(f"The chances are by the {formula} formula{f', with P(OOS) = {prior_oos:g}' if prior_oos else ''}.")
+        fixed = f", with P(OOS) = {fit.data.prior_oos:g}" if fit.data.prior_oos else ""
+        print(f"The chances are by the {fit.data.formula} formula{fixed}.")
     if audits is not None:
         print(f"{fit.hit_rate()['hit_rate'].item():.0%} of {len(audits):,} past audits found an empty shelf.")
     print(f"Written to {out / 'visits.csv'}")
@@ -59,6 +50,7 @@ def audit(arguments: Namespace) -> int:
 
 def reorder(arguments: Namespace) -> int:
     from shelfwise.models.fill_rate import Demand
+    from shelfwise.models.fill_rate.coming import last_period
     from shelfwise.models.fill_rate.profiles import forecast_means
     from shelfwise.models.fill_rate.settings import checked_settings
 
@@ -67,9 +59,14 @@ def reorder(arguments: Namespace) -> int:
     settings = {name: getattr(arguments, name) for name in (*names, "open_orders", "stock", "on_order")}
     if str(settings["open_orders"]).lower() in ("any", "none"):
         settings["open_orders"] = None
-    checked_settings(sales.series, sales.calendar, arguments.lead_time_unit, sales.reading.conventions, **settings)
-    if arguments.forecast is not None:
-        forecast_means(arguments.forecast, sales.series, sales.calendar)
+    forecast, last = arguments.forecast, int(sales.calendar.number(sales.rows["date"]).max())
+    if forecast is not None and is_fits(forecast):
+        forecast = shelf_fits(forecast, out)
+        last = last_period(forecast)
+    elif forecast is not None:
+        forecast_means(forecast, sales.series, sales.calendar)
+    like = sales.reading.conventions
+    checked_settings(sales.series, sales.calendar, last, arguments.lead_time_unit, like, **settings)
     if arguments.probability is not None:
         require_share("--probability", arguments.probability)
     if arguments.inspections is not None:
@@ -82,8 +79,8 @@ def reorder(arguments: Namespace) -> int:
         method=arguments.method,
         **running(arguments),
     )
-    settings |= {name: getattr(arguments, name) for name in ("lead_time_unit", "weekdays", "forecast", "probability")}
-    policies = fit.reorder(**settings, seed=arguments.seed, cores=arguments.cores, progress=not arguments.quiet)
+    settings |= {name: getattr(arguments, name) for name in ("lead_time_unit", "weekdays", "steady", "probability")}
+    policies = fit.reorder(**settings, forecast=forecast, **running(arguments))
     policies.insert(policies.columns.get_loc("note") + 1, "converged", fit.converged)
     findings = policies["advice"].str.partition(" If ")[0]  # what to do about them is said once, below
     is_lower_bound = fit.data.facts["lower_bound"]

@@ -10,8 +10,8 @@ import pandas as pd
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.output import print_csv, replacing, rounded, write_bytes, write_csv
 from shelfwise.data.tables import KEYS
-from shelfwise.diagnostics.store_lists import render_lists
-from shelfwise.models.shelf_hmm.states.today import OF_A_BOOK
+from shelfwise.diagnostics.store_lists import Unreported, render_lists
+from shelfwise.models.shelf_hmm.states.today import OF_A_BOOK, with_units_to_save
 
 _COLUMNS = {
     "probabilities": [*KEYS, "p_oos", "alert", "status"],
@@ -36,6 +36,7 @@ class Tables:
             print_csv(self._files[name], rows if name in _READ_BACK else rounded(rows), dates, header=False, digits=9)
 
     def add(self, detections: pd.DataFrame, long_runs: pd.DataFrame) -> None:
+        detections = with_units_to_save(detections, self._calendar.trading_days)
         alerts, has_ended = detections[detections["alert"]], long_runs["next_sale"].notna()
         delisted, seasons = long_runs[~has_ended], long_runs[has_ended]
         for name, rows in zip(_COLUMNS, (detections, alerts, delisted, seasons), strict=True):
@@ -59,10 +60,14 @@ def writing_tables(out: Path, calendar: Calendar, has_book: bool, **others: list
     columns = _COLUMNS | others
     if has_book:
         columns |= {name: [*columns[name], *OF_A_BOOK] for name in ("probabilities", "alerts")}
+    else:
+        columns["probabilities"] = [*columns["probabilities"], "to_save"]  # by which `audit` ranks
     with ExitStack() as stack:
         yield Tables({name: stack.enter_context(replacing(out / f"{name}.csv")) for name in columns}, columns, calendar)
 
 
-def write_today(out: Path, today: pd.DataFrame, calendar: Calendar, last_date: pd.Timestamp) -> None:
+def write_today(
+    out: Path, today: pd.DataFrame, calendar: Calendar, last_date: pd.Timestamp, unreported: Unreported
+) -> None:
     write_csv(out / "today.csv", rounded(today), calendar.date_format)
-    write_bytes(out / "today.html", render_lists(today, calendar, last_date).encode())
+    write_bytes(out / "today.html", render_lists(today, calendar, last_date, unreported).encode())

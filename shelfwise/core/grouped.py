@@ -66,7 +66,10 @@ class GroupedData(Dataset[Settings]):
         return {"group": [" / ".join(row) or "all" for row in self.groups.to_numpy()], "parameter": self.parameters}
 
     def for_same_model(self, source: Any, **others: Any) -> Self:
-        other = super().for_same_model(source, **others)
+        return self.with_fitted_groups(super().for_same_model(source, **others))
+
+    def with_fitted_groups(self, other: Self) -> Self:
+        """Give these groups their places in `other` data too, before any new ones."""
         if self.keys:
             other.groups = pd.concat([self.groups, other.groups]).drop_duplicates(ignore_index=True)
         return other

@@ -53,6 +53,13 @@ def stale_stores(activity: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
     return last[is_stale].rename("last_date").reset_index()
 
 
+def silent_on_last_day(activity: pd.DataFrame, calendar: Calendar) -> list[str]:
+    """Name the stores that have no count on the last day, or in the last longer period."""
+    known = activity[activity["products"] > 0]
+    days = calendar.day_number(known["date"])
+    return sorted({*known["store"]} - {*known.loc[days == days.max(), "store"]})
+
+
 def stale_in_words(stale: pd.DataFrame, calendar: Calendar) -> str:
     store, date = stale.iloc[0]
     return (

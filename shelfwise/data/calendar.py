@@ -80,6 +80,10 @@ class Calendar:
             return days * self.hours_per_day + seconds // 3600 - self.first_hour
         return (days - self._first_day) // int(self.days)
 
+    def day_number(self, dates: object) -> np.ndarray:
+        """The number of the day that each date falls in, also outside its hours. A longer period counts as a day."""
+        return Calendar("day").number(dates) if self.period == "hour" else self.number(dates)
+
     def dates(self, numbers: np.ndarray) -> np.ndarray:
         """When each numbered period starts."""
         if self.period in MONTHS:

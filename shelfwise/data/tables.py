@@ -173,11 +173,17 @@ class Sales(Table):
     whole_activity: pd.DataFrame | None = None  # if this is one product's part of a table, `activity` of that table
     is_confirmed: bool = False  # read with outliers="keep"
     is_matched: bool = False  # found to hold some of several fits' products, so that the others sold nothing
+    ignores_stock: bool = False  # by the model's setting, so that no stock column explains a zero
+    cut_short: tuple[tuple[str, int], ...] = ()  # each store whose rows stop short, and the number of that day
 
     @cached_property
     def activity(self) -> pd.DataFrame:
         """What each store did in each period, over all its products."""
-        return activity_of(self.rows, sold_in(self.rows)) if self.whole_activity is None else self.whole_activity
+        activity = activity_of(self.rows, sold_in(self.rows)) if self.whole_activity is None else self.whole_activity
+        if not self.cut_short:
+            return activity
+        cells = pd.MultiIndex.from_arrays([activity["store"], self.calendar.day_number(activity["date"])])
+        return activity.assign(units=activity["units"].mask(cells.isin(self.cut_short), 0.0))  # no sign of its traffic
 
     def for_product(self, product: str) -> Self:
         """The rows of one product; none if it is not in the table."""

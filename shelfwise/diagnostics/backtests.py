@@ -146,10 +146,8 @@ def backtest(
         converged &= fits.converged
         ours = _forecasts(fits, later, past, coming, known, "sales" if stocked is None else "demand", seed, progress)
         ours = ours.dropna() if stocked is None else ours.dropna().merge(stocked.loc[~stocked["out_of_stock"], KEYS])
-        quantity = fits.verdicts().set_index("product")["quantity"]
-        plain = [
-            baseline(past, ours.loc[ours["product"].map(quantity) == x, [*KEYS, "sold"]], x) for x in set(quantity)
-        ]
+        quantity = ours.pop("quantity")
+        plain = [baseline(past, ours.loc[quantity == x, [*KEYS, "sold"]], x) for x in set(quantity)] or [ours]
         for name, rows in {"shelfwise": ours, "baseline": ours[KEYS].merge(pd.concat(plain))}.items():
             parts.append(rows.assign(method=name, origin=date(last).floor("min")))
     rows = pd.concat(parts, ignore_index=True)[["method", "origin", *KEYS, "sold", "mean", *QUANTILES]]
@@ -206,7 +204,7 @@ def _forecasts(
         keys = {"date": x.dates, "store": x.store, "product": x.product, "quantity": x.quantity}
         parts.append(pd.DataFrame({**keys, "mean": mean.mean(axis=0), **quantiles}))
     sold = coming.melt(KEYS, coming.columns.intersection(["units", "tickets"]), "quantity", "sold")
-    return pd.concat(parts).merge(sold).drop(columns="quantity")
+    return pd.concat(parts).merge(sold)
 
 
 def baseline(past: Sales, rows: pd.DataFrame, quantity: str) -> pd.DataFrame:

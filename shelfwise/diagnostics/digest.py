@@ -12,7 +12,13 @@ from shelfwise.diagnostics import selection
 from shelfwise.diagnostics.episodes import Trouble, costliest, find_trouble
 from shelfwise.diagnostics.validation import Validation
 from shelfwise.models.shelf_hmm.states.filters import stacked
-from shelfwise.models.shelf_hmm.states.today import current, in_order_of_visit, todays_list, unit_values
+from shelfwise.models.shelf_hmm.states.today import (
+    current,
+    in_order_of_visit,
+    todays_list,
+    unit_values,
+    with_units_to_save,
+)
 
 RECENT_DAYS = {"hour": 14, "day": 28, "week": 91}  # and otherwise a year
 MOST_SHELVES, MOST_EPISODES = 2000, 10_000  # that a phone's browser still opens at once
@@ -90,6 +96,12 @@ class Digest:
             for key in worst
         }
         return found
+
+    def with_savings(self, detections: pd.DataFrame) -> pd.DataFrame:
+        """Give the detections that were last added their `to_save`, which today's list has settled for its own."""
+        detections = with_units_to_save(detections, self.calendar.trading_days)
+        listed = detections[KEYS].merge(self._today[-1][[*KEYS, "to_save"]], how="left")["to_save"].to_numpy()
+        return detections.assign(to_save=np.where(np.isnan(listed), detections["to_save"], listed))
 
     @property
     def today(self) -> pd.DataFrame:

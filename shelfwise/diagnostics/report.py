@@ -70,7 +70,7 @@ def render(
         choices={kind: in_natural_order(names) for kind, names in choices.items()},
         label=digest.calendar.label,
         period=digest.calendar.noun,
-        quantity=" or ".join(fits["quantity"].unique()),
+        quantity=" or ".join(fits["reported_in"].unique()),
         shelves=list(digest.shelves.itertuples()),
         histories={key: history(rows) for key, rows in digest.histories.items()},
         worst={

@@ -21,7 +21,7 @@ OFFERED = (np.arange(EVERY_DAY + 1) >> np.arange(7)[:, None] & 1).astype(np.bool
 
 # The chance of a zero on a day that is offered, after a sale and after a zero: from fast movers to slow ones
 _ZERO = np.array([[0.04, 0.7], [0.25, 0.65], [0.55, 0.72], [0.85, 0.88]], np.float32)
-_STRAY_SALE = np.float32(0.03)  # on a day that is not offered: a leftover, an order, a holiday
+STRAY_SALE = np.float32(0.03)  # on a day that is not offered: a leftover, an order, a holiday
 _JUMP = np.float32(0.01)  # a day, to a fresh draw from the prior
 
 
@@ -55,7 +55,7 @@ def _take_in_day(pattern: np.ndarray, was_zero: np.ndarray, weekday: int, sold: 
     for speed in range(len(pattern) * informs):
         row, after_sale, after_zero = pattern[speed], _ZERO[speed, 0], _ZERO[speed, 1]
         for k in range(row.size):
-            zero = (after_zero if was_zero[k] else after_sale) if offered[k] else one - _STRAY_SALE
+            zero = (after_zero if was_zero[k] else after_sale) if offered[k] else one - STRAY_SALE
             row[k] *= one - zero if sold else zero
             total += row[k]
     for speed in range(len(pattern) * informs):
@@ -71,7 +71,7 @@ def _is_offered(pattern: np.ndarray, was_zero: np.ndarray, weekday: int, given_z
     offered, balance = OFFERED[weekday], 0.0
     for speed in range(len(pattern)):
         for k in range(was_zero.size):
-            zero = _ZERO[speed, int(was_zero[k])] if offered[k] else 1 - _STRAY_SALE
+            zero = _ZERO[speed, int(was_zero[k])] if offered[k] else 1 - STRAY_SALE
             balance += pattern[speed, k] * (zero if given_zero else 1.0) * (1.0 if offered[k] else -1.0)
     return balance >= 0
 

@@ -13,12 +13,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pandas as pd
 
+from shelfwise.data.activity import CELL
 from shelfwise.data.availability.closures import Closures, idle_hours
+from shelfwise.data.availability.sell_outs import STOCK_COLUMNS, had_nothing_to_sell
 from shelfwise.data.availability.statuses import Statuses, long_run, sells_elsewhere
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.cleaning.periods import series_codes
 from shelfwise.data.options import SCHEDULES
-from shelfwise.data.tables import Sales, sold_in
+from shelfwise.data.tables import Sales, sold_in, with_text_keys
 from shelfwise.kernels.schedule import CLOSED, INSISTED, NEVER, NOT_OFFERED, OFFERED, PRIOR, History, follow
 
 OPEN, LISTED = FLAGS = ["_open", "_listed"]
@@ -75,20 +77,24 @@ class Schedule:
         schedule = cls.unknown(series[-1] + 1, calendar, sales.schedule, sales.from_first_sale)
         if sales.schedule != "infer":
             return schedule
-        closures = Closures.learn(sales.activity, stores, calendar, sales.absent == "zero")
+        rows = _rows_of(sales)
+        ran_dry = had_nothing_to_sell(rows)
+        activity = _without_lone_stockouts(sales.activity, rows[ran_dry])
+        closures = Closures.learn(activity, stores, calendar, sales.absent == "zero")
         store = stores.get_indexer(sales.rows["store"].iloc[np.flatnonzero(np.diff(series, prepend=-1))].astype(str))
         schedule = dataclasses.replace(schedule, closures=Closures(*(x[store] for x in closures)))
         period, sold = calendar.number(sales.rows["date"]), sold_in(sales.rows) > 0
         if calendar.period == "hour":
             days_sold = np.zeros(schedule.idle.shape)
-            np.add.at(days_sold, (series[sold], calendar.slots(period[sold])[1]), 1)
+            is_offered = sold | ran_dry
+            np.add.at(days_sold, (series[is_offered], calendar.slots(period[is_offered])[1]), 1)
             schedule = dataclasses.replace(schedule, idle=idle_hours(days_sold))
         if schedule.history.pattern.size:
             first_sale = np.full(len(store), -NEVER)
             np.minimum.at(first_sale, series[sold], period[sold])
             age = period - first_sale[series]
             early = (age >= 0) & (age < _FIRST_DAYS * calendar.periods_per_day)
-            schedule._learn_first_weekdays(with_flags(sales.rows[early]), series[early], sales.activity)
+            schedule._learn_first_weekdays(with_flags(rows[early]), series[early], sales.activity)
         return schedule
 
     def _learn_first_weekdays(self, rows: pd.DataFrame, series: np.ndarray, activity: pd.DataFrame) -> None:
@@ -176,12 +182,30 @@ class Schedule:
             own = rows[["store", "date"]].iloc[zeros]
             is_idle = self.idle[series[zeros], self.calendar.slots(self.calendar.number(own["date"]))[1]]
             shut, products = self.closures.shut(own, series[zeros], activity, self.calendar)
+            ran_dry = had_nothing_to_sell(rows)[zeros]
+            shut &= ~ran_dry | (products > 1)
             # If the user says that such a store was open, "nothing was offered" must not shut it by another name.
+            is_insisted = ran_dry | (shut & (products > 1))
             status[zeros] = np.select(
-                [shut & (is_open[zeros] != 1), shut & (products > 1), is_idle], [CLOSED, INSISTED, NOT_OFFERED]
+                [shut & (is_open[zeros] != 1), is_insisted, is_idle], [CLOSED, INSISTED, NOT_OFFERED]
             )
         status[is_open == 0] = CLOSED
         return status, listed
+
+
+def _rows_of(sales: Sales) -> pd.DataFrame:
+    if sales.ignores_stock:
+        return sales.rows.drop(columns=list(STOCK_COLUMNS), errors="ignore")
+    return sales.rows
+
+
+def _without_lone_stockouts(activity: pd.DataFrame, dry_rows: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the periods in which a store's only product had run dry. Their silence is no sign of a closure."""
+    if dry_rows.empty:
+        return activity
+    dry_cells = pd.MultiIndex.from_frame(with_text_keys(dry_rows[CELL]))
+    is_dry = pd.MultiIndex.from_frame(activity[CELL]).isin(dry_cells)
+    return activity[~(is_dry & (activity["products"] == 1))]
 
 
 def series_numbers(rows: pd.DataFrame) -> np.ndarray:
@@ -196,7 +220,7 @@ def learn(sales: Sales) -> tuple[Schedule, Statuses]:
     """The schedule of `sales.series` before their first rows, and the statuses of the table's own rows."""
     if sales not in _learned:
         schedule = Schedule._learn(sales)
-        statuses = schedule.follow(with_flags(sales.rows), series_numbers(sales.rows), sales.activity)[0]
+        statuses = schedule.follow(with_flags(_rows_of(sales)), series_numbers(sales.rows), sales.activity)[0]
         gaps = statuses.usual_gaps()
         _learned[sales] = dataclasses.replace(schedule, usual_gap=gaps), dataclasses.replace(statuses, usual_gap=gaps)
     return _learned[sales]

@@ -1,17 +1,20 @@
 """What a table shows of periods whose sales were cut short by the stock."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import betainc, pdtr
+from scipy.special import bdtrc, betainc, pdtr
 
 from shelfwise.data.errors import DataWarning
+from shelfwise.data.tables import sold_in
+from shelfwise.kernels.schedule import STRAY_SALE
 
 STOCK_COLUMNS = ("stock", "in_stock", "out_of_stock")
 BOOK_COLUMNS = ("stock", "received", "counted")
 _CHANCE, _LEAST_CEILING = 1e-4, 2
+_MORE_THAN_STRAYS = 0.01  # a chance
 _FOLLOWING, _LIMITING, _FEWEST_FIGURES, _FEWEST_SELL_OUTS = 0.3, 1e-3, 30, 3
 
 
@@ -20,6 +23,37 @@ def units_to_sell(rows: pd.DataFrame) -> np.ndarray:
     stock, in_stock, out = rows.reindex(columns=list(STOCK_COLUMNS)).to_numpy(float).T
     found = np.where((in_stock < 1) | (out > 0), rows["units"].to_numpy(float), stock.clip(0))
     return np.where(np.isnan(found), np.inf, found)
+
+
+def had_nothing_to_sell(rows: pd.DataFrame) -> np.ndarray:
+    """Mark the rows that sold nothing, and whose stock or flag says that there was nothing to sell."""
+    usable = [name for name in STOCK_COLUMNS if name in rows and pd.api.types.is_numeric_dtype(rows[name])]
+    if not usable or "units" not in rows:
+        return np.zeros(len(rows), bool)
+    return np.asarray((rows["units"] == 0) & (units_to_sell(rows[["units", *usable]]) == 0))
+
+
+def weekdays_gone_silent(
+    rows: pd.DataFrame, series: np.ndarray, count: int, stock_columns: Collection[str]
+) -> np.ndarray:
+    """Mark the weekdays, (series, 7), on which a lack of sales may well be a lack of stock.
+
+    Those are the ones with more sales in the last year than strays would explain, unless the book has since shown
+    stock that did not sell. `series` gives each row's number, out of `count`.
+    """
+    days = pd.DataFrame({"series": series, "day": rows["date"].dt.normalize(), "sold": sold_in(rows)})
+    days["stock"] = rows["stock"] if "stock" in stock_columns and "stock" in rows else np.nan
+    days = days[days["day"] > days["day"].max() - pd.Timedelta(days=365)].dropna(subset="sold")
+    days = days.groupby(["series", "day"], as_index=False).max()
+    days["has_sale"] = days["sold"] > 0
+    days["went_unsold"] = ~days["has_sale"] & (days["stock"] > 0)
+    weekdays = days.groupby(["series", days["day"].dt.day_of_week]).agg(
+        days=("has_sale", "size"), selling=("has_sale", "sum"), went_unsold=("went_unsold", "last")
+    )
+    by_chance = bdtrc(weekdays["selling"] - 1, weekdays["days"], float(STRAY_SALE))
+    found = np.zeros((count, 7), bool)
+    found[tuple(weekdays.index.to_frame().to_numpy().T)] = (by_chance < _MORE_THAN_STRAYS) & ~weekdays["went_unsold"]
+    return found
 
 
 def flagged_states(rows: pd.DataFrame) -> np.ndarray:

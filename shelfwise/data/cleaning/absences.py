@@ -1,19 +1,35 @@
 """What a row's absence means: a zero sale, or a closed store."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.cleaning.cut_short import cut_in_words, last_day_beside_usual, stores_cut_short
 from shelfwise.data.cleaning.periods import series_codes
 from shelfwise.data.options import option
 from shelfwise.data.reader import Parsed
-from shelfwise.data.tables import COUNTS, KEYS
+from shelfwise.data.tables import COUNTS, KEYS, sold_in
 
 MOST_ROWS = 50_000_000
 _NEVER_FILLED = ("price", "stock", "received", "counted", "in_stock", "out_of_stock")
 
 
-def fill_absent_rows(parsed: Parsed, calendar: Calendar) -> pd.DataFrame | None:
+def find_cut_stores(parsed: Parsed, calendar: Calendar) -> tuple[tuple[str, int], ...]:
+    """Give each store whose rows for the last day stop short, with that day's number."""
+    frame = parsed.frame
+    if parsed.options.absent != "auto":
+        return ()
+    day = int(calendar.day_number([frame["date"].max()])[0])
+    writes_zeros = bool((sold_in(frame) == 0).any())
+    stores = stores_cut_short(last_day_beside_usual(frame, calendar, day), writes_zeros)
+    if stores:
+        parsed.log.assume(cut_in_words(stores))
+    return tuple((store, day) for store in stores)
+
+
+def fill_absent_rows(parsed: Parsed, calendar: Calendar, cut_short: Sequence[tuple[str, int]]) -> pd.DataFrame | None:
     """Add a zero for each trading period, from a series' first row to the end of the data.
 
     The rows must be sorted and unique. Returns the trading periods, unless absent rows are unknown.
@@ -42,6 +58,9 @@ def fill_absent_rows(parsed: Parsed, calendar: Calendar) -> pd.DataFrame | None:
         _note_closures(parsed, slot, products_in_store, span, bool((frame[counts] == 0).any(axis=None)))
     if policy == "missing":
         return None
+    for store, day in cut_short:
+        is_own = traded // span == frame["store"].cat.categories.get_loc(store)
+        traded = traded[~is_own | ((traded % span + origin) // calendar.periods_per_day != day)]
 
     begin, end = (np.searchsorted(traded, slot[firsts]), np.searchsorted(traded, (slot[firsts] // span + 1) * span))
     _refuse_too_many(parsed, int((end - begin).sum()))

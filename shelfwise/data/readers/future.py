@@ -9,6 +9,7 @@ import pandas as pd
 
 from shelfwise.data.availability.schedule import flag_columns
 from shelfwise.data.calendar import MONTHS, Calendar
+from shelfwise.data.cleaning.promotions import is_promotion_heading, name_promotions
 from shelfwise.data.cleaning.repeats import resolve_repeats
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.files.sources import Source
@@ -83,15 +84,18 @@ def _parsed(source: Source, used: Columns, options: ReadOptions) -> tuple[pd.Dat
     parsed.require("date")
     parsed.name_missing_keys()
     resolve_repeats(parsed)
+    name_promotions(parsed)
     for column in parsed.frame.columns.intersection(["price", "store_tickets"]):
         parsed.refuse(parsed.frame[column] < 0, column, f"{{{column}:g}} is negative. Mend it, or leave it blank.")
     rows, name = with_text_keys(parsed.frame.drop(columns=ROW)), parsed.log.reading().source
-    for column in rows.columns.difference([*KEYS, *COUNTS, *used, *flag_columns(rows).values()]):
+    known = [*KEYS, *COUNTS, *used, *flag_columns(rows).values()]
+    if any(map(is_promotion_heading, used)):
+        known += filter(is_promotion_heading, rows.columns)
+    for column in rows.columns.difference(known):
         message = f"column {column!r} is no covariate of the fit, so it changes nothing. Fit with it in covariates."
         warnings.warn(f"{name}: {message}", DataWarning, stacklevel=5)
     for column in (x for x in rows if used.get(x) and rows[x].dtype.kind != "f"):
         if unseen := set(rows[column].dropna()) - set(used[column]):
-            known = ", ".join(used[column])
-            problem = f"the fit saw no such label. Choose from: {known}."
+            problem = f"the fit saw no such label. Choose from: {', '.join(used[column])}."
             parsed.refuse(rows[column].isin(unseen), column, problem.replace("{", "{{").replace("}", "}}"))
     return rows.astype({"date": "datetime64[ns]"}), name

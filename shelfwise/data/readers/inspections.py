@@ -52,7 +52,7 @@ def read_audits(source: AuditSource, **options: Any) -> Audits:
 
 
 def read_probabilities(source: Source, like: Table | None = None) -> pd.DataFrame:
-    """`date`, `store`, `product`, `p_oos` and any `to_save`, as the shelf model gives them."""
+    """`date`, `store`, `product`, `p_oos` and any `to_save` and `cause`, as the shelf model gives them."""
     parsed = parse(source, ReadOptions.of({"like": like}))
     parsed.require("date")
     parsed.name_missing_keys()
@@ -61,7 +61,7 @@ def read_probabilities(source: Source, like: Table | None = None) -> pd.DataFram
     if "to_save" in parsed.frame:
         parsed.require_numbers("to_save")
     resolve_repeats(parsed)
-    return with_text_keys(parsed.frame.filter([*KEYS, "p_oos", "to_save"])).astype({"date": "datetime64[ns]"})
+    return with_text_keys(parsed.frame.filter([*KEYS, "p_oos", "to_save", "cause"])).astype({"date": "datetime64[ns]"})
 
 
 def inspections_from(parsed: Parsed) -> Inspections:

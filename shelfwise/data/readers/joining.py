@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.cleaning.cut_short import by_day, stores_cut_short
 from shelfwise.data.cleaning.outliers import CONFIRM, LEAST_COUNT, TIMES_LARGEST, is_shared
+from shelfwise.data.cleaning.promotions import PROMOTION, as_flags
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.options import option
 from shelfwise.data.parsing.cells import Numbers
@@ -56,7 +58,13 @@ def refuse_other_product(later: Sales, fitted: Sequence[str]) -> None:
 
 
 def with_labels(frame: pd.DataFrame, categories: Mapping[str, Sequence[str]]) -> pd.DataFrame:
-    """Turn back into labels a text column that was read as numbers, because it held only "0", "no" or "none"."""
+    """Code each column as a fit did, which has these `categories`.
+
+    A text column that was read as numbers, because it held only "0", "no" or "none", gets its labels back. Promotions
+    that were fitted as a flag become one.
+    """
+    if PROMOTION in frame and PROMOTION not in categories:
+        frame = frame.assign(**{PROMOTION: as_flags(frame[PROMOTION])})
     for name, labels in categories.items():
         if name in frame and frame[name].dtype.kind == "f":
             read = Numbers(Column.of(name, list(labels)))
@@ -116,6 +124,25 @@ def silent_zeros(later: Sales, calendar: Calendar, series: pd.DataFrame, *seen: 
     cells = series.merge(_trading(later, calendar, known), on="store")
     silent = cells[~pd.MultiIndex.from_frame(cells[KEYS]).isin(pd.MultiIndex.from_frame(known))]
     return silent.assign(**{name: 0.0 for name in COUNTS if name in later.rows})
+
+
+def with_cut_stores(later: Sales, usual: pd.DataFrame, calendar: Calendar) -> Sales:
+    """Mark the stores whose rows stop short, so that no series without a row is taken to have sold nothing there.
+
+    `usual` is from `last_day_beside_usual`, for earlier rows and the last day of `later`.
+    """
+    if later.trading is None or later.absent != "auto" or later.whole_activity is not None:
+        return later
+    days = calendar.day_number(later.rows["date"])
+    day = int(days.max())
+    tonight = by_day(later.rows, calendar, day)
+    sold = usual[["store", "product"]].merge(tonight, how="left")["sold"]
+    # In a file of several days, the reader has filled in zeros of its own.
+    writes_zeros = days.min() == day and calendar.period != "hour" and bool((tonight["sold"] == 0).any())
+    stores = stores_cut_short(usual.assign(sold=sold.fillna(usual["sold"])), writes_zeros)
+    cut_short = {*later.cut_short, *((store, day) for store in stores)}
+    trading = later.trading[~later.trading["store"].isin([store for store, _ in cut_short])]
+    return dataclasses.replace(later, trading=trading, cut_short=tuple(sorted(cut_short)))
 
 
 def wild_counts(rows: pd.DataFrame, name: str, largest: Any, source: str) -> np.ndarray:

@@ -37,6 +37,8 @@ class ByProduct:
         self.calendar: Calendar = sales.calendar
         self.reading: Reading = sales.reading
         self.activity, self.series = sales.activity, sales.series
+        self.columns = list(sales.rows.columns)
+        self.cut_stores = [store for store, _ in sales.cut_short]
         self.first_date, self.last_date = sales.rows["date"].min(), sales.rows["date"].max()
         self.lasting_options: dict[str, Any] = {}  # those that later files of the same sales need too
         self.unreadable: dict[str, str] = {}

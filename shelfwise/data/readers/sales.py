@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.calendar import Calendar
-from shelfwise.data.cleaning.absences import carry_prices, fill_absent_rows
+from shelfwise.data.cleaning.absences import carry_prices, fill_absent_rows, find_cut_stores
 from shelfwise.data.cleaning.clock_changes import join_doubled_hours, to_trading_days, without_skipped_hours
 from shelfwise.data.cleaning.outliers import omit_short_total, omit_stray_dates, omit_wild_values
 from shelfwise.data.cleaning.periods import infer_calendar, series_codes, settle_totals
+from shelfwise.data.cleaning.promotions import name_promotions
 from shelfwise.data.cleaning.quantities import (
     check_counts,
     in_whole_units,
@@ -82,6 +83,7 @@ def sales_from(parsed: Parsed) -> Sales:
         omit_short_total(parsed, calendar)
     check_counts(parsed)
     to_opening_stock(parsed)
+    name_promotions(parsed)
     for name in parsed.frame.columns.intersection([*COUNTS, "store_tickets"]):
         parsed.log.count(f"blank {name}, treated as unknown", parsed.frame[name].isna().sum())
     if "store_tickets" in parsed.frame and 0 < (blank := parsed.frame["store_tickets"].isna().mean()) < 1:
@@ -89,7 +91,8 @@ def sales_from(parsed: Parsed) -> Sales:
             f"{blank:.1%} of rows have no store_tickets. A model that uses them cannot observe those periods."
         )
     parsed.frame = parsed.frame.drop(columns=ROW)
-    trading = fill_absent_rows(parsed, calendar)
+    cut_short = find_cut_stores(parsed, calendar)
+    trading = fill_absent_rows(parsed, calendar, cut_short)
     if calendar.period == "hour":
         trading = without_skipped_hours(parsed, trading)
     carry_prices(parsed)
@@ -110,7 +113,10 @@ def sales_from(parsed: Parsed) -> Sales:
     if calendar.period == "hour":  # hours keep their own stamps, and so must their inspections
         parsed.log.conventions.pop("day_ends", None)
     settings = from_first_sale, parsed.options.absent, parsed.options.schedule
-    return Sales(frame[order], calendar, trading, *settings, is_confirmed=not omits, reading=parsed.log.reading())
+    reading = parsed.log.reading()
+    return Sales(
+        frame[order], calendar, trading, *settings, is_confirmed=not omits, cut_short=cut_short, reading=reading
+    )
 
 
 def _by_day(parsed: Parsed, trading: pd.DataFrame | None) -> tuple[Calendar, pd.DataFrame | None]:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
 from shelfwise.data.files.sources import Source
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.parsing.headers import listing, squeezed
@@ -18,16 +20,23 @@ from shelfwise.data.tables import with_text_keys
 # In a table of stock, "Available" and "Quantity" are neither a flag nor sales.
 _NO_ROLES = dict.fromkeys(("date", "units", "in_stock", "out_of_stock", "price", "ticket"), "")
 _ALSO_STOCK = "(qty|quantity|units)?(available|counted|count|balance)?(qty|quantity|units)?"
+# Not `last_count_date` and the like, which a running book has beside a figure that is today's
+_DATE = "(stock|inventory|snapshot|count|business|report|balance)?(date|datum|fecha|datetime|timestamp)|asof(date)?|day"
 _SETTINGS = ("lead_time", "review", "pack", "shelf_life", "holding", "shortage", "waste", "target")  # may be beside it
 
 
 def read_stock(
-    series: pd.DataFrame, stock: PerSeries, on_order: PerSeries | None, like: Mapping[str, Any]
+    series: pd.DataFrame,
+    stock: PerSeries,
+    on_order: PerSeries | None,
+    like: Mapping[str, Any],
+    calendar: Calendar,
+    last: int,
 ) -> pd.DataFrame:
-    """`stock` and `on_order` for each of the `series`, counted as the sales were. An unknown stock is NaN.
+    """`stock`, `on_order` and `listed` for each of the `series`, after period number `last`. An unknown one is NaN.
 
-    Both are given in the unit of the sales' file, whose conventions `like` has. By default the second is in the first's
-    table, or none.
+    The first two are given in the unit of the sales' file, whose conventions `like` has, and are counted as the sales
+    were. By default the second is in the first's table, or none.
     """
     size = like.get("unit_size")
     limits: dict[str, Any] = {"like": like, "whole": size is None}
@@ -45,7 +54,30 @@ def read_stock(
                 series.iloc[0]
             )
         )
-    return pd.DataFrame({"stock": on_hand, "on_order": coming}).div(size or 1).add(1e-9).floordiv(1)
+    found = pd.DataFrame({"stock": on_hand, "on_order": coming}).div(size or 1).add(1e-9).floordiv(1)
+    if parsed is None:
+        return found.assign(listed=np.nan)
+    refuse_other_days(parsed.log.source, parsed.frame.get("date"), calendar, last)
+    return found.assign(listed=_listed(series, parsed))
+
+
+def refuse_other_days(
+    source: str, dates: pd.Series | None, calendar: Calendar, last: int, *, allow_earlier: bool = False
+) -> None:
+    """Stop unless a stock's `dates` are in the day or period numbered `last`, or on the morning after it."""
+    if dates is None:
+        return
+    days_after = calendar.day_number(dates) - last // calendar.periods_per_day
+    is_wrong = days_after > 1
+    if not allow_earlier:
+        is_wrong |= days_after < 0
+    if is_wrong.any():
+        reached = calendar.label(calendar.dates(np.array([last]))[0])
+        mend = "Add the sales up to then first" if days_after[is_wrong][0] > 0 else "Give the stock as it stood then"
+        raise InputError(
+            f"{source}: the stock is dated {dates[is_wrong].iloc[0]:%Y-%m-%d}, and the sales end on {reached}. {mend}, "
+            "or remove the column of dates if the figures do hold."
+        )
 
 
 class Position(NamedTuple):
@@ -56,9 +88,12 @@ class Position(NamedTuple):
     on_hand: np.ndarray  # NaN where blank
     due: dict[int, np.ndarray]
     expiring: dict[int, np.ndarray]
+    listed: np.ndarray  # 1, 0, or NaN where nothing is said
+    dates: pd.Series | None  # at whose end the figures held
+    is_counted: bool  # whether `on_hand` is certain
 
 
-def read_position(source: Source, like: Mapping[str, Any]) -> Position:
+def read_position(source: Source, like: Mapping[str, Any], is_counted: bool = False) -> Position:
     """A table with `store`, `product`, `on_hand`, and any `due_1`, `due_2`, ... and `expiring_1`, ..."""
     parsed, by_period = _parsed(source, like), dict[str, dict[int, np.ndarray]](due={}, expiring={})
     parsed.name_missing_keys()
@@ -75,7 +110,7 @@ def read_position(source: Source, like: Mapping[str, Any]) -> Position:
             by_period[found[1]][int(found[2])] = np.nan_to_num(units(name))
         elif re.fullmatch(ON_ORDER, squeezed(heading)):
             others.append((heading, name, True))
-        elif name != "stock" and name not in _SETTINGS and parsed.frame[name].dtype.kind == "f":
+        elif name not in ("stock", "listed", *_SETTINGS) and parsed.frame[name].dtype.kind == "f":
             others.append((heading, name, False))
     for heading, name, is_on_order in others if not by_period["due"] else ():
         mend = "name it by when it arrives: due_1 for the start of the next period, due_2 for the one after, and so on."
@@ -85,17 +120,39 @@ def read_position(source: Source, like: Mapping[str, Any]) -> Position:
             log.assume(f"Nothing is taken to be on its way. If {heading!r} is, {mend}", warn=True)
     is_too_many = pd.Series(sum(by_period["expiring"].values()) > on_hand, parsed.frame.index)
     parsed.refuse(is_too_many, "stock", "more is expiring than the {stock:g} on hand. Mend one or the other.")
-    return Position(log.source, series.reset_index(drop=True), on_hand, by_period["due"], by_period["expiring"])
+    return Position(
+        source=log.source,
+        series=series.reset_index(drop=True),
+        on_hand=on_hand,
+        due=by_period["due"],
+        expiring=by_period["expiring"],
+        listed=_listed(series, parsed),
+        dates=parsed.frame["date"].reset_index(drop=True) if "date" in parsed.frame else None,
+        is_counted=is_counted,
+    )
 
 
 def _parsed(source: Any, like: Mapping[str, Any]) -> Parsed:
     parsed = parse(source, ReadOptions.of({"columns": _NO_ROLES, "like": like}))
+    roles = {}
     if "stock" not in parsed.frame:
         headings = [x for x in parsed.headings if x and re.fullmatch(_ALSO_STOCK, squeezed(x))]
         if len(headings) != 1:
             parsed.log.fail(f"there is no column 'stock'. {listing(parsed.headings)} Give one that name.")
-        return parse(source, ReadOptions.of({"columns": _NO_ROLES | {"stock": headings[0]}, "like": like}))
-    return parsed
+        roles["stock"] = headings[0]
+    if dated := [x for x in parsed.headings if x and re.fullmatch(_DATE, squeezed(x))]:
+        roles["date"] = dated[0]
+    if not roles:
+        return parsed
+    return parse(source, ReadOptions.of({"columns": _NO_ROLES | roles, "like": like}))
+
+
+def _listed(series: pd.DataFrame, parsed: Parsed) -> np.ndarray:
+    if "listed" not in parsed.frame:
+        return np.full(len(series), np.nan)
+    cells = parsed.frame["listed"]
+    parsed.refuse(cells.notna() & ~cells.isin([0, 1]), "listed", "'{listed}' is not yes or no. Give 1, 0 or a blank.")
+    return np.asarray(of_each(series, parsed, "listed"))
 
 
 def _on_order(parsed: Parsed, is_needed: bool) -> str | None:
@@ -107,7 +164,9 @@ def _on_order(parsed: Parsed, is_needed: bool) -> str | None:
         parsed.log.fail(
             f"it is unclear what is on order. {listing(parsed.headings)} Give all of it in one, 'on_order'."
         )
-    if not found and (others := [repr(heading) for name, heading in numbers.items() if name != "stock"]):
+    if not found and (
+        others := [repr(heading) for name, heading in numbers.items() if name not in ("stock", "listed")]
+    ):
         parsed.log.assume(
             f"Nothing is taken to be on order. If {' or '.join(others)} is, name it 'on_order'.", warn=True
         )

@@ -39,7 +39,9 @@ def forecast(
         past = read_sales(sales).to_frame()
         past = past[(past["store"] == str(store)) & past["product"].isin([product, "product"])]
         past = past[past["date"] <= dates.max()].tail((_PAST + 1) * len(rows))
-        counted = "tickets" if {"tickets", "store_tickets"} <= set(past) or "units" not in past else "units"
+        counted = "units" if "units" in past else "tickets"
+        if "quantity" in rows and rows["quantity"].iloc[0] in past:
+            counted = rows["quantity"].iloc[0]
         ax.plot(past["date"], past[counted], color=INK, lw=1, marker=".", ms=3, label=counted)
     ax.fill_between(dates, rows["lower"], rows["upper"], color=CALM, alpha=0.2, lw=0, label="demand's interval")
     ax.plot(dates, rows["mean"], color=CALM, marker=".", ms=3, label="expected demand")

@@ -1,5 +1,6 @@
 """The settings of the audit model, and the calls that start from them."""
 
+import dataclasses
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
@@ -33,11 +34,13 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
     Args:
         random_fixes: Whether staff may restock a shelf unasked. Without, r is 1.
         formula: How an audit's finding depends on its run: by the chain's own "filter", or by the "paper",
-            which adds `prior_oos`, its P(OOS).
+            which adds `prior_oos`, its P(OOS). By default the paper's for hourly sales, for daily sales without audits,
+            and with a fixed P(OOS); and otherwise the filter.
         pool: "product", "store" or "series" gives each its own parameters around a population's. None gives
-            one set to all.
+            one set to all. "auto" is by series if there are sales, since products differ widely in how often they sell.
         priors: Replacements for `w`, `p`, `r`, `prior_oos` and the `_scale` of each.
-        prior_oos: A fixed P(OOS) for the paper's formula. By default it is estimated, which takes audits.
+        prior_oos: A fixed P(OOS) for the paper's formula. By default audits estimate it. Without audits it is 0.2 by
+            the hour and 0.8 by the day.
 
     >>> sw.ZeroSalesAudit(formula="paper", pool="store")
     ZeroSalesAudit(formula='paper', pool='store')
@@ -50,18 +53,18 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
 
     _: KW_ONLY
     random_fixes: bool = True
-    formula: Literal["filter", "paper"] = "filter"
-    pool: Literal["product", "store", "series"] | None = None
+    formula: Literal["auto", "filter", "paper"] = "auto"
+    pool: Literal["auto", "product", "store", "series"] | None = "auto"
     priors: Priors = ()
     prior_oos: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("random_fixes", self.random_fixes, (True, False))
-        require_choice("formula", self.formula, ("filter", "paper"))
-        require_choice("pool", self.pool, tuple(POOLS))
+        require_choice("formula", self.formula, ("auto", "filter", "paper"))
+        require_choice("pool", self.pool, ("auto", *POOLS))
         if self.prior_oos is not None:
             require_share("prior_oos", self.prior_oos)
-            if self.formula != "paper":
+            if self.formula == "filter":
                 raise InputError("The filter has no P(OOS). Choose the paper's formula, or leave P(OOS) out.")
             self._replace(prior_oos=float(self.prior_oos))
         supports = {name: prior.support for name, prior in DEFAULT_PRIORS.items()}
@@ -109,13 +112,18 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         Returns:
             An `AuditFit`.
 
-        >>> model.fit(truth.data, sales=truth.sales, method="fast", seed=1).summary()[["parameter", "mean"]].round(2)
-          parameter  mean
-        0         w  0.04
-        1         p  0.40
-        2         r  0.84
+        >>> fit = model.fit(truth.data, sales=truth.sales, method="fast", seed=1)
+        >>> fit.summary()[["store", "parameter", "mean"]].head(3).round(1)
+             store parameter  mean
+        0  store_1         w   0.0
+        1  store_1         p   0.4
+        2  store_1         r   0.8
         """
-        return self.fit_data(AuditData.read(self, audits, sales), seed, cores, progress, sampling).warn_if_at_prior()
+        model = self
+        if self.pool == "auto" and sampling.get("method") == "metropolis":
+            model = dataclasses.replace(self, pool=None)
+        data = AuditData.read(model, audits, sales)
+        return model.fit_data(data, seed, cores, progress, sampling).warn_if_at_prior()
 
     def sample(self, data: AuditData, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sample:
         if sampling.method != "metropolis":
@@ -157,7 +165,8 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         >>> bool(model.maximum_likelihood(truth.data, sales=truth.sales).p_value < 0.05)
         True
         """
-        return maximise(audits, sales, p, self.formula == "paper", self.prior_oos)
+        is_papers = self.formula == "paper" or self.prior_oos is not None
+        return maximise(audits, sales, p, is_papers, self.prior_oos)
 
     def simulate(
         self,
@@ -171,7 +180,7 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         audit_after: int | tuple[int, int] | None = (1, 8),
         seed: int | None = None,
     ) -> AuditSimulation:
-        """Simulate daily sales and audits. With `pool`, groups' log odds spread by 0.4 around those given.
+        """Simulate daily sales and audits. With a `pool` named, groups' log odds spread by 0.4 around those given.
 
         Args:
             stores: How many.
@@ -192,4 +201,4 @@ class ZeroSalesAudit(GroupedModel[AuditData, AuditFit], kind="audit"):
         {3}
         """
         chain = {"w": w, "p": p, "r": r if self.random_fixes else 1.0}
-        return simulate(chain, POOLS[self.pool], stores, products, periods, audit_after, seed)
+        return simulate(chain, POOLS.get(self.pool, []), stores, products, periods, audit_after, seed)

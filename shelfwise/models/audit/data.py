@@ -44,6 +44,21 @@ class AuditSettings(ModelSettings, Protocol):
     def prior_oos(self) -> float | None: ...
 
 
+def _choose_formula(model: AuditSettings, period: str | None, has_audits: bool) -> tuple[str, float | None]:
+    """Give the formula, and its P(OOS) unless that is to be estimated. `period` is that of any sales."""
+    if model.formula == "filter":
+        return "filter", None
+    if model.prior_oos is not None:
+        return "paper", model.prior_oos
+    if has_audits or period is None:
+        return "paper" if model.formula == "paper" or period == "hour" else "filter", None
+    if period in PRIOR_OOS_BY_PERIOD:
+        return "paper", PRIOR_OOS_BY_PERIOD[period]
+    if model.formula == "paper":
+        raise InputError(f"Sales by the {period} have no default P(OOS). Give prior_oos (--prior-oos), or audits.")
+    return "filter", None
+
+
 class AuditData(GroupedData[AuditSettings]):
     """`tables` has `audits`, or `runs` and `nonzero`, or all three. The first two have a `weight`."""
 
@@ -51,9 +66,14 @@ class AuditData(GroupedData[AuditSettings]):
 
     def __init__(self, model: AuditSettings, tables: Mapping[str, pd.DataFrame], facts: Mapping[str, Any]) -> None:
         super().__init__(model, tables, facts)
-        learns_prior = model.formula == "paper" and model.prior_oos is None
-        self.parameters = ("w", "p", *["r"] * model.random_fixes, *["prior_oos"] * learns_prior)
-        self.keys = POOLS[model.pool]
+        self.formula, self.prior_oos = _choose_formula(model, facts.get("period"), "audits" in tables)
+        self.parameters = ("w", "p", "r") if model.random_fixes else ("w", "p")
+        if self.formula == "paper" and self.prior_oos is None:
+            self.parameters += ("prior_oos",)
+        if model.pool == "auto":
+            self.keys = SERIES if "runs" in tables else []
+        else:
+            self.keys = POOLS[model.pool]
         names = {"audits": "audit findings", "runs": "runs of zero sales"}
         self.quantity = " and ".join(text for name, text in names.items() if name in tables)
 
@@ -74,7 +94,8 @@ class AuditData(GroupedData[AuditSettings]):
                 raise InputError(f"{sources[-1]}: no period follows a sale, so there is nothing to learn. Give more.")
         if not sources:
             raise InputError("Give audits, sales or both.")
-        data = cls(model, tables, {"source": " and ".join(dict.fromkeys(sources))})
+        period = None if sales is None else sales.calendar.period
+        data = cls(model, tables, {"source": " and ".join(dict.fromkeys(sources)), "period": period})
         if len(sources) == 2 and data.keys:
             strays = tables["audits"][data.keys].merge(tables["nonzero"][data.keys], how="left", indicator=True)
             if (strays["_merge"] != "both").all():
@@ -83,6 +104,20 @@ class AuditData(GroupedData[AuditSettings]):
                 )
                 warnings.warn(f"{sources[0]}: {message} Add or mend those columns.", DataWarning, stacklevel=3)
         return data
+
+    def like(self, source: AuditSource) -> Self:
+        return self._read_as_fitted(source)
+
+    def for_same_model(self, source: Any, **others: Any) -> Self:
+        return self.with_fitted_groups(self._read_as_fitted(source, **others))
+
+    def _read_as_fitted(self, audits: AuditSource | None, sales: SalesSource | None = None) -> Self:
+        """Keep the formula and the groups that these data settled, whichever tables the others have."""
+        other = self.read(self.model, audits, sales)
+        other.formula, other.prior_oos = self.formula, self.prior_oos
+        other.parameters, other.keys = self.parameters, self.keys
+        vars(other).pop("groups", None)
+        return other
 
     @cached_property
     def observations(self) -> pd.DataFrame:
@@ -117,8 +152,13 @@ class AuditData(GroupedData[AuditSettings]):
             found[f"found empty at z = {low}" + f" to {high}" * int(high > low)] = partial(_share, band == level)
         if (given <= 0).any():  # longer runs are cut short by audits, which the simulated ones are not
             found["zero after a stocked period"] = partial(_share, given <= 0)
+            found["its spread between shelves"] = partial(_spread_of_shares, given <= 0)
         return found
 
 
 def _share(rows: np.ndarray, values: np.ndarray, _: np.ndarray) -> float:
     return float((values[rows] > 0).mean())
+
+
+def _spread_of_shares(rows: np.ndarray, values: np.ndarray, series: np.ndarray) -> float:
+    return float(pd.Series(values[rows] > 0).groupby(series[rows]).mean().std(ddof=0))

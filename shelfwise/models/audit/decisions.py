@@ -39,10 +39,12 @@ def threshold_table(chain: Arrays, money: Arrays, interval: float) -> pd.DataFra
     return least_expected_cost(chain, money).assign(break_even=median, break_even_lower=lower, break_even_upper=upper)
 
 
-def savings(latest: pd.DataFrame, chain: Arrays, cost: np.ndarray, margin: np.ndarray, horizon: int) -> pd.DataFrame:
+def savings(
+    latest: pd.DataFrame, chain: Arrays, cost: np.ndarray, margin: np.ndarray, horizon: int, week: float
+) -> pd.DataFrame:
     """`p_oos` and `expected_saving` for each series, whose own `p_oos` is used if `latest` has one.
 
-    Restocking a shelf now makes it likelier by (r - w)^t to be stocked t periods later.
+    Restocking a shelf now makes it likelier by (r - w)^t to be stocked t periods later. A `week` has so many periods.
     """
     if "p_oos" in latest:
         empty = np.broadcast_to(latest["p_oos"].to_numpy(), chain["w"].shape)
@@ -52,6 +54,9 @@ def savings(latest: pd.DataFrame, chain: Arrays, cost: np.ndarray, margin: np.nd
     memory = chain["r"] - chain["w"]
     periods_saved = memory * (1 - memory**horizon) / (1 - memory)
     regained = empty * periods_saved * (1 - chain["p"]) * latest["mean_nonzero"].fillna(0).to_numpy()
-    if "to_save" in latest:  # the stock book knows which shelves a visit can fill, and how long they would stay empty
+    if "to_save" in latest:  # the measure of today's list
         regained = (latest["to_save"] * (latest["p_oos"] > 0)).to_numpy()[None]
+    if "to_save" in latest and "cause" not in latest and len(latest):
+        # Without a book that is a whole week's sales, and some shelves are refilled sooner. One share serves for all.
+        regained = regained * periods_saved.mean() / week
     return latest.assign(p_oos=empty.mean(axis=0), expected_saving=margin * regained.mean(axis=0) - cost)

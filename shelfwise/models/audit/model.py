@@ -20,11 +20,11 @@ def audit_model(data: AuditData) -> pm.Model:
             zeros = pm.Data("zeros", audits["given"].to_numpy(float), dims="audit")
             chances = {name: by_group[name][group] for name in ("w", "p", "r") if name in by_group}
             log_odds = empty_log_odds(zeros, **chances)  # Lemma 1
-            # By default that is all. The paper also weights by P(OOS), a prior that Lemma 1's chances already hold.
+            # For the filter that is all. The paper also weights by P(OOS), a prior that Lemma 1's chances already hold.
             if "prior_oos" in by_group:
                 log_odds += pm.math.logit(by_group["prior_oos"][group])  # Proposition 4
-            elif data.model.prior_oos is not None:
-                log_odds += pm.math.logit(pm.Data("fixed_prior_oos", data.model.prior_oos))
+            elif data.prior_oos is not None:
+                log_odds += pm.math.logit(pm.Data("fixed_prior_oos", data.prior_oos))
             Weighted(
                 "found_empty",
                 dist=pm.Bernoulli.dist(logit_p=log_odds),

@@ -29,24 +29,25 @@ _DECISION_DRAWS = 400
 class AuditFit(GroupedFit[AuditData]):
     """The posterior of w, p, r and perhaps P(OOS), and the decisions drawn from it.
 
-    With `pool`, each table has a row for each group, under its `store`, `product` or both.
+    Unless all shelves share their parameters, each table has a row for each group, under its `store`,
+    `product` or both.
 
     >>> truth = sw.ZeroSalesAudit().simulate(periods=1500, seed=1)
-    >>> fit = sw.ZeroSalesAudit().fit(truth.data, sales=truth.sales, method="fast", seed=1)
+    >>> fit = sw.ZeroSalesAudit(pool=None).fit(truth.data, sales=truth.sales, method="fast", seed=1)
     """
 
     def describe(self) -> dict[str, str]:
         tables = self.data.tables
         return {
             "data": f"{len(tables.get('audits', ())):,} audits, {len(tables.get('runs', ())):,} runs of zero sales",
-            "model": f"{self.model.formula} formula, {'with' if self.model.random_fixes else 'no'} random fixes",
+            "model": f"{self.data.formula} formula, {'with' if self.model.random_fixes else 'no'} random fixes",
             **super().describe(),
         }
 
     def _chain(self, groups: pd.DataFrame | None = None, most: int = _DECISION_DRAWS) -> dict[str, np.ndarray]:
         values = self.group_draws(most, groups)
         # A P(OOS) of one half leaves the filter as it is.
-        fixed = {"r": 1.0, "prior_oos": self.model.prior_oos or 0.5}
+        fixed = {"r": 1.0, "prior_oos": self.data.prior_oos or 0.5}
         return {name: np.full_like(values["w"], x) for name, x in fixed.items()} | values
 
     def _money(self, cost: PerSeries, margin: PerSeries, mean_nonzero: PerSeries | None) -> dict[str, np.ndarray]:
@@ -179,7 +180,8 @@ class AuditFit(GroupedFit[AuditData]):
             horizon: The periods over which a restocking counts. By default 7 days, 4 weeks or 2 months.
             audits: Visits since the fit. A dated audit, fitted or among these, restarts its shelf's run of zeros.
             probabilities: A table as from `ShelfFit.oos_probability`, to replace the zero-sales rule's `p_oos`.
-                One from `detect` with `stock=True` has `to_save` too, which replaces the units regained over `horizon`.
+                One from the commands, or from `detect` with a stock book, also has the units `to_save`. Shelves are
+                then ranked by those, as on today's list.
 
         Returns:
             `date`, `store`, `product`, `zeros`, `p_oos` and `expected_saving`, best first. The saving is the margin
@@ -220,7 +222,8 @@ class AuditFit(GroupedFit[AuditData]):
                 warnings.warn(f"{sales.reading.source}: {message}", DataWarning, stacklevel=2)
         latest = latest[~unknown & ~latest["delisted"]]
         money = per_series(latest, "cost", cost, like=sales), per_series(latest, "margin", margin, like=sales)
-        table = decisions.savings(latest, self._chain(latest), *money, horizon).query("expected_saving > 0")
+        week = 7 / calendar.trading_days
+        table = decisions.savings(latest, self._chain(latest), *money, horizon, week).query("expected_saving > 0")
         ranked = table.sort_values("expected_saving", ascending=False, kind="stable", ignore_index=True)
         return ranked.loc[: len(ranked) if budget is None else budget - 1, [*KEYS, "zeros", "p_oos", "expected_saving"]]
 
@@ -261,5 +264,6 @@ class AuditFit(GroupedFit[AuditData]):
                     f"{product!r} in {store!r} on {day:%Y-%m-%d} is in the fit already. Give only later rows."
                 )
             tables[name] = pd.concat([faded, added], join="inner", ignore_index=True)
-        fit: Self = self.model.fit_data(AuditData(self.model, tables, later.facts), seed, cores, progress, sampling)
+        facts = later.facts | {"period": later.facts["period"] or self.data.facts.get("period")}
+        fit: Self = self.model.fit_data(AuditData(self.model, tables, facts), seed, cores, progress, sampling)
         return fit.warn_if_at_prior()

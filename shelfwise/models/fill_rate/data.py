@@ -15,12 +15,14 @@ from shelfwise.core.priors import Prior
 from shelfwise.data.availability.schedule import statuses_of
 from shelfwise.data.availability.sell_outs import ceilings, warn_of_ceilings
 from shelfwise.data.availability.statuses import Statuses
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.cleaning.periods import calendar_of
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.files.sources import Source
 from shelfwise.data.readers.inspections import InspectionSource, read_inspections, read_probabilities
 from shelfwise.data.readers.joining import matched, refuse_other_product
 from shelfwise.data.readers.sales import SalesSource, read_sales
-from shelfwise.data.tables import KEYS, Sales
+from shelfwise.data.tables import KEYS, Reading, Sales, in_order
 
 DEFAULT_PRIORS = {
     "mean": Prior("LogNormal", mu=1, sigma=3),
@@ -89,7 +91,7 @@ class DemandSettings(ModelSettings, Protocol):
 
 
 class DemandData(GroupedData[DemandSettings]):
-    """`tables` has the `periods` that say something of demand."""
+    """`tables` has the `periods` that say something of demand, the `series`, and the `sales` to forecast from."""
 
     default_priors, quantity, inputs, statistics = DEFAULT_PRIORS, "units", ("censored", "is_first"), None
 
@@ -124,6 +126,9 @@ class DemandData(GroupedData[DemandSettings]):
         is_lower_bound = not sees_sell_outs and sales.calendar.period != "hour"
         if is_lower_bound and model.stockouts != "ignore":
             warn_of_ceilings([ceilings(rows, "units")])
+        as_read = sales.to_frame()
+        if {"inspections", "probabilities"} & {*evidence}:  # the shelf model takes what they show as flags
+            as_read["out_of_stock"] = as_read.reindex(columns=["out_of_stock"])["out_of_stock"].mask(out > 0.5, 1.0)
         out = out.fillna(0.0) * (model.stockouts != "ignore")
         sales_so_far = (rows["units"] > 0).groupby([rows["store"], rows["product"]]).cumsum()
         waits = sales.from_first_sale and not listed
@@ -144,7 +149,30 @@ class DemandData(GroupedData[DemandSettings]):
         facts: dict[str, Any] = {"source": sales.reading.source, "evidence": evidence, "period": sales.calendar.period}
         facts |= {"conventions": dict(sales.reading.conventions), "lower_bound": is_lower_bound}
         series = sales.series.assign(possibly_delisted=np.bincount(statuses.series, delisted) > 0)
-        return cls(model, {"periods": periods, "series": series}, {**facts, "rows": len(rows), "out": float(out.sum())})
+        facts |= {"rows": len(rows), "out": float(out.sum()), "calendar": vars(sales.calendar)}
+        facts["sales"] = {name: getattr(sales, name) for name in ("from_first_sale", "absent", "schedule")}
+        return cls(model, {"periods": periods, "series": series, "sales": as_read}, facts)
+
+    @cached_property
+    def calendar(self) -> Calendar:
+        if "calendar" in self.facts:
+            return Calendar(**self.facts["calendar"])
+        return calendar_of(self.facts["period"], pd.DatetimeIndex(self.tables["periods"]["date"].unique()))
+
+    @cached_property
+    def sales(self) -> Sales:
+        """The sales that were fitted. For a fit that was saved without them, its periods stand in."""
+        rows = self.tables.get("sales")
+        if rows is None:
+            periods = self.tables["periods"]
+            rows = periods[KEYS].assign(units=periods["value"], out_of_stock=(periods["censored"] > 0.5).astype(float))
+            rows["out_of_stock"] = rows["out_of_stock"].replace(0.0, np.nan)
+        reading = Reading(self.source, conventions=self.facts.get("conventions", {}))
+        return Sales(in_order(rows), self.calendar, reading=reading, **self.facts.get("sales", {}))
+
+    @property
+    def last_period(self) -> int:
+        return int(self.calendar.number(self.sales.rows["date"]).max())
 
     @cached_property
     def observations(self) -> pd.DataFrame:

@@ -31,7 +31,7 @@ class Policy(NamedTuple):
         S: The order-up-to level, in units.
         fill_rate: Its `FillRate`.
 
-    >>> policy = sw.reorder_policy(target=0.95, lead_time=2, demand=stats.poisson(5), pack=6, open_orders=None)
+    >>> policy = sw.reorder_policy(target=0.95, lead_time=2, demand=stats.poisson(5), pack=6)
     """
 
     s: int
@@ -108,7 +108,7 @@ class Search:
             raise Unreachable(
                 f"With S = {full}, no s up to {count - 1} meets {self.target:g}: that one gives "
                 f"{self._assured(self.rate(count - 1, full)):.4g}. Raise S, lower the target"
-                + (", or allow several orders with open_orders=None." if self.keeps_below else ".")
+                + (", or leave out open_orders=1." if self.evaluator.ordering.open_orders == 1 else ".")
             )
         return Policy(s, full, self.rate(s, full))
 
@@ -136,8 +136,7 @@ class Search:
 
         evaluator = self.evaluator
         is_few = len(evaluator.demands.means) == 1 and self._lead_demand <= _EXHAUSTIVE_DEMAND
-        is_papers_run = evaluator.method == "simulation" and evaluator.is_open_unsaid and evaluator.is_plain
-        if evaluator.is_formula or is_papers_run or (self.keeps_below and is_few):
+        if evaluator.is_formula or (self.keeps_below and is_few):
             policy = self._try_all(holding, order_cost)
         else:
             policy = self._narrow_down(cost)
@@ -149,7 +148,7 @@ class Search:
     def _rough(self, **changes: Any) -> Evaluator:
         demands = self.evaluator.demands.typical(_ROUGH_DRAWS)
         periods = int(np.clip(_ROUGH_PERIODS / demands.means.mean(), _ROUGH_PERIODS, 10 * _ROUGH_PERIODS))
-        quick: dict[str, Any] = {"largest_renewal": 150, "largest_chain": 0, "is_open_unsaid": False, "method": "exact"}
+        quick: dict[str, Any] = {"largest_renewal": 150, "largest_chain": 0, "method": "exact"}
         return dataclasses.replace(self.evaluator, demands=demands, periods=periods, **(quick | changes))
 
     def _narrow_down(self, cost: Callable[[FillRate], float]) -> Policy:
@@ -178,7 +177,7 @@ class Search:
         return (
             f"The limit of one open order costs {cost(policy.fill_rate) / cost(free) - 1:.0%} more: the mean stock is "
             f"{policy.fill_rate.mean_stock:,.1f}, where about {free.mean_stock:,.1f} would do. If orders can overlap, "
-            "use open_orders=None (--open-orders any)."
+            "leave out open_orders=1 (--open-orders 1)."
         )
 
     def _try_all(self, holding: float, order_cost: float) -> Policy:
@@ -217,7 +216,7 @@ def reorder_point(
     seed: int | None = None,
     review: int = 1,
     pack: int = 1,
-    open_orders: int | str | None = "auto",
+    open_orders: int | None = None,
 ) -> int:
     """Find the smallest reorder point that meets a target fill rate. It is an error if none does.
 
@@ -259,7 +258,7 @@ def reorder_policy(
     seed: int | None = None,
     review: int = 1,
     pack: int = 1,
-    open_orders: int | str | None = "auto",
+    open_orders: int | None = None,
 ) -> Policy:
     """Find the s and S that meet a target fill rate at least cost; by default, with the least mean stock.
 
@@ -274,14 +273,14 @@ def reorder_policy(
         seed: For a simulation.
         review: Orders are placed only at the end of every so many periods.
         pack: An order is rounded up to a multiple of so many units.
-        open_orders: The most that may be outstanding, or None for any number. By default one, and in the paper's shop s
-            < S - s. Where that costs much, the policy's `note` says so.
+        open_orders: The most that may be outstanding. By default any number. The paper allows one, and keeps s below
+            S - s. Where that costs much, the policy's `note` says so.
 
     Returns:
         A `Policy`.
 
     >>> from scipy import stats
-    >>> policy = reorder_policy(target=0.95, lead_time=7, demand=stats.poisson(5), open_orders=None)
+    >>> policy = reorder_policy(target=0.95, lead_time=7, demand=stats.poisson(5))
     >>> policy.s, policy.S, policy.order_now(stock=10, on_order=30)
     (42, 45, 5)
     """

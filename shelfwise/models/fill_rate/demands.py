@@ -1,5 +1,6 @@
 """Demand period by period, for a policy to face: alike in all, in a cycle such as the week, or as a forecast has it."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -80,6 +81,35 @@ class Demands:
             return self.paths[rng.integers(len(self.paths), size=cycles)].reshape(1, -1)
         drawn = np.stack([_draw(part, (len(self.means), cycles), rng) for part in self.parts], axis=2)
         return np.asarray(drawn.reshape(len(self.means), -1).clip(0, LARGEST_DEMAND), np.int64)
+
+
+@dataclass(frozen=True, eq=False)
+class PathDemands(Demands):
+    """A forecast's paths, strung end to end in `rows`. Neighbouring paths share their parameters, and so does a row."""
+
+    rows: int = 1
+
+    @classmethod
+    def of_paths(cls, paths: np.ndarray, rows: int) -> Self:
+        rows = min(rows, len(paths))
+        kept = paths[: len(paths) // rows * rows].clip(0, LARGEST_DEMAND)
+        return cls([], kept.astype(np.int64), rows)
+
+    @cached_property
+    def _histories(self) -> np.ndarray:
+        assert self.paths is not None
+        return self.paths.reshape(self.rows, -1)
+
+    @cached_property
+    def means(self) -> np.ndarray:
+        return np.asarray(self._histories.mean(axis=1))
+
+    def typical(self, rows: int) -> Self:
+        return dataclasses.replace(self, rows=1)
+
+    def draw(self, periods: int, rng: np.random.Generator) -> np.ndarray:
+        """Give each row once, after a lap that lets the stock settle. More periods would only repeat them."""
+        return np.tile(self._histories, 2)
 
 
 def _by_weekday(demand: Mapping[Any, Any]) -> list[Any]:

@@ -16,7 +16,7 @@ from shelfwise.kernels import cycles
 from shelfwise.kernels.ordering import run_policy
 from shelfwise.models.fill_rate import chain
 from shelfwise.models.fill_rate.cases import papers_correction
-from shelfwise.models.fill_rate.demands import LARGEST_DEMAND, Demands
+from shelfwise.models.fill_rate.demands import LARGEST_DEMAND, Demands, PathDemands
 from shelfwise.models.fill_rate.ordering import Ordering, whole
 
 CORRECTIONS = ("quadratic", "cubic", "state_dependent")
@@ -51,9 +51,10 @@ class FillRate(float):
     ordering: Ordering
 
     @classmethod
-    def of(cls, measures: np.ndarray, **details: Any) -> Self:
+    def of(cls, measures: np.ndarray, weights: np.ndarray | None = None, **details: Any) -> Self:
         """From a row of `cycles.MEASURES`, or of just the first, for each draw."""
-        found, means = cls(measures[:, 0].mean()), map(float, measures.sum(axis=0)[1:] / len(measures))
+        found = cls(np.average(measures[:, 0], weights=weights))
+        means = map(float, measures.mean(axis=0)[1:])
         vars(found).update(zip(cycles.MEASURES[1:], means, strict=False), **details)
         found.draws = measures[:, 0] if len(measures) > 1 else None
         return found
@@ -75,7 +76,6 @@ class Evaluator:
     method: Any = "exact"
     periods: int = 10**6
     seed: int | None = None
-    is_open_unsaid: bool = False  # so that s >= S - s needs the user's word on open orders
     largest_renewal: int = LARGEST_LEVEL  # the greatest S, and the most moves of a chain, to solve exactly
     largest_chain: int = 300_000
 
@@ -89,11 +89,9 @@ class Evaluator:
         seed: int | None = None,
         review: Any = 1,
         pack: Any = 1,
-        open_orders: Any = "auto",
+        open_orders: Any = None,
     ) -> Self:
-        is_unsaid = isinstance(open_orders, str) and open_orders == "auto"
-        limit = (None if method == "simulation" else 1) if is_unsaid else open_orders
-        return cls(Demands.of(demand), Ordering.of(lead_time, review, pack, limit), method, periods, seed, is_unsaid)
+        return cls(Demands.of(demand), Ordering.of(lead_time, review, pack, open_orders), method, periods, seed)
 
     def __post_init__(self) -> None:
         if not hasattr(self.method, "corrected"):
@@ -124,6 +122,9 @@ class Evaluator:
         # A caller who asked for no simulation gets the same answer every time.
         rng = np.random.default_rng(0 if self.seed is None and self.method != "simulation" else resolve_seed(self.seed))
         ordering, rows = self.ordering, len(self.demands.means)
+        if isinstance(self.demands, PathDemands):
+            laps = self.demands.draw(self.periods, rng)
+            return _Run(laps, ordering, rng, laps.shape[1] // 2, is_pooled=True)
         settling = 0 if self.method == "simulation" else int(5 * (ordering.leads.max() + ordering.review))
         periods = self.periods if self.method == "simulation" else max(self.periods, 4 * rows * settling)
         return _Run(self.demands.draw(periods + rows * settling, rng), ordering, rng, settling)
@@ -132,11 +133,10 @@ class Evaluator:
         """NaN where a correction was not fitted."""
         if self.method == "simulation":
             return self._run(s, full)
-        if s >= full - s and self.is_plain and (self.is_open_unsaid or self.is_formula):
+        if s >= full - s and self.is_formula:
             raise InputError(
-                f"With s = {s} and S = {full} several orders can be outstanding. Allow that with open_orders=None and "
-                "method='exact' or method='simulation', forbid it with open_orders=1, or keep s at most "
-                f"{(full - 1) // 2}."
+                f"With s = {s} and S = {full} several orders can be outstanding, which equation 1 does not know. Use "
+                f"method='exact', or keep s at most {(full - 1) // 2}."
             )
         if self.is_formula:
             return self._by_formula(s, full)
@@ -174,14 +174,22 @@ class Evaluator:
 
 
 class _Run:
-    """Policies run through the same `histories`, (row, period)."""
+    """Policies run through the same `histories`, (row, period). If `is_pooled`, a row counts by its demand."""
 
-    def __init__(self, histories: np.ndarray, ordering: Ordering, rng: np.random.Generator, warm_up: int = 0) -> None:
+    def __init__(
+        self,
+        histories: np.ndarray,
+        ordering: Ordering,
+        rng: np.random.Generator,
+        warm_up: int = 0,
+        is_pooled: bool = False,
+    ) -> None:
         self.histories, self.ordering, self.warm_up = histories[histories[:, warm_up:].any(axis=1)], ordering, warm_up
         if not len(self.histories):
             raise InputError(
                 "Nothing was demanded in these periods, so there is no share of demand to serve. Give more."
             )
+        self.weights = self.histories[:, warm_up:].sum(axis=1) if is_pooled else None
         size = 1 if ordering.lead_time is not None else _LUCK
         self.leads = rng.permutation(np.tile(ordering.leads, -(-size // len(ordering.leads))))
         self.luck = rng.random(size)
@@ -191,7 +199,7 @@ class _Run:
             self.histories, s, full, self.ordering.rules, self.leads, self.luck, self.warm_up
         )
         details = {"mean_of_cycles": float(found[:, 4].mean()), "error": float(found[:, 5].sum() ** 0.5 / len(found))}
-        return FillRate.of(found[:, :4], undershoot=undershoot, ordering=self.ordering, **details)
+        return FillRate.of(found[:, :4], self.weights, undershoot=undershoot, ordering=self.ordering, **details)
 
 
 def fill_rate(
@@ -205,7 +213,7 @@ def fill_rate(
     seed: int | None = None,
     review: int = 1,
     pack: int = 1,
-    open_orders: int | str | None = "auto",
+    open_orders: int | None = None,
 ) -> FillRate:
     """Give the long-run share of demand that an (s, S) policy serves, when unmet demand is lost.
 
@@ -224,8 +232,8 @@ def fill_rate(
         seed: For a simulation.
         review: Orders are placed only at the end of every so many periods.
         pack: An order is rounded up to a multiple of so many units.
-        open_orders: The most that may be outstanding, or None for any number. The stock then includes what is on order.
-            "auto" is None under method="simulation" and otherwise 1.
+        open_orders: The most that may be outstanding. By default any number, and the stock then includes what is on
+            order. The paper allows one.
 
     Returns:
         A `FillRate`: a float from 0 to 1 that also has the `mean_stock` and more.

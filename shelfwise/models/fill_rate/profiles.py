@@ -42,7 +42,7 @@ def forecast_means(source: Source, series: pd.DataFrame, calendar: Calendar) -> 
     parsed.require_numbers("mean")
     parsed.refuse(~(frame["mean"] >= 0), "mean", "this is blank or negative. Give a forecast's mean demand.")
     if "quantity" in frame:
-        mend = "Fit on units, with emission='negative_binomial' (--emission negative_binomial)."
+        mend = "Forecast from sales that have a column of units."
         parsed.refuse(
             frame["quantity"] == "tickets", "quantity", f"this forecasts tickets, and orders need units. {mend}"
         )

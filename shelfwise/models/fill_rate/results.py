@@ -1,8 +1,9 @@
 """Fitted demand, and the policies drawn from it."""
 
-import dataclasses
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -10,36 +11,20 @@ import pandas as pd
 
 from shelfwise.core.demand import UncertainDemand
 from shelfwise.core.grouped import GroupedFit
-from shelfwise.data.calendar import Calendar
-from shelfwise.data.cleaning.periods import calendar_of
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.files.sources import Source
 from shelfwise.data.options import option
 from shelfwise.data.progress import tracked
 from shelfwise.data.readers.amounts import PerSeries
-from shelfwise.inference.sampling import require_whole, resolve_cores
-from shelfwise.inference.summaries import bounds
+from shelfwise.inference.sampling import require_whole, resolve_cores, resolve_seed
+from shelfwise.models.fill_rate import coming
 from shelfwise.models.fill_rate.data import DemandData
-from shelfwise.models.fill_rate.decisions import Search
-from shelfwise.models.fill_rate.demands import Demands
-from shelfwise.models.fill_rate.methods import Evaluator
-from shelfwise.models.fill_rate.ordering import LARGEST_STOCK
+from shelfwise.models.fill_rate.demands import Demands, PathDemands
+from shelfwise.models.fill_rate.policies import PolicySetter, as_table
 from shelfwise.models.fill_rate.profiles import forecast_means, weekday_factors, with_profile
-from shelfwise.models.fill_rate.search import Unreachable
 from shelfwise.models.fill_rate.settings import checked_settings
 
-_FIGURES = [
-    "mean_demand",
-    "reorder_point",
-    "order_up_to",
-    "fill_rate",
-    "fill_rate_lower",
-    "fill_rate_upper",
-    "p_target",
-    "mean_stock",
-    "cycle_length",
-]
-_ERROR = 0.0015  # of a simulated fill rate, with many series to set
+_BATCH = 64  # series whose paths are in memory at a time
 
 
 class DemandFit(GroupedFit[DemandData]):
@@ -125,19 +110,21 @@ class DemandFit(GroupedFit[DemandData]):
         progress: bool = True,
         review: PerSeries = 1,
         pack: PerSeries = 1,
-        open_orders: PerSeries | None = 1,
+        open_orders: PerSeries | None = None,
         lead_time_sd: PerSeries | None = None,
         lead_time_unit: str | None = None,
         weekdays: bool = False,
-        forecast: Source | None = None,
+        forecast: Any = None,
         stock: PerSeries | None = None,
         on_order: PerSeries | None = None,
         seed: int | None = 0,
         cores: int | None = None,
+        steady: bool = False,
     ) -> pd.DataFrame:
         """Set every series' policy, as `sw.reorder_policy` does; or with `order_up_to`, as `sw.reorder_point` does.
 
-        Each amount is a number, a mapping by product, or a table with that column.
+        Demand is the shelf model's forecast for the coming weeks, as in `ShelfFit.orders`, with promotions as often as
+        in the past year. Each amount is a number, a mapping by product, or a table with that column.
 
         Args:
             target: The fill rate to meet, from 0 to 1.
@@ -151,18 +138,21 @@ class DemandFit(GroupedFit[DemandData]):
             draws: How many of the posterior's to use.
             interval: The probability between the bounds of the fill rate.
             progress: Whether to show a progress bar.
-            review: Orders are placed only at the end of every so many periods.
+            review: Orders are placed only at the end of every so many periods, of which the last sold is one.
             pack: An order is rounded up to a multiple of so many units.
-            open_orders: The most that may be outstanding, or None for any number.
+            open_orders: The most that may be outstanding. By default any number; the paper allows one.
             lead_time_sd: Makes each lead time a gamma variable with this sd.
             lead_time_unit: Of the lead time and its sd: "periods", which is the default, "hours", "days" or "weeks".
                 `review` always counts periods.
-            weekdays: Whether demand follows each series' weekdays, and hours. The last period sold is a review.
-            forecast: The shelf model's forecast of whole weeks, whose `mean` replaces the fitted one.
+            weekdays: Whether steady demand follows each series' weekdays and hours, as a forecast always does.
+            forecast: The shelf model's fits. By default these sales get a fast fit. Or a table from their `forecast`,
+                of whole weeks, whose `mean` then replaces that of steady demand.
             stock: On hand now, in the unit of the sales' file. It adds the column `order_now`.
             on_order: Units ordered and not yet delivered. By default those in the `stock` table, or none.
-            seed: For the policies that must be simulated.
+            seed: For the forecast, and the policies that must be simulated.
             cores: How many to use. By default all that this process may.
+            steady: True takes demand to be this fit's own, alike and independent in every period, as the paper does.
+                So does a `method` other than "exact", or a model whose `stockouts` are not "censored".
 
         Returns:
             `store`, `product`; in units, `mean_demand`, `reorder_point`, `order_up_to` and `mean_stock`; `fill_rate`
@@ -182,73 +172,70 @@ class DemandFit(GroupedFit[DemandData]):
             raise InputError(
                 "Simulation is too slow for every series. Use method='exact', or sw.reorder_point for one."
             )
-        series = self.data.tables["series"][["store", "product"]]
-        like = self.data.facts.get("conventions", {})
+        require_whole("draws", draws, 2)
+        data, seed = self.data, resolve_seed(seed)
+        series, calendar = data.tables["series"][["store", "product"]], data.calendar
+        like = data.facts.get("conventions", {})
         given = {"target": target, "order_up_to": order_up_to, "holding": holding, "order_cost": order_cost}
         ordering = {"lead_time": lead_time, "lead_time_sd": lead_time_sd, "review": review, "pack": pack}
         orders = {"open_orders": open_orders, "stock": stock, "on_order": on_order}
-        settings = checked_settings(series, self._calendar, lead_time_unit, like, **given, **ordering, **orders)
-        if lead_time_unit is None and self._calendar.period == "hour":
+        fits = coming.as_shelf_fits(forecast)
+        last = data.last_period if fits is None else coming.last_period(fits)
+        settings = checked_settings(series, calendar, last, lead_time_unit, like, **given, **ordering, **orders)
+        settings = settings.join(series).assign(
+            has_sold=data.locate(series) >= 0, possibly_delisted=data.tables["series"].get("possibly_delisted", False)
+        )
+        if lead_time_unit is None and calendar.period == "hour":
             message = "These sales are by the hour, so the lead time counts opening hours. Say so, or give days, with "
             warnings.warn(f"{message}{option('lead_time_unit', 'hours')}.", DataWarning, stacklevel=2)
+        if steady and forecast is not None:
+            raise InputError("Steady demand has no forecast. Give one or the other.")
 
-        def one(demands: Demands, group: int, own: Any) -> dict[str, Any]:
-            evaluator = Evaluator(demands, own.ordering, method, 300_000, seed)
-            search = Search(evaluator, own.target, probability, _ERROR)
-            try:
-                if group < 0:
-                    raise Unreachable("It never sold while in stock, so its demand is unknown.")
-                if not demands.means.any():
-                    raise Unreachable("No demand is forecast.")
-                if order_up_to is None:
-                    policy = search.cheapest(own.holding, own.order_cost)
-                else:
-                    policy = search.smallest_s(int(own.order_up_to))
-            except Unreachable as error:
-                return {"note": str(error), "advice": ""}
-            except (ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
-                return {"note": f"Its policy could not be worked out ({error}). Check its sales.", "advice": ""}
-            rate: Any = policy.fill_rate
-            if evaluator.is_formula:
-                rate = dataclasses.replace(evaluator, method="exact")(policy.s, policy.S)
-            figures = (demands.means.mean(), *policy[:2], float(rate), *bounds(rate.draws, interval))
-            figures += ((rate.draws >= own.target).mean(), rate.mean_stock, rate.cycle_length)
-            found = dict(zip(_FIGURES, figures, strict=True), note="", fill_rate_error=rate.error, advice=policy.note)
-            if stock is not None and not 0 <= own.stock + own.on_order <= LARGEST_STOCK:
-                return found | {"note": "Its stock is not given, or too large to be a count."}
-            return found if stock is None else found | {"order_now": policy.order_now(own.stock, own.on_order)}
-
-        work = self._coming(series, draws, weekdays, forecast), self.data.locate(series), settings.itertuples()
+        setter = PolicySetter(method, probability, interval, seed)
+        own, rows = list(settings.itertuples()), dict[int, dict[str, Any]]()
         pool = ThreadPoolExecutor(resolve_cores(cores))
         try:
-            rows = list(tracked(pool.map(one, *work), len(series), "Setting policies", progress))
+            is_steady = steady or method != "exact" or self.model.stockouts != "censored"
+            if fits is not None or (forecast is None and not is_steady):
+                found = self._forecasts(fits, settings, seed, cores, progress)
+                place = pd.MultiIndex.from_frame(series)
+                while batch := list(islice(found, _BATCH)):
+                    places = [place.get_loc((x.store, x.product)) for x in batch]
+                    demands = [PathDemands.of_paths(x.paths.demand, draws) for x in batch]
+                    rows.update(
+                        zip(places, pool.map(setter.row, [own[at] for at in places], demands, batch), strict=True)
+                    )
+                if fits is not None and (lacking := len(series) - len(rows)):
+                    message = f"{lacking:,} series are not in the fits, so their demand is taken to be steady."
+                    warnings.warn(message, DataWarning, stacklevel=2)
+            if rest := [at for at in range(len(series)) if at not in rows]:
+                means = forecast if fits is None else None
+                fitted = self._fitted_demands(series.iloc[rest], draws, weekdays, means)
+                done = pool.map(setter.row, [own[at] for at in rest], fitted, repeat(None))
+                rows.update(zip(rest, tracked(done, len(rest), "Setting policies", progress), strict=True))
         finally:
             pool.shutdown(cancel_futures=True)
-        counts = [*_FIGURES[1:3], *["order_now"] * (stock is not None)]
-        columns = [*_FIGURES, "note", "possibly_delisted", "fill_rate_error", "advice", *counts[2:]]
-        table = series.join(pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(counts, "Int64")))
-        table["possibly_delisted"] = self.data.tables["series"].get("possibly_delisted", False)
-        if size := like.get("unit_size"):
-            table = table.assign(unit_size=size, **{f"{x}_weighed": table[x] * size for x in ("mean_demand", *counts)})
-        has_policy = table["reorder_point"].notna()
-        for what, left in (("policy", table[~has_policy]), ("order", table[has_policy & (table["note"] != "")])):
-            if len(left):
-                first = "For {product!r} in {store!r}: {note}".format_map(left.iloc[0])
-                warnings.warn(f"{len(left):,} series have no {what}. {first}", DataWarning, stacklevel=2)
-        return table
+        return as_table(settings, [rows[at] for at in range(len(series))], like)
 
-    @property
-    def _calendar(self) -> Calendar:
-        return calendar_of(self.data.facts["period"], pd.DatetimeIndex(self.data.tables["periods"]["date"].unique()))
+    def _forecasts(
+        self, fits: coming.ShelfFits | None, settings: pd.DataFrame, seed: int, cores: int | None, progress: bool
+    ) -> Iterator[coming.SeriesForecast]:
+        if fits is None:
+            fits = coming.fit_shelves(self.data, seed, cores, progress)
+        longest_wait = max(x.leads.mean() + x.review for x in settings["ordering"])
+        series = settings[["store", "product"]]
+        return coming.standing_forecasts(fits, series, self.data.calendar, longest_wait, seed, cores, progress)
 
-    def _coming(self, series: pd.DataFrame, draws: int, weekdays: bool, forecast: Source | None) -> list[Demands]:
-        demands = self._demands(series, draws)
+    def _fitted_demands(
+        self, series: pd.DataFrame, draws: int, weekdays: bool, forecast: Source | None
+    ) -> list[Demands]:
+        demands, calendar = self._demands(series, draws), self.data.calendar
         if forecast is not None:
             if weekdays:
                 warnings.warn("weekdays does nothing beside a forecast, which has its own.", DataWarning, stacklevel=3)
-            pairs = zip(demands, forecast_means(forecast, series, self._calendar), strict=True)
+            pairs = zip(demands, forecast_means(forecast, series, calendar), strict=True)
             return [Demands([x]) if mean is None else with_profile(x, mean / x.mean.mean()) for x, mean in pairs]
         if weekdays:
-            factors = weekday_factors(self.data.tables["periods"], series, self._calendar)
+            factors = weekday_factors(self.data.tables["periods"], series, calendar)
             return list(map(with_profile, demands, factors))
         return [Demands([x]) for x in demands]

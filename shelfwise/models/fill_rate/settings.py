@@ -20,9 +20,9 @@ _LIMITS: dict[str, dict[str, Any]] = {
 
 
 def checked_settings(
-    series: pd.DataFrame, calendar: Calendar, unit: str | None, like: Mapping[str, Any], **given: Any
+    series: pd.DataFrame, calendar: Calendar, last: int, unit: str | None, like: Mapping[str, Any], **given: Any
 ) -> pd.DataFrame:
-    """With each series' `ordering`. `like` has the conventions of the sales."""
+    """With each series' `ordering`. `like` has the conventions of the sales, which end in period number `last`."""
     from scipy import stats
 
     scale, stock, on_order = periods_in(unit or "periods", calendar), given.pop("stock"), given.pop("on_order")
@@ -31,7 +31,7 @@ def checked_settings(
     random = given.pop("lead_time") if hasattr(given["lead_time"], "cdf") else None
     given = {name: x for name, x in given.items() if x is not None}
     rows = pd.DataFrame({x: per_series(series, x, given[x], like=like, **_LIMITS.get(x, {})) for x in given})
-    rows = rows if stock is None else rows.join(read_stock(series, stock, on_order, like))
+    rows = rows if stock is None else rows.join(read_stock(series, stock, on_order, like, calendar, last))
     keys = rows.reindex(columns=["lead_time", "lead_time_sd", "review", "pack", "open_orders"]).fillna(0.0)
 
     def ordering(lead: Any, sd: float, review: float, pack: float, limit: float) -> Ordering:

@@ -52,7 +52,7 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1.
         epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), for
             counts a share of the store's usual sales (as learned; without depletion 0.01, by the hour 0.03).
-        emission: "auto" is binomial if there are `tickets` and `store_tickets`, else negative binomial.
+        emission: "auto" is binomial if there are `tickets` and `store_tickets` and no stock, else negative binomial.
         exposure: Whether counts scale with `store_tickets`. On if that column is there.
         covariates: z of equation 4: columns, "weekday", "month" or "hour". By default price, holiday,
             promotion, weekday and hour, where they apply, and with 18 months of sales a yearly season.
@@ -68,12 +68,12 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         bulk: Whether a negative binomial has a rare part for bulk purchases. On if the counts show any.
         pool: Whether products learn from one another, by store, by the `category` column and over the chain. On.
         calibrate: Whether 200 or more inspections, of several products, also teach the whole chain. On.
-        paper: True gives the paper's model: it turns off each of those seven that is left at None, has the month in
-            place of promotions and a season, and lets each state have its own slopes. Otherwise the first four are on
-            for counts, though traffic only by the hour or day, and off for the binomial.
+        paper: True gives the paper's model: it turns off each of those seven, and `stock`, that is left at None, has
+            the month in place of promotions and a season, and lets each state have its own slopes. Otherwise the first
+            four are on for counts, though traffic only by the hour or day, and off for the binomial.
         stock: Whether to use any columns `stock`, `received` and `counted`, and `in_stock` or `out_of_stock`. A period
             that sold out then shows only that demand was at least its sales, the stock book is evidence of an empty
-            shelf, and alerts have a cause. `docs/stock-book.md` says how.
+            shelf, and alerts have a cause. On if the sales have such a column and `units`. See `docs/stock-book.md`.
         terms: What to add to the model that the other settings give, from `sw.terms` or of your own.
 
     >>> sw.ShelfHMM(2, covariates=["price", "month"])
@@ -148,7 +148,7 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
             A plain `pm.Model`, whose `HiddenMarkov` has 0 to 63 units on the shelf, and then as many off it.
 
         >>> records, _ = sw.studies.Supermarket(stores=1, products=1, seed=1).run(30)
-        >>> sw.ShelfHMM(stock=True).build_stock(records).free_RVs[:3]
+        >>> sw.ShelfHMM().build_stock(records).free_RVs[:3]
         [loss, gain, all_gone]
         """
         from shelfwise.models.shelf_hmm.stock_model import of_series

@@ -26,7 +26,13 @@ from shelfwise.kernels.shelf.arrays import Panel, Positions, Structure
 from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
 from shelfwise.models.shelf_hmm.design.chain_level import Borrowed
-from shelfwise.models.shelf_hmm.design.choices import choose_emission, has_values, learn_layout, weekdays_of_stores
+from shelfwise.models.shelf_hmm.design.choices import (
+    as_modelled,
+    choose_emission,
+    has_values,
+    learn_layout,
+    weekdays_of_stores,
+)
 from shelfwise.models.shelf_hmm.design.encoding import Design, EncodedRows, map_states
 from shelfwise.models.shelf_hmm.design.grid import COMING, with_statuses
 from shelfwise.models.shelf_hmm.design.layout import Layout
@@ -68,7 +74,7 @@ class ShelfData(Dataset[ShelfSettings]):
                 f"{sales.reading.source}: product {', '.join(map(repr, sales.products))} has no sale to learn from. "
                 "Fit on periods in which it sold."
             )
-        sales = sales if sales.trading is None else dataclasses.replace(sales, trading=None)
+        sales = as_modelled(model, sales)
         return cls(model, sales, inspections, learn_layout(model, sales, choose_emission(model, sales)))
 
     @property
@@ -92,7 +98,7 @@ class ShelfData(Dataset[ShelfSettings]):
         if not self.needs_graph:
             return KernelBackend(self.layout)
         if self.encoding.stock_columns:
-            raise InputError("The tables of a changed likelihood cannot see past the stock. Leave out stock=True.")
+            raise InputError("The tables of a changed likelihood cannot see past the stock. Use stock=False.")
         from shelfwise.models.shelf_hmm.backends.graph import GraphBackend
 
         return GraphBackend(self.model.standalone(self), self.layout, self.design, self.sales.products[0], draws)
@@ -116,7 +122,7 @@ class ShelfData(Dataset[ShelfSettings]):
             rows = pd.concat([rows, absent.assign(date=rows["date"].min(), **{COMING: False})])
         rows = in_order(rows)
         is_coming = rows.pop(COMING).to_numpy(bool)
-        sales = dataclasses.replace(sales, rows=rows, whole_activity=sales.activity)
+        sales = dataclasses.replace(sales, rows=rows, whole_activity=sales.activity, ignores_stock=fitted.ignores_stock)
         known = None if inspections is None else matched(read_inspections(inspections, like=sales), sales).rows
         other = type(self)(self.model, sales, known, Layout(self.layout.structure, encoding))
         other.priors, other.weight, states = self.priors, self.weight, encoding.starting(sales.stores)
@@ -261,6 +267,7 @@ class ShelfData(Dataset[ShelfSettings]):
             absent=header.get("absent", "auto"),
             schedule=header.get("schedule", "ignore"),  # format 1 knew none
             whole_activity=None if activity is None else with_text_keys(activity),
+            ignores_stock=not encoding.stock_columns,
             reading=Reading(header["source"], conventions=header.get("conventions", {})),
         )
         data = cls(model, sales, inspections, Layout(Structure(**choices["structure"]), encoding))

@@ -80,7 +80,7 @@ def observe_sales(
     counts = emission(exposure * family.rate(predictor)) if emission else family.dist(predictor, exposure, own)
     if columns.stock is not None:  # not in the paper: a shelf cannot sell more than it had
         if emission:
-            raise InputError("stock=True knows only the built-in emissions. Leave out one or the other.")
+            raise InputError("Only the built-in emissions can use the stock. Use stock=False, or leave out emission.")
         stock = pt.as_tensor(columns.stock)[..., None]
         tail = family.at_least(pt.where(stock < np.inf, stock, 1), exposure * family.rate(predictor), own)
         counts = Capped.dist(dist=counts, cap=stock, tail=tail)

@@ -183,7 +183,7 @@ class ShelfFit(Forecasting, Ordering):
             daily: Whether to add hours up by the day.
 
         Returns:
-            `date`, `store`, `product` and `status`; and in the units or tickets that were fitted, `sold`, the expected
+            `date`, `store`, `product` and `status`; and in units if the sales have them, `sold`, the expected
             `lost` and `demand`, and the demand's `lower` and `upper`. `p_oos` is the chance, given all the sales, that
             there was nothing to sell at some time. `lower_bound` says that the fit had neither hours nor stock, and so
             counts no sales lost in a period that sold out early.
@@ -195,7 +195,9 @@ class ShelfFit(Forecasting, Ordering):
         history, seed = self.history(sales), resolve_seed(seed)
         daily = daily and self.sales.calendar.period == "hour"
         rng, last = np.random.default_rng(seed), history.last_period
-        table = DemandTables(self.tables(history), delisted_after).table(daily=daily, interval=interval, rng=rng)
+        table = DemandTables(self.tables(history), self.basket, delisted_after).table(
+            daily=daily, interval=interval, rng=rng
+        )
         warn_of_ceilings([self.ceilings])
         if not daily and (ahead := self.sales.calendar.number(table["date"]) > last).any():
             future = with_text_keys(history.rows[history.wanted][ahead])
@@ -229,7 +231,8 @@ class ShelfFit(Forecasting, Ordering):
         """
         require_whole("draws", draws, 1)
         self.require_oos_state()
-        return DemandTables(self.tables(self.history(sales))).draws(draws, np.random.default_rng(resolve_seed(seed)))
+        tables = DemandTables(self.tables(self.history(sales)), self.basket)
+        return tables.draws(draws, np.random.default_rng(resolve_seed(seed)))
 
     def count_empty(
         self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None

@@ -84,10 +84,41 @@ class Supermarket:
 
         >>> shop.visit(pd.DataFrame({"store": ["store_1"], "product": ["product_02"]}))
         """
+        self._is_visited.flat[self._places(shelves)] = True
+
+    def stock(self) -> pd.DataFrame:
+        """Give tonight's stock as the book has it, in the form that `ShelfFit.orders` takes.
+
+        Returns:
+            `store`, `product`, `on_hand`, what is `due_1` tomorrow morning, and the `pack`.
+
+        >>> list(shop.stock())
+        ['store', 'product', 'on_hand', 'due_1', 'pack']
+        """
+        return self._shelves.to_frame(index=False)[["store", "product"]].assign(
+            on_hand=self._book.ravel(),
+            due_1=self._due[self._day % _LEAD_DAYS].ravel(),
+            pack=np.broadcast_to(self._pack, self._book.shape).ravel(),
+        )
+
+    def order(self, orders: pd.DataFrame) -> None:
+        """Send these orders tonight in place of all the stores' own. They arrive after one whole day.
+
+        Args:
+            orders: The `store`, `product` and `order` of each. A blank is none.
+
+        >>> shop.order(shop.stock().assign(order=12))
+        """
+        due = self._due[(self._day - 1) % _LEAD_DAYS]
+        places = self._places(orders)
+        due[:] = 0
+        due.flat[places] = orders["order"].fillna(0).to_numpy()
+
+    def _places(self, shelves: pd.DataFrame) -> np.ndarray:
         places = self._shelves.get_indexer(pd.MultiIndex.from_frame(shelves[["product", "store"]]))
         if (places < 0).any():
             raise InputError("There is no {product!r} in {store!r}.".format_map(shelves.iloc[places.argmin()]))
-        self._is_visited.flat[places] = True
+        return np.asarray(places)
 
     def _trade(self) -> dict[str, np.ndarray]:
         """No draw depends on the stock, so that shops which differ only in their visits have the same luck."""

@@ -22,7 +22,7 @@ from shelfwise.inference.sampling import require_whole, resolve_seed, seed_for
 from shelfwise.models.shelf_hmm.chain.calibration import CalibrationFit
 from shelfwise.models.shelf_hmm.design.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.forecast import forecasts
-from shelfwise.models.shelf_hmm.forecast.calls import as_counted, later_sales
+from shelfwise.models.shelf_hmm.forecast.calls import forecast_fits, later_sales
 from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
 from shelfwise.models.shelf_hmm.orders.calls import Ordering
 from shelfwise.models.shelf_hmm.results import ShelfFit
@@ -242,7 +242,7 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         **reading: Any,
     ) -> Iterator[forecasts.SeriesForecast]:
         coming = partial(read_future, periods, **{"like": self._fitted_sales, **reading})
-        return as_counted(self, self.folder, coming, sales, forecasts.PATHS, seed, progress, cores)
+        return forecast_fits(self, self.folder, coming, sales, forecasts.PATHS, seed, progress, cores)
 
     def forecast_draws(
         self,
@@ -276,7 +276,7 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
                 periods, calendar, last, series[series["product"] == product], used, like=self[product].sales
             )
 
-        return forecasts.as_draws(as_counted(self, self.folder, coming, sales, draws, resolve_seed(seed), False))
+        return forecasts.as_draws(forecast_fits(self, self.folder, coming, sales, draws, resolve_seed(seed), False))
 
     def to_idata(self, product: str, *, predictive: bool = False, seed: int | None = None) -> Any:
         """Give one product's fit to ArviZ, as `Fit.to_idata` does.
@@ -350,8 +350,8 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
 
         Returns:
             `product`, the number of `stores`, `emission`, the `quantity` counted, `method`, `converged`, `max_rhat`,
-            `min_ess`, any `advice`, whether its demand is only a `lower_bound`, and in how many stores its sales
-            pile up `at_ceiling`.
+            `min_ess`, any `advice`, whether its demand is only a `lower_bound`, in how many stores its sales
+            pile up `at_ceiling`, and what its demand is `reported_in`.
 
         >>> fits.verdicts()[["product", "method", "converged"]]
              product method  converged

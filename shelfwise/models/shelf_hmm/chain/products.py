@@ -180,7 +180,9 @@ def _fit_and_detect(
     fit.data.encoding.check_continued_by(sales)
     found = fit.run_filters(sales.rows, sales.activity, job.rule, anchor)
     whole = History(fit.data, sales.rows, np.ones(len(sales), bool), sales.activity, sales.schedule)
-    demand = DemandTables(fit.tables(whole), job.rule.delisted_after).table(daily=sales.calendar.period == "hour")
+    demand = DemandTables(fit.tables(whole), fit.basket, job.rule.delisted_after).table(
+        daily=sales.calendar.period == "hour"
+    )
     demand["lower_bound"] = fit.demand_is_lower_bound
     return ProductResult({**fit.summary_row(), "reused": is_reused}, *found, file, demand)
 

@@ -12,6 +12,7 @@ from shelfwise.core.priors import Prior
 from shelfwise.data.availability.schedule import statuses_of
 from shelfwise.data.availability.sell_outs import BOOK_COLUMNS, STOCK_COLUMNS, is_noise, units_to_sell
 from shelfwise.data.calendar import PERIODS, Calendar
+from shelfwise.data.cleaning.promotions import PROMOTION, as_flags, is_promotion_heading
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.tables import COUNTS, KEYS, Sales, sold_in
 from shelfwise.kernels.shelf.arrays import Structure
@@ -31,6 +32,7 @@ from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
 from shelfwise.models.shelf_hmm.terms.spell import SpellLength
 
 _MOST_CATEGORIES = 30
+_WITHOUT_STOCK = "To ignore the stock, use stock=False (--no-stock-book)."
 _SEASON_DAYS = 546  # until half of the year has come round again, a season cannot be told from a moving level
 _SEASON_WAVES, _SEASON_PRIOR = 3, Prior("Normal", mu=0, sigma=0.2)  # most products have little
 _CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": PERIODS}
@@ -49,7 +51,9 @@ def choose_emission(model: ShelfSettings, sales: Sales) -> str:
         )
     if model.emission != "auto":
         return model.emission
-    return "binomial" if has_tickets and not (model.bulk or model.stock) else "negative_binomial"
+    if has_tickets and not model.bulk and not model.uses_stock(sales.rows.columns):
+        return "binomial"
+    return "negative_binomial"
 
 
 def choose_terms(model: ShelfSettings, sales: Sales, emission: str) -> list[Term]:
@@ -69,12 +73,13 @@ def choose_terms(model: ShelfSettings, sales: Sales, emission: str) -> list[Term
         *[Clock()] * (sales.calendar.period == "hour" and model.has_oos_state),
         *(SIGNALS[name] for name in signals),
         *[SpellLength()] * ("depletion" in signals),
-        *[TrueStock()]
-        * (model.stock and ("stock" in sales.rows or "received" in sales.rows) and not is_noise(sales.rows)),
-        *[_season(sales.calendar)] * has_season,
-        *model.terms,
     ]
-    return list(dict.fromkeys(terms))
+    has_book = has_values(sales, "stock") or has_values(sales, "received")
+    if has_book and model.uses_stock(sales.rows.columns) and not is_noise(sales.rows):
+        terms.append(TrueStock())
+    if has_season:
+        terms.append(_season(sales.calendar))
+    return list(dict.fromkeys([*terms, *model.terms]))
 
 
 def _season(calendar: Calendar) -> Season:
@@ -109,7 +114,8 @@ def learn_encoding(model: ShelfSettings, sales: Sales, emission: str) -> Encodin
     if model.exposure and not has_traffic:
         raise InputError(f"{sales.reading.source}: exposure=True needs 'store_tickets' in every store. Add them.")
     exposed = has_trials or (has_traffic and model.exposure is not False)
-    stock_columns, terms = _stock_columns(sales) if model.stock else [], choose_terms(model, sales, emission)
+    stock_columns = _stock_columns(sales) if model.uses_stock(rows.columns) else []
+    terms = choose_terms(model, sales, emission)
     categories, flags, usual = _learn_columns(dict.fromkeys(x for term in terms for x in term.sources), sales)
     for name in flags:
         if name in _named(model):
@@ -129,7 +135,7 @@ def learn_encoding(model: ShelfSettings, sales: Sales, emission: str) -> Encodin
         terms=(),
         labels=(),
         learned={USUAL: usual},
-        optional=[x for x in ("promotion", LIFT) if x in usual and x not in _named(model)] + stock_columns,
+        optional=[x for x in (PROMOTION, LIFT) if x in usual and x not in _named(model)] + stock_columns,
         stock_columns=stock_columns,
     )
     # A column that only ever has one category gives a contrast with nothing.
@@ -142,7 +148,7 @@ def learn_encoding(model: ShelfSettings, sales: Sales, emission: str) -> Encodin
 def _stock_columns(sales: Sales) -> list[str]:
     source = sales.reading.source
     if sales.reading.stock_doubt:
-        raise InputError(f"{source}: {sales.reading.stock_doubt}")
+        raise InputError(f"{source}: {sales.reading.stock_doubt} {_WITHOUT_STOCK}")
     found = [name for name in dict.fromkeys(STOCK_COLUMNS + BOOK_COLUMNS) if name in sales.rows]
     if not {*found} - {"counted"} or not has_values(sales, "units"):
         raise InputError(
@@ -153,7 +159,7 @@ def _stock_columns(sales: Sales) -> list[str]:
         values = sales.rows[name]
         if not pd.api.types.is_numeric_dtype(values) or (name == "counted" and not values.dropna().isin([0, 1]).all()):
             wanted = "1 where the stock was counted, and else 0" if name == "counted" else "a number of units"
-            raise InputError(f"{source}: column {name!r} must hold {wanted}. Mend it, or give it another name.")
+            raise InputError(f"{source}: column {name!r} must hold {wanted}. Mend or rename it. {_WITHOUT_STOCK}")
     return found
 
 
@@ -181,6 +187,20 @@ def _sound_books(sales: Sales) -> dict[str, float]:
             stacklevel=2,
         )
     return dict.fromkeys(map(str, stuck), 0.0)
+
+
+def as_modelled(model: ShelfSettings, sales: Sales) -> Sales:
+    """Mark the sales' stock as used or ignored, and turn promotions that are given as text into a flag.
+
+    The text stays if the user has asked for that column, or if no row is without a promotion. Each label then has its
+    own effect.
+    """
+    rows = sales.rows
+    if PROMOTION in rows and PROMOTION not in _named(model):
+        flags = as_flags(rows[PROMOTION])
+        if not flags.all():
+            rows = rows.assign(**{PROMOTION: flags})
+    return dataclasses.replace(sales, rows=rows, trading=None, ignores_stock=not model.uses_stock(rows.columns))
 
 
 def _named(model: ShelfSettings) -> list[str]:
@@ -261,7 +281,7 @@ def _learn_columns(names: Iterable[str], sales: Sales) -> tuple[dict[str, list[s
             usual[name] = {str(store): float(price) for store, price in prices.items()}, float(prices.mean())
         elif pd.api.types.is_numeric_dtype(values := rows[name].dropna()):
             flags += [name] * bool(values.isin([0, 1]).all() or name == LIFT)  # a blank lift too is none
-            usual[name] = {}, 0.0 if name in flags else float(values.mean())
+            usual[name] = {}, 0.0 if name in flags or name == PROMOTION else float(values.mean())
         else:
             categories[name] = labels = np.unique(labels_of(rows[name])).tolist()
             if len(labels) > _MOST_CATEGORIES or values.astype(str).str.fullmatch(r"-?\d+[.,][\d.,]+").any():
@@ -307,10 +327,15 @@ def usual_covariates(sales: Sales, paper: bool = False) -> list[str]:
 
 
 def default_covariates(model: ShelfSettings, sales: Sales) -> list[str]:
-    is_taken = model.paper or any("promotion" in term.sources and "demand" in term.predictors for term in model.terms)
-    is_given = has_values(sales, "promotion") and pd.api.types.is_numeric_dtype(sales.rows["promotion"])
-    is_sound = is_given and not is_taken and not follows_sales(sales, "promotion", "It is left out.")
-    return usual_covariates(sales, model.paper) + ["promotion"] * is_sound
+    covariates = usual_covariates(sales, model.paper)
+    of_terms = [name for term in model.terms if "demand" in term.predictors for name in term.sources]
+    if model.paper or any(map(is_promotion_heading, of_terms)) or not has_values(sales, PROMOTION):
+        return covariates
+    if pd.api.types.is_numeric_dtype(sales.rows[PROMOTION]):
+        is_usable = not follows_sales(sales, PROMOTION, "It is left out.")
+    else:
+        is_usable = sales.rows[PROMOTION].nunique() <= _MOST_CATEGORIES
+    return [*covariates, PROMOTION] if is_usable else covariates
 
 
 def follows_sales(sales: Sales, column: str, outcome: str) -> bool:

@@ -1,12 +1,13 @@
 """The fields of `ShelfHMM`, which describes them, and their checks."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, Self
 
 from shelfwise.core.fit import Data
 from shelfwise.core.model import Model, Result, as_names
 from shelfwise.core.priors import Prior, Support, checked_priors
+from shelfwise.data.availability.sell_outs import STOCK_COLUMNS
 from shelfwise.data.errors import InputError
 from shelfwise.data.options import require_choice
 from shelfwise.inference.sampling import require_whole
@@ -27,8 +28,8 @@ _CHOICES = {
     "emission": ("auto", *FAMILIES),
     "initial": ("equal", "stationary"),
     "covariance": ("diagonal", "full"),
-    **dict.fromkeys(("oos_state", "exposure", *SIGNALS, "bulk", "pool", "calibrate"), (None, True, False)),
-    **dict.fromkeys(("paper", "stock"), (True, False)),
+    **dict.fromkeys(("oos_state", "exposure", *SIGNALS, "bulk", "pool", "calibrate", "stock"), (None, True, False)),
+    "paper": (True, False),
 }
 
 
@@ -53,7 +54,7 @@ class ShelfSettings(Model[Data, Result]):
     pool: bool | None = None
     calibrate: bool | None = None
     paper: bool = False
-    stock: bool = False
+    stock: bool | None = None
     terms: Sequence[Term] = ()
 
     def __post_init__(self) -> None:
@@ -92,6 +93,14 @@ class ShelfSettings(Model[Data, Result]):
         """Whether products that are fitted together learn from one another."""
         return not self.paper if self.pool is None else self.pool
 
+    def uses_stock(self, columns: Collection[str]) -> bool:
+        """Say whether a table with these columns is fitted with its stock, deliveries and flags."""
+        if self.stock is not None:
+            return self.stock
+        if self.paper or self.emission == "binomial" or not self.has_oos_state:
+            return False
+        return "units" in columns and any(name in columns for name in (*STOCK_COLUMNS, "received"))
+
     def changes_in(self, data: Data) -> Changes:
         """What a subclass's `define` has changed."""
         raise NotImplementedError
@@ -101,7 +110,9 @@ class ShelfSettings(Model[Data, Result]):
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
-        return super().from_json({**saved, "terms": [Term.from_json(term) for term in saved.get("terms", ())]})
+        terms = [Term.from_json(term) for term in saved.get("terms", ())]
+        stock = saved.get("stock", False)  # a fit from before this setting used none
+        return super().from_json({**saved, "terms": terms, "stock": stock})
 
 
 def _checked_terms(given: Any) -> tuple[Term, ...]:

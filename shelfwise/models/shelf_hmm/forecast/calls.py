@@ -13,11 +13,12 @@ import xarray as xr
 from shelfwise.batch.workers import Workers
 from shelfwise.data.availability.schedule import with_flags
 from shelfwise.data.availability.sell_outs import warn_of_ceilings
+from shelfwise.data.cleaning.cut_short import last_day_beside_usual, last_week
 from shelfwise.data.errors import DataWarning
 from shelfwise.data.options import option
 from shelfwise.data.progress import tracked
 from shelfwise.data.readers.future import FutureSource, every_label, read_future
-from shelfwise.data.readers.joining import concerns, of_products, read_later
+from shelfwise.data.readers.joining import concerns, of_products, read_later, with_cut_stores
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole, resolve_seed
@@ -51,7 +52,8 @@ class Forecasting(ShelfPosterior):
 
         Args:
             periods: How many; or for a what-if, a table with `date` and any of `store`, `product`, the covariates,
-                `store_tickets`, `open` and `listed`. What it leaves out varies as in the series' last 12 weeks.
+                `store_tickets`, `open` and `listed`. Without a plan, a running promotion lasts as long as usual, and
+                no other begins. Other columns vary as in the series' last 12 weeks.
             sales: Sales after those fitted, to take in first.
             interval: The probability between `lower` and `upper`.
             seed: The same whole number gives the same result. None takes a fresh one.
@@ -59,7 +61,8 @@ class Forecasting(ShelfPosterior):
         Returns:
             `date`, `store`, `product`, `p_oos`; the `mean`, `lower` and `upper` of demand, which is what a stocked
             shelf would sell; `sales_mean`, `sales_lower` and `sales_upper`; the `status` expected; and the `quantity`
-            counted, units or tickets. There is no demand where the status is "closed", "not_offered" or "not_listed".
+            counted, which is units if the sales have them. There is no demand where the status is "closed",
+            "not_offered" or "not_listed".
 
         >>> fit.forecast(7, seed=1).groupby("store")["mean"].sum().round(-1).to_dict()
         {'store_1': 130.0, 'store_2': 180.0, 'store_3': 70.0}
@@ -92,7 +95,7 @@ class Forecasting(ShelfPosterior):
         self, periods: FutureSource, sales: SalesSource | None, count: int, seed: int | None
     ) -> Iterator[forecasts.SeriesForecast]:
         coming, folder = partial(read_future, periods, like=self.sales), getattr(self, "folder", None)
-        return as_counted({self.product: self}, folder, coming, sales, count, resolve_seed(seed), False)
+        return forecast_fits({self.product: self}, folder, coming, sales, count, resolve_seed(seed), False)
 
     @property
     def ranges(self) -> Ranges:
@@ -104,19 +107,30 @@ class Forecasting(ShelfPosterior):
         values = {term.name: term.inputs(periods)[periods.has_row] for term in linear}
         return {name: (float(x.min()), float(x.max())) for name, x in values.items()}
 
+    @property
+    def for_forecast(self) -> forecasts.Product:
+        return forecasts.Product(self.ranges, self.basket)
+
     def check_for_forecast(self) -> None:
         self.require_oos_state()
         self.parameters.backend.require_other_sales()
 
     def paths(
-        self, history: History, last: int, future: pd.DataFrame, count: int, seed: int, workers: Workers | None = None
+        self,
+        history: History,
+        last: int,
+        future: pd.DataFrame,
+        count: int,
+        seed: int,
+        workers: Workers | None = None,
+        promotions_recur: bool = False,
     ) -> Iterator[forecasts.SeriesForecast]:
         rows = with_text_keys(history.rows)
         rows = with_flags(rows[self.sales.calendar.number(rows["date"]) <= last])
+        future = with_closures(future, self.sales)
+        products = {self.product: self.for_forecast}
         for filters in self.run_filters(rows, history.activity, AlertRule(schedule=history.schedule), last).filters:
-            yield from forecasts.forecast(
-                filters, rows, with_closures(future, self.sales), count, seed, {self.product: self.ranges}, workers
-            )
+            yield from forecasts.forecast(filters, rows, future, count, seed, products, workers, promotions_recur)
 
     def contrast(
         self,
@@ -193,6 +207,7 @@ class Forecasting(ShelfPosterior):
         _, _, _, empty, demand, sales = np.stack(
             [replay(np.random.default_rng(seed), backend, theta, x, moving) for x in designs], axis=1
         )
+        demand, sales = demand * self.units_per_count, sales * self.units_per_count
         found = {"demand": demand, "sales": sales, "lost": demand - sales, "periods_out": empty * fitted.informative}
         coords = {"case": ["baseline", "scenario"], "store": self.stores, "date": fitted.periods.dates}
         return xr.Dataset({name: (("case", "draw", "store", "date"), x) for name, x in found.items()}, coords)
@@ -207,12 +222,13 @@ def forecast_fits(
     seed: int,
     progress: bool,
     cores: int | None = 1,
+    promotions_recur: bool = False,
 ) -> Iterator[forecasts.SeriesForecast]:
     """From where the `folder`'s filters stand, unless there are `sales`. `coming` is `read_future`, given a source."""
     if sales is None and folder is not None and folder.index["blocks"]:
         series = sum(x.get("stores", 1) for x in folder.index["products"].values())
         with Workers(series // _SERIES_A_PROCESS, cores, None, progress) as workers:
-            yield from _forecast_folder(folder.current(), coming, count, seed, workers)
+            yield from _forecast_folder(folder.current(), coming, count, seed, workers, promotions_recur)
         return
     every = list(fits.values())
     later = None if sales is None else later_sales(fits, sales)
@@ -225,33 +241,28 @@ def forecast_fits(
         for fit, history in tracked(zip(every, histories, strict=True), len(every), "Forecasting", progress):
             if fit.product in by_product:
                 fit.check_for_forecast()
-                yield from fit.paths(history, last, future.iloc[by_product[fit.product]], count, seed, workers)
+                own = future.iloc[by_product[fit.product]]
+                yield from fit.paths(history, last, own, count, seed, workers, promotions_recur)
     warn_of_ceilings([fit.ceilings for fit in every if fit.product in by_product])
-
-
-def as_counted(fits: Mapping[str, Forecasting], *arguments: Any) -> Iterator[forecasts.SeriesForecast]:
-    """`forecast_fits`, with a warning if what it counts is not units."""
-    checked = set()
-    for found in forecast_fits(fits, *arguments):
-        if found.quantity == "tickets" and found.product not in checked:
-            checked.add(found.product)
-            if "units" in (rows := fits[found.product].sales.rows) and rows["units"].sum() > rows["tickets"].sum():
-                message = (
-                    "This forecast counts tickets, and some customers buy several units. To plan stock, fit with "
-                    "emission='negative_binomial' (--emission negative_binomial)."
-                )
-                warnings.warn(message, DataWarning, stacklevel=4)
-        yield found
 
 
 def later_sales(fits: Mapping[str, ShelfPosterior], sales: SalesSource) -> Sales:
     fitted = next(iter(fits.values())).sales
     later = of_products(read_later(sales, fitted.calendar, like=fitted), list(fits))
+    day = int(fitted.calendar.day_number(later.rows["date"]).max())
+    recent = stacked([last_week(fit.sales.rows, fitted.calendar, day) for fit in fits.values()])
+    if len(recent) and not later.is_matched:
+        later = with_cut_stores(later, last_day_beside_usual(recent, fitted.calendar, day), fitted.calendar)
     return dataclasses.replace(later, is_matched=True)
 
 
 def _forecast_folder(
-    folder: ShelfFolder, coming: Callable[..., pd.DataFrame], count: int, seed: int, workers: Workers
+    folder: ShelfFolder,
+    coming: Callable[..., pd.DataFrame],
+    count: int,
+    seed: int,
+    workers: Workers,
+    promotions_recur: bool,
 ) -> Iterator[forecasts.SeriesForecast]:
     """The filters are read twice, so that only one file of them is in memory at a time."""
     names, calendar, ends, series, used = folder.index["blocks"], folder.calendar, [], [], every_label()
@@ -281,5 +292,6 @@ def _forecast_folder(
         past = past[calendar.number(past["date"]) <= last].drop_duplicates(["date", "store", "product"], keep="last")
         moved = filters.advance(recent, filters.activity, last, AlertRule())[0]
         own = stacked([with_closures(future.iloc[by_product[fit.product]], fit.sales) for fit in fits])
-        yield from forecasts.forecast(moved, past, own, count, seed, {x.product: x.ranges for x in fits}, workers)
+        products = {fit.product: fit.for_forecast for fit in fits}
+        yield from forecasts.forecast(moved, past, own, count, seed, products, workers, promotions_recur)
     warn_of_ceilings(piled)

@@ -13,6 +13,7 @@ from scipy.special import softmax
 from shelfwise.batch.workers import Tasks, Workers
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.readers.joining import with_labels
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.sampling import seed_for
 from shelfwise.inference.summaries import require_share
@@ -20,11 +21,13 @@ from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.design.encoding import Design, States, map_states
 from shelfwise.models.shelf_hmm.forecast.paths import Paths, draw_paths
 from shelfwise.models.shelf_hmm.forecast.scenarios import Outlook, Ranges
+from shelfwise.models.shelf_hmm.forecast.shelves import ShelfNow, shelf_now
+from shelfwise.models.shelf_hmm.states.baskets import Basket
 from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
 from shelfwise.models.shelf_hmm.states.parameters import in_proportion
-from shelfwise.models.shelf_hmm.states.stock import ClosingStock, closing_stock
 
 PATHS = 1000
+_MISSED_UNITS = -np.log(0.01)  # Poisson demand with this mean is zero once in a hundred times
 _FIGURES = ["p_oos", "mean", "lower", "upper", "sales_mean", "sales_lower", "sales_upper"]
 
 
@@ -35,7 +38,25 @@ class SeriesForecast(NamedTuple):
     status: np.ndarray
     quantity: str
     paths: Paths
-    stock: ClosingStock | None  # before the first period
+    shelf: ShelfNow
+
+    @property
+    def may_be_delisted(self) -> bool:
+        """Whether it has stopped selling in most stores, for longer than a slow seller would by chance."""
+        expected_meanwhile = self.shelf.zeros * self.paths.mean.mean()
+        return "out_of_season" in self.status and expected_meanwhile > _MISSED_UNITS
+
+
+class Product(NamedTuple):
+    """What a forecast needs of a product's fit, beside its filters."""
+
+    ranges: Ranges
+    basket: Basket | None
+
+
+def lookahead(calendar: Calendar) -> int:
+    """Give the days, or longer periods, that stand for the near future. By the hour, one week is as much work."""
+    return 7 if calendar.period == "hour" else calendar.periods_in(daily=28, weekly=8, monthly=4)
 
 
 def _draw_series(
@@ -44,16 +65,17 @@ def _draw_series(
     belief: np.ndarray,
     log_weight: np.ndarray,
     states: States,
-    scenarios: tuple[Design, np.ndarray],
+    scenarios: Design,
     count: int,
     seed: int,
 ) -> Paths:
     """A new store's `draws` are the population's, with a `log_weight` from its sales."""
-    rng, (design, chance) = np.random.default_rng(seed), scenarios
+    rng = np.random.default_rng(seed)
     which = in_proportion(softmax(log_weight if log_weight.size else np.zeros(len(draws))), count)
     moving = [term for term in backend.layout.encoding.terms if term.has_memory and not term.others]
-    states, scenario = map_states(itemgetter(0 * which), states), rng.permutation(in_proportion(chance, count))
-    paths = draw_paths(rng, backend, draws[which].astype(float), design, scenario, states, moving, belief[which])
+    states = map_states(itemgetter(0 * which), states)
+    scenario = rng.permutation(np.arange(count) * len(scenarios.periods.stores) // count)
+    paths = draw_paths(rng, backend, draws[which].astype(float), scenarios, scenario, states, moving, belief[which])
     return paths._replace(state=np.where(belief[which].any(axis=1, keepdims=True), paths.state, -1))
 
 
@@ -63,14 +85,18 @@ def forecast(
     future: pd.DataFrame,
     count: int,
     seed: int,
-    ranges: Mapping[str, Ranges],
+    products: Mapping[str, Product],
     workers: Workers | None = None,
+    promotions_recur: bool = False,
 ) -> Iterator[SeriesForecast]:
     """`count` paths for each series that has `future` rows. The filters stand after the last of the `past` rows."""
     rows = filters.locate(future).sort_values([SERIES, "date"], ignore_index=True)
     if rows.empty:
         return
-    outlook, dates = Outlook(filters, filters.locate(past), rows, ranges), rows["date"].to_numpy()
+    past = filters.locate(with_labels(past, filters.encoding.categories))
+    ranges = {name: product.ranges for name, product in products.items()}
+    outlook = Outlook(filters, past, rows, ranges, promotions_recur)
+    dates, past_rows = rows["date"].to_numpy(), past.groupby(SERIES).indices
     names, by_series = filters.series[["store", "product"]].to_numpy(), rows.groupby(SERIES).indices
 
     def tasks() -> Tasks:
@@ -86,15 +112,31 @@ def forecast(
         if outcome.error:
             raise InputError(f"Product {product!r} in {store!r} could not be forecast. {outcome.error}")
         paths, status = Paths(*(x[:, periods] for x in outcome.value)), outlook.status[j, periods]
-        stock = closing_stock(filters.encoding, filters.term_states, j)
-        yield SeriesForecast(store, product, dates[own], status, filters.encoding.count_column, paths, stock)
+        quantity, units_per_count = filters.encoding.count_column, 1.0
+        if (basket := products[product].basket) is not None:
+            rng = np.random.default_rng(seed_for(seed_for(seed, store), product))
+            paths = _in_units(paths, basket, rng)
+            quantity, units_per_count = "units", basket.units_per_ticket
+        shelf = shelf_now(filters, j, past.iloc[past_rows.get(j, [])], units_per_count)
+        yield SeriesForecast(store, product, dates[own], status, quantity, paths, shelf)
     for doubt in outlook.doubts.values():
         warnings.warn(doubt, DataWarning, stacklevel=5)
 
 
+def _in_units(tickets: Paths, basket: Basket, rng: np.random.Generator) -> Paths:
+    sales = basket.draw_units(tickets.sales, rng)
+    lost = basket.draw_units(tickets.demand - tickets.sales, rng)
+    return tickets._replace(
+        demand=sales + lost,
+        sales=sales,
+        mean=tickets.mean * basket.units_per_ticket,
+        sales_mean=tickets.sales_mean * basket.units_per_ticket,
+    )
+
+
 def day_starts(dates: np.ndarray, calendar: Calendar) -> np.ndarray:
     """Where each day begins among sorted hours. Any longer period is its own."""
-    return np.unique(calendar.number(dates) // calendar.periods_per_day, return_index=True)[1]
+    return np.unique(calendar.day_number(dates), return_index=True)[1]
 
 
 def as_table(found: Iterable[SeriesForecast], interval: float) -> pd.DataFrame:

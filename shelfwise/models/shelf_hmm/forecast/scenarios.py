@@ -1,9 +1,11 @@
 """The covariates and traffic of coming periods: those that are given, and the rest as in recent weeks.
 
 Each scenario borrows what is not given from a stretch of the series' own past that began on the same weekday and hour.
-So a forecast's interval includes the chance of a busy day or a promotion. A borrowed price stays as it is now until
-that stretch's own price changed, and stretches that began near today's price are the likelier. Where a column's level
-has been moving, as traffic does after a holiday season, a scenario starts from today's level and borrows the changes.
+So a forecast's interval includes the chance of a busy day. Where a column's level has been moving, as traffic does
+after a holiday season, a scenario starts from today's level and borrows the changes.
+
+Promotions and prices are the retailer's own decisions, so none is invented: one that is running goes on for its usual
+length. Only a standing policy, which will meet promotions that are not yet planned, has them recur as in the past year.
 """
 
 import dataclasses
@@ -13,14 +15,18 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.availability.schedule import FLAGS, OPEN, with_flags
+from shelfwise.data.availability.sell_outs import weekdays_gone_silent
+from shelfwise.data.cleaning.promotions import PROMOTION
 from shelfwise.data.readers.joining import with_labels
 from shelfwise.models.shelf_hmm.design.encoding import Design, map_states
 from shelfwise.models.shelf_hmm.design.grid import FINDING, Grid
+from shelfwise.models.shelf_hmm.forecast.promotions import NO_PROMOTIONS, find_promotions
 from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
 from shelfwise.models.shelf_hmm.terms.neighbours import LIFT
 
 _STRETCHES = 12
-_PRICE_GAP, _LEAST_WEIGHT = 0.05, 0.02  # a price 5% away counts 1 / e times as much, and none counts for nothing
+_STRETCHES_WITH_PROMOTIONS = 52  # a product may have only one or two in a year
+_HABIT_WEEKS = 4  # a promotion on the same weekday of all recent weeks, and at least so many, is part of the week
 _CLEAR_TREND = 4  # standard errors of the mean change
 Ranges = Mapping[str, tuple[float, float]]  # by column; a price as a multiple of the store's usual one
 
@@ -29,7 +35,12 @@ class Outlook:
     """For the series of some `filters`, from their anchor to the last of the `future` rows. All rows are located."""
 
     def __init__(
-        self, filters: Filters, past: pd.DataFrame, future: pd.DataFrame, ranges: Mapping[str, Ranges]
+        self,
+        filters: Filters,
+        past: pd.DataFrame,
+        future: pd.DataFrame,
+        ranges: Mapping[str, Ranges],
+        promotions_recur: bool,
     ) -> None:
         self.ranges, self.doubts = ranges, dict[tuple[str, str], str]()  # the first of each kind, for each column
         self.filters, encoding, calendar = filters, filters.encoding, filters.encoding.calendar
@@ -37,6 +48,9 @@ class Outlook:
         self.periods = filters.anchor + 1 + np.arange(self.cells[1].max() + 1)
         self.cycle = 7 * calendar.periods_per_day if calendar.period in ("hour", "day") else 1
         self.cycles = -(-len(self.periods) // self.cycle)
+        self.promotions_recur = promotions_recur
+        self.promotions = find_promotions(past, encoding, filters.anchor)
+        self.stretches = _STRETCHES_WITH_PROMOTIONS if promotions_recur and self.promotions else _STRETCHES
 
         grid = Grid(with_flags(future), filters.series, self.periods, self.cells)
         self.design, self.planned = self._values(grid)
@@ -47,13 +61,19 @@ class Outlook:
 
         is_open, listed = (grid.numbers(flag) for flag in FLAGS)
         # Most exports have no rows for the days on which a store is shut.
-        is_shut = ~self.seen.any(axis=1) & (np.isfinite(ages).sum(axis=1) >= 3)[:, None]
+        is_shut = ~self.seen[:, -_STRETCHES:].any(axis=1) & (np.isfinite(ages).sum(axis=1) >= 3)[:, None]
         is_shut = is_shut[:, np.arange(len(self.periods)) % self.cycle]
         self.status = filters.schedule.ahead(self.periods, filters.series["product"], is_open, listed, is_shut)
+        if (is_idle := self.status == "not_offered").any():
+            weekday, hour = calendar.slots(self.periods)
+            used_to_sell = weekdays_gone_silent(
+                past, past[SERIES].to_numpy(), len(filters.series), encoding.stock_columns
+            )
+            self.status[is_idle & used_to_sell[:, weekday] & ~filters.schedule.idle[:, hour]] = "silent"
         self.status[(self.status == "on_sale") & (ages[:, -1:] > (1 if self.cycle > 1 else 2))] = "stale"
 
-    def of_series(self, j: int) -> tuple[Design, np.ndarray]:
-        """A row for each scenario, and their chances. The columns of terms that depend on sales are left at zero."""
+    def of_series(self, j: int) -> Design:
+        """A row for each equally likely scenario. The columns of terms that depend on sales are left at zero."""
         encoding, length, steps = self.filters.encoding, max(self.lengths[j], 1), np.arange(len(self.periods))
         past, seen = self.past[j, :, -length:].copy(), self.seen[j, -length:]
         if encoding.exposure_column:
@@ -62,19 +82,12 @@ class Outlook:
             past[-1] = np.where(seen, past[-1], by_slot).round(0 if encoding.has_trials else 12)
         starts = np.arange(length - self.cycles + 1 if length >= _STRETCHES + self.cycles - 1 else length)
         values = past[:, (starts[:, None] + steps // self.cycle) % length, steps % self.cycle].swapaxes(0, 1)
-        chance, levels = np.ones(len(starts)), past.sum(axis=2, where=seen) / seen.sum(axis=1).clip(1)
+        levels = past.sum(axis=2, where=seen) / seen.sum(axis=1).clip(1)
         for at, name in enumerate([*encoding.sources, encoding.exposure_column]):
-            is_number = name and name not in ("price", *encoding.flags, *encoding.categories)
+            is_number = name and name not in ("price", PROMOTION, *encoding.flags, *encoding.categories)
             if is_number and not self.is_given[j, at].all():
                 values[:, at] = self._from_todays_level(j, str(name), values[:, at], levels[at], starts)
-        if "price" in encoding.sources:
-            at, usual = encoding.sources.index("price"), self.design.periods.usual["price"][j, 0]
-            now = np.nan_to_num(self.filters.series["price"].iloc[j], nan=usual)
-            before = np.append(past[at, 0, 0], past[at, :, -1])[starts]
-            has_changed = np.logical_or.accumulate(~np.isclose(values[:, at], before[:, None]), axis=1)
-            values[:, at] = np.where(has_changed, values[:, at], now)
-            if not self.is_given[j, at].all():
-                chance = np.exp(-abs(before - now) / usual / _PRICE_GAP) + _LEAST_WEIGHT
+        self._set_promotions(j, values, past, seen)
         *columns, exposure = np.where(self.is_given[j], self.planned[j], values).swapaxes(0, 1)
         columns = [self._within_reach(j, name, x) for name, x in zip(encoding.sources, columns, strict=True)]
         exposure = exposure * ~np.isin(self.status[j], ["closed", "not_offered", "not_listed"])
@@ -85,7 +98,33 @@ class Outlook:
         design = Design(panel._replace(exposure=exposure, counts=0 * exposure), periods)
         settled = [term for term in encoding.terms if not (term.has_memory or term.others)]
         encoding.fill(design, map_states(lambda x: x[same], self.filters.term_states), settled)
-        return design, chance / chance.sum()
+        return design
+
+    def _set_promotions(self, j: int, values: np.ndarray, past: np.ndarray, seen: np.ndarray) -> None:
+        """Put promotions and prices in the place of the borrowed `values`, which are (scenario, column, period)."""
+        sources, steps = self.filters.encoding.sources, np.arange(len(self.periods))
+        now = self.promotions.get(j, NO_PROMOTIONS)
+        is_promoted = steps < now.periods_left(len(values), self.cycle)[:, None]
+        if PROMOTION in sources:
+            at = sources.index(PROMOTION)
+            was_promoted = past[at] != now.unpromoted
+            is_habit = (was_promoted | ~seen).all(axis=0) & (seen.sum(axis=0) >= _HABIT_WEEKS)
+            latest = past[at][seen][-1] if seen.any() else now.unpromoted
+            if self.promotions_recur:
+                otherwise = values[:, at]
+            else:
+                otherwise = np.where(is_habit[steps % self.cycle], values[:, at], now.unpromoted)
+            values[:, at] = np.where(is_promoted, latest, otherwise)
+            flags = np.where(self.is_given[j, at], self.planned[j, at], values[:, at])
+            is_promoted = (flags != now.unpromoted) | (is_promoted & (latest == now.unpromoted))
+        if "price" in sources:
+            at = sources.index("price")
+            usual = self.design.periods.usual["price"][j, 0]
+            regular, promoted = np.nan_to_num([now.regular_price, now.promoted_price], nan=usual)
+            if self.promotions_recur and seen.any():
+                values[:, at] *= regular / max(np.median(past[at][seen]), 1e-9)
+            else:
+                values[:, at] = np.where(is_promoted, promoted, regular)
 
     def _from_todays_level(
         self, j: int, name: str, borrowed: np.ndarray, levels: np.ndarray, starts: np.ndarray
@@ -140,7 +179,7 @@ class Outlook:
         """Each series' latest weeks that have rows: their values, (J, column + 1, week, slot); which slots had one; and
         how many weeks ago each was, or inf.
         """
-        filters, most, count = self.filters, _STRETCHES + self.cycles - 1, len(self.filters.series)
+        filters, most, count = self.filters, self.stretches + self.cycles - 1, len(self.filters.series)
         calendar, rows = filters.encoding.calendar, rows[rows[OPEN] != 0]
         week, slot = np.divmod(calendar.number(rows["date"]) - filters.anchor - 1, self.cycle)
         series = rows[SERIES].to_numpy()

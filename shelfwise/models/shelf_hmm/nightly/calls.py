@@ -14,13 +14,15 @@ from shelfwise.data.readers.sales import SalesSource
 from shelfwise.models.shelf_hmm.design.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.nightly import scoring
 from shelfwise.models.shelf_hmm.nightly.folder import FolderInMemory, ShelfFolder
-from shelfwise.models.shelf_hmm.states.filters import AlertRule
+from shelfwise.models.shelf_hmm.nightly.unreported import UNREPORTED, last_known
+from shelfwise.models.shelf_hmm.states.filters import AlertRule, stacked
 from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
 from shelfwise.models.shelf_hmm.states.today import current, todays_list, unit_values
 
 
 class Scoring:
     folder: ShelfFolder | None = None  # where the filters stand
+    _last_rule = AlertRule()  # of the latest `score`
 
     def _by_product(self) -> Mapping[str, ShelfPosterior]:
         raise NotImplementedError
@@ -68,10 +70,13 @@ class Scoring:
         if self.folder is None:
             self.folder = FolderInMemory.of(self._by_product(), self._chain_level())
         later = read_later(sales, self.folder.calendar, **self.folder.reading_options)
+        self._last_rule = rule._replace(schedule=later.schedule)
         return scoring.score(self.folder, later, rule, cores=cores, progress=progress)
 
     def today(self, night: scoring.Scored, *, margin: PerSeries | None = None) -> pd.DataFrame:
         """List each store's shelves that have an alert at the end of a night, as in `today.csv`.
+
+        A shelf whose store did not report keeps its last alert, under that alert's `date`.
 
         Args:
             night: What `score` gave.
@@ -87,7 +92,12 @@ class Scoring:
         """
         if self.folder is None:
             raise InputError("No night has been scored. Call score first, or use sw.report(fits).today.")
-        rows = current(night.detections, night.detections["date"].max()).query("alert")
+        rows = current(night.detections, night.detections["date"].max())
+        unreported = night.events[night.events["event"].isin(UNREPORTED)]
+        if len(unreported):
+            earlier = last_known(self.folder.current(), unreported, self._last_rule)
+            rows = stacked([*earlier, rows]).drop_duplicates(["store", "product"], keep="last")
+        rows = rows.query("alert")
         if margin is not None and len(rows):
             like = self.folder.reading_options.get("like", {})
             rows = rows.assign(margin=per_series(rows[["store", "product"]], "margin", margin, like=like))

@@ -18,6 +18,7 @@ from shelfwise.data.availability.schedule import Schedule
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import write_bytes
+from shelfwise.data.tables import COUNTS, KEYS
 from shelfwise.kernels.chains import FilterState
 from shelfwise.kernels.shelf.arrays import Structure
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
@@ -27,7 +28,7 @@ from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.migration import read_encoding, read_states
 from shelfwise.models.shelf_hmm.nightly.doubts import last_before_jump
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
-from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, rewindable_periods
+from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods
 from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
 
 _FILE_BYTES = 2**24
@@ -127,6 +128,11 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
         saved = self.read_arrays(name, only="activity")
         return pd.read_parquet(io.BytesIO(saved["activity"])) if saved else NO_ACTIVITY
 
+    def read_recent(self, name: str) -> pd.DataFrame:
+        """Read a file's recent rows, with their `store` and `product`, and nothing else of its filters."""
+        series, recent = (pd.read_parquet(io.BytesIO(self.read_arrays(name, only=x)[x])) for x in ("series", "recent"))
+        return recent.join(series[["store", "product"]], on=SERIES).reindex(columns=[*KEYS, *COUNTS])
+
     def last_confirmed(self) -> pd.Timestamp:
         """The date that scoring has reached."""
 
@@ -152,19 +158,27 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
                 terms[term][key] = saved[f"term_{at}"]
         else:
             terms = read_states(encoding, series["store"], saved)
+        if "units_per_count" not in series:
+            series["units_per_count"] = self._units_per_count(series["product"], encoding)
         product, layout = coding.get("graph_of"), Layout(Structure(**coding["structure"]), encoding)
         return Filters(
             self[product].parameters.backend if product else KernelBackend(layout),
             saved["draws"],
             int(saved["anchor"]),
             FilterState(*(saved[key] for key in FilterState._fields)),
-            series.filter(["product", "store", "converged", "price", "last_sale", "lost_so_far"]),
+            series.filter(["product", "store", "converged", "units_per_count", "price", "last_sale", "lost_so_far"]),
             recent,
             schedule,
             activity,
             terms,
             Adjustment(**{name: coding[name] for name in Adjustment._fields if name in coding}),
         )
+
+    def _units_per_count(self, products: pd.Series, encoding: Encoding) -> pd.Series | float:
+        """Find it in the fits, for filters that were saved without it."""
+        if encoding.count_column == "units":
+            return 1.0
+        return products.map({name: self[name].units_per_count for name in products.unique()})
 
 
 class FolderInMemory(ShelfFolder):

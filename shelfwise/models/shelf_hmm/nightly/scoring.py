@@ -23,6 +23,7 @@ from shelfwise.models.shelf_hmm.design.grid import FINDING
 from shelfwise.models.shelf_hmm.nightly import doubts
 from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder, anchor_before
 from shelfwise.models.shelf_hmm.nightly.new_products import add_new_products
+from shelfwise.models.shelf_hmm.nightly.unreported import marked_where_cut
 from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods, stacked
 from shelfwise.models.shelf_hmm.states.thresholds import daily_peaks, for_budget
 from shelfwise.models.shelf_hmm.states.today import with_prices
@@ -38,7 +39,8 @@ EVENTS = {
     "unknown_product": "series have no fit that covers them, and were not scored; run detect to fit them",
     "outlier": "series had a wild value or a stray date, which was left out; --outliers keep confirms it",
     "jump": "series skipped far ahead; a forecast ignores that until a later night follows; undo takes it back",
-    "missing_store": "series are of stores with no row in the last period, so nothing is known of their shelves",
+    "missing_store": "series are of stores with no row in the last period, so their last alerts stand",
+    "incomplete_store": "series are of stores whose rows stop short, and were not scored; --absent zero says none sold",
 }
 
 
@@ -104,7 +106,13 @@ class _Night:
         if day < self.reached.normalize():
             return []
         seen = {*moved.activity.loc[moved.activity["date"] >= day, "store"], *self.last_day_stores}
-        return [_events(moved.series[~moved.series["store"].isin(seen)].assign(date=day), "missing_store")]
+        series = moved.series.assign(date=day)
+        is_cut = series["store"].isin([store for store, _ in self.later.cut_short])
+        has_row = series.index.isin(moved.recent.loc[moved.recent["date"] >= day, SERIES])
+        return [
+            _events(series[~series["store"].isin(seen)], "missing_store"),
+            _events(series[is_cut & ~has_row], "incomplete_store"),
+        ]
 
     def _silent_before(self, filters: Filters, own: pd.DataFrame) -> pd.DataFrame:
         """Zeros that this file implies and that are scored already. A night that is run again must report them."""
@@ -194,6 +202,7 @@ def score(
     with kept.locked() as folder:
         reached = folder.last_confirmed()
         later, omitted = _without_strays(later, reached, folder.calendar)
+        later = marked_where_cut(folder, later)
         completed = _with_whole_stores(folder, later)
         whole = later.activity.merge(completed.activity, on=[*CELL, "units"])[CELL]
         night = _Night(completed, with_text_keys(later.rows), rule, whole, reached)

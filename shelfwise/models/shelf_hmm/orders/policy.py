@@ -9,6 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 _LONGEST_LIFE = 60  # periods; the waste of a unit that keeps for longer is not looked for
+# A unit that is left over may still save a lost sale, though mostly a later order would have. So such a sale is worth
+# this share of the shortage cost. At 0 slow movers go unstocked, and at 1 the order trusts its forecast for too long.
+_LATER_SALE = 0.2
 
 
 class Policy(NamedTuple):
@@ -22,6 +25,7 @@ class Policy(NamedTuple):
     shortage: float
     waste: float
     target: float
+    lookahead: int = 0  # for how long after the covered periods a unit that is left over is followed
 
     @property
     def covered(self) -> slice:
@@ -31,7 +35,12 @@ class Policy(NamedTuple):
     @property
     def horizon(self) -> int:
         """How many periods of demand decide an order."""
-        return self.lead_time + int(max(self.review, self.shelf_life if self.shelf_life <= _LONGEST_LIFE else 0))
+        if self.shelf_life <= _LONGEST_LIFE:
+            return self.lead_time + max(self.review, int(self.shelf_life))
+        return self.lead_time + self.review + self.lookahead
+
+
+SETTINGS = Policy._fields[:-1]  # those that a user gives
 
 
 class Stock(NamedTuple):
@@ -90,6 +99,25 @@ def outcome(order: float, stock: Stock, demand: np.ndarray, policy: Policy) -> O
     return Outcome(order, wanted, lost, 1 - lost / wanted if wanted else 1.0, left[policy.covered][-1], waste, cost)
 
 
+def cost_of_one_more_pack(order: float, stock: Stock, demand: np.ndarray, policy: Policy) -> float:
+    """Give what a further pack adds to the expected cost, until its units sell or expire.
+
+    In the covered periods it saves shortage and costs holding. In each later one it costs holding, less the worth of
+    its sales, but never gains: a unit that would pay only then can be ordered then. Later orders queue behind it, so
+    they do not change how long it stays.
+    """
+    without = run_stock(stock.plus(order, policy.lead_time, policy.shelf_life), demand)
+    with_it = run_stock(stock.plus(order + policy.pack, policy.lead_time, policy.shelf_life), demand)
+    sold = (with_it.sold - without.sold).mean(axis=0)
+    left = (with_it.left - without.left).mean(axis=0)
+    wasted = (with_it.wasted - without.wasted).mean(axis=0)
+
+    covered, later = policy.covered, slice(policy.covered.stop, None)
+    covered_cost = policy.holding * left[covered] - policy.shortage * sold[covered]
+    later_cost = policy.holding * left[later] - _LATER_SALE * policy.shortage * sold[later]
+    return float(covered_cost.sum() + later_cost.clip(0).sum() + policy.waste * wasted.sum())
+
+
 def best_order(stock: Stock, demand: np.ndarray, policy: Policy) -> Outcome:
     """The fewest packs that meet the target, or after which one more would not pay. `demand` is (path, period)."""
     demand = demand[:, : policy.horizon]
@@ -102,7 +130,7 @@ def best_order(stock: Stock, demand: np.ndarray, policy: Policy) -> Outcome:
 
     def is_enough(packs: int) -> bool:
         if np.isnan(policy.target):
-            return of(packs + 1).cost >= of(packs).cost - 1e-12
+            return cost_of_one_more_pack(packs * policy.pack, stock, demand, policy) >= -1e-12
         return bool(of(packs).fill_rate >= reachable - 1e-12)
 
     return of(bisect_left(range(most), True, key=is_enough))

@@ -10,7 +10,7 @@ import pandas as pd
 from shelfwise.data.errors import InputError
 from shelfwise.data.readers.joining import read_later
 from shelfwise.data.readers.sales import SalesSource
-from shelfwise.data.readers.stock import Position
+from shelfwise.data.readers.stock import Position, refuse_other_days
 from shelfwise.data.tables import COUNTS, KEYS, Sales, Table, in_order
 from shelfwise.models.shelf_hmm.orders.inputs import stock_of
 from shelfwise.models.shelf_hmm.orders.policy import Flows, Policy, Stock, run_stock
@@ -56,6 +56,7 @@ class Shelves:
         if self.period.min() < 0:
             start = self.calendar.label(self.calendar.dates(np.array([self.first * hours]))[0])
             raise InputError(f"{source}: a replay needs sales that were not fitted. Give those from {start} on.")
+        refuse_other_days(position.source, position.dates, self.calendar, self.first * hours - 1)
         if np.isnan(position.on_hand).any():
             first = "{product!r} in {store!r}".format_map(self.series.iloc[np.isnan(position.on_hand).argmax()])
             raise InputError(f"{position.source}: the stock on hand of {first} is blank. Fill it in.")
@@ -65,7 +66,9 @@ class Shelves:
         )
         self.demand = np.zeros((len(self.series) + 1, self.periods))  # the last row takes shelves that are not replayed
         np.add.at(self.demand, (self.shelf, self.period), self.rows[self.quantity].fillna(0).to_numpy())
-        self.stocks = [stock_of(position, at, x, self.periods + x.horizon) for at, x in enumerate(policies)]
+        self.stocks = [
+            stock_of(position, at, x, self.periods + x.horizon, position.on_hand[at]) for at, x in enumerate(policies)
+        ]
         self.on_hand, self.orders = position.on_hand, np.zeros((len(self.series), self.periods))
 
     def under_review(self, period: int) -> list[int]:
@@ -79,11 +82,10 @@ class Shelves:
         gone = (flows.sold + flows.wasted)[:period].sum()
         return Stock(*(np.diff((x.cumsum()[period:] - gone).clip(0), prepend=0) for x in stock[:2]))
 
-    def place(self, shelves: list[int], period: int, orders: np.ndarray) -> None:
-        self.orders[shelves, period] = orders
-        for at, order in zip(shelves, orders, strict=True):
-            policy = self.policies[at]
-            self.stocks[at] = self.stocks[at].plus(order, period + policy.lead_time, policy.shelf_life)
+    def place(self, at: int, period: int, order: float) -> None:
+        policy = self.policies[at]
+        self.orders[at, period] = order
+        self.stocks[at] = self.stocks[at].plus(order, period + policy.lead_time, policy.shelf_life)
 
     def covariates_from(self, period: int) -> Table:
         return Table(in_order(self.rows.loc[self.period >= period].filter([*KEYS, *self.covariates])))

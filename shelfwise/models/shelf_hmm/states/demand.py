@@ -12,6 +12,7 @@ from shelfwise.inference.summaries import bounds
 from shelfwise.kernels.chains import smooth
 from shelfwise.kernels.counts import beyond
 from shelfwise.models.shelf_hmm.backends.base import demand_mix
+from shelfwise.models.shelf_hmm.states.baskets import Basket
 from shelfwise.models.shelf_hmm.states.parameters import StoreView, store_views
 from shelfwise.models.shelf_hmm.states.tables import PeriodTables, empty_path
 from shelfwise.models.shelf_hmm.terms.drift import MovingLevel
@@ -26,6 +27,7 @@ class DemandTables:
     """For the wanted rows of some `tables`."""
 
     tables: PeriodTables
+    basket: Basket | None  # which turns the fit's tickets into units
     delisted_after: int | None = None
 
     def table(
@@ -36,13 +38,19 @@ class DemandTables:
         calendar = self.tables.encoded.design.periods.calendar
         for view in self._views(_FEW_DRAWS if rng is None else None):
             days = view.design.periods.numbers[view.periods] // (calendar.periods_per_day if daily else 1)
-            starts, status, sold = np.unique(days, return_index=True)[1], self._status[view.rows], self._sold(view)
+            starts, status, sold = (
+                np.unique(days, return_index=True)[1],
+                self._status[view.rows],
+                self._units_sold(view),
+            )
             is_counted = np.logical_or.reduceat(~np.isnan(sold), starts)
 
             def total(x: np.ndarray, starts: np.ndarray = starts, is_counted: np.ndarray = is_counted) -> np.ndarray:
                 return np.where(is_counted, np.add.reduceat(np.nan_to_num(x), starts, axis=-1), np.nan)
 
             lost, p_oos = self._lost(view)
+            if self.basket is not None:
+                lost = lost * self.basket.units_per_ticket
             found = {"sold": total(sold), "lost": total(lost + 0 * sold), "demand": total(sold + lost)}
             if rng is not None and interval is not None:
                 found["lower"], found["upper"] = self._interval(view, interval, rng, total if daily else None)
@@ -59,7 +67,7 @@ class DemandTables:
             is_empty = empty_path(view, which, rng)
             demand = self._draw(view, which, is_empty, rng)
             found = {"p_oos": view.states("smoothed")[which, 0], "out_of_stock": is_empty}
-            found |= {"demand": demand, "lost": demand - self._sold(view)}
+            found |= {"demand": demand, "lost": demand - self._units_sold(view)}
             coords = {"date": view.design.periods.dates[view.periods], "store": view.design.periods.stores[0]}
             parts.append(xr.Dataset({name: (("draw", "date"), x) for name, x in found.items()}, coords))
         joined = xr.concat(parts, "store", join="outer", fill_value={"out_of_stock": False})
@@ -108,6 +116,13 @@ class DemandTables:
         column = self.tables.parameters.backend.layout.encoding.count_column
         return np.asarray(self.tables.table[column].to_numpy(float)[view.rows])
 
+    def _units_sold(self, view: StoreView) -> np.ndarray:
+        counts = self._sold(view)
+        if self.basket is None:
+            return counts
+        units = self.tables.table["units"].to_numpy(float)[view.rows] if "units" in self.tables.table else np.nan
+        return np.where(np.isnan(units + counts), counts * self.basket.units_per_ticket, units)
+
     def _lost(self, view: StoreView) -> tuple[np.ndarray, np.ndarray]:
         """For each of its rows, the expected loss, and the chance that there was nothing to sell at some time."""
         states, panel, at = view.states("smoothed"), view.design.panel, view.periods
@@ -146,7 +161,9 @@ class DemandTables:
             stocked = view.states("smoothed")[which, 1:][..., cut] + 1e-300
             state = choose(stocked / stocked.sum(axis=1, keepdims=True), cut.sum())
             demand[:, cut] = self._beyond(view, which, state, at[cut], rng.random(state.shape))[1]
-        return demand
+        if self.basket is None:
+            return demand
+        return np.asarray(self._units_sold(view) + self.basket.draw_units(np.nan_to_num(demand - sold), rng))
 
     def _beyond(
         self, view: StoreView, which: np.ndarray, state: np.ndarray | int, at: np.ndarray, uniforms: np.ndarray | float

@@ -55,7 +55,9 @@ class Filters:
     draws: np.ndarray  # (J, D, K) of float32
     anchor: int
     state: FilterState
-    series: pd.DataFrame  # product, store, converged; and at the anchor price, last_sale and lost_so_far
+    series: (
+        pd.DataFrame
+    )  # product, store, converged, units_per_count; and at the anchor price, last_sale and lost_so_far
     recent: pd.DataFrame  # SERIES, date, FINDING, the FLAGS and the encoding's columns, after the anchor
     schedule: Schedule  # at the anchor
     activity: pd.DataFrame  # of the series' stores, from the anchor's day on
@@ -149,6 +151,7 @@ class Filters:
         self.encoding.fill(design, term_states, within=slice(keep + 1, None))
         state = FilterState(*(array.copy() for array in self.state))
         states, lost = self.backend.filter(self.draws, design, state, keep)
+        lost = lost * self.series[["units_per_count"]].to_numpy()
 
         series, _ = cells = rows[SERIES].to_numpy(), calendar.number(rows["date"]) - self.anchor
         position = np.zeros(lost.shape, int)

@@ -24,6 +24,7 @@ from shelfwise.models.shelf_hmm.design.encoding import USUAL
 from shelfwise.models.shelf_hmm.design.grid import with_findings, with_statuses
 from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
+from shelfwise.models.shelf_hmm.states.baskets import Basket
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, stacked
 from shelfwise.models.shelf_hmm.states.history import History
 from shelfwise.models.shelf_hmm.states.parameters import Parameters
@@ -96,8 +97,18 @@ class ShelfPosterior(Fit[ShelfData]):
     def demand_is_lower_bound(self) -> bool:
         """Whether the fit cannot see a shelf sell out within a period, since it has neither hours nor stock."""
         stores_stuck = self.data.encoding.learned[USUAL].get("book_is_sound", ({}, 0))[0]
-        is_blind = bool(stores_stuck) or {*STOCK_COLUMNS}.isdisjoint(self.data.encoding.stock_columns)
+        used = [name for name in STOCK_COLUMNS if name in self.data.encoding.stock_columns]
+        is_blind = bool(stores_stuck) or not self.sales.rows[used].notna().any(axis=None)
         return self.sales.calendar.period != "hour" and is_blind
+
+    @cached_property
+    def basket(self) -> Basket | None:
+        """How to turn the fit's tickets into units. None if it counts units, or the sales have none."""
+        return Basket.learn(self.sales.rows) if self.observed_quantity == "tickets" else None
+
+    @property
+    def units_per_count(self) -> float:
+        return 1.0 if self.basket is None else self.basket.units_per_ticket
 
     @cached_property
     def ceilings(self) -> pd.DataFrame:
@@ -146,6 +157,7 @@ class ShelfPosterior(Fit[ShelfData]):
             "advice": " ".join(verdict.problems),
             "lower_bound": self.demand_is_lower_bound,
             "at_ceiling": len(self.ceilings),
+            "reported_in": self.observed_quantity if self.basket is None else "units",
         }
 
     def prior_moments(self) -> dict[str, tuple[Any, Any]]:
@@ -198,8 +210,10 @@ class ShelfPosterior(Fit[ShelfData]):
 
     def tables(self, history: History, *, inspected: bool = True) -> PeriodTables:
         """Unless `inspected`, the states are not told of the inspections that were fitted."""
-        encoding, rows = self.data.encoding, history.rows
-        own = with_flags(rows).drop(columns=list({*COUNTS} - {encoding.count_column}), errors="ignore")
+        encoding = self.data.encoding
+        rows = with_labels(history.rows, encoding.categories)
+        unused = {*COUNTS, *STOCK_COLUMNS} - {encoding.count_column, *encoding.stock_columns}
+        own = with_flags(rows).drop(columns=list(unused), errors="ignore")
         schedule = self._schedule_of(sorted(rows["store"].unique()))
         statuses = schedule.follow(own, series_numbers(rows), history.activity, history.schedule)[0]
         known = self.inspections if inspected else None
@@ -212,6 +226,7 @@ class ShelfPosterior(Fit[ShelfData]):
 
     def new_filters(self, stores: Sequence[str], anchor: int) -> Iterator[Filters]:
         series = pd.DataFrame({"product": self.product, "store": stores, "converged": self.converged})
+        series["units_per_count"] = self.units_per_count
         return Filters.starting(self.parameters, series, self._schedule_of(stores), anchor)
 
     def run_filters(

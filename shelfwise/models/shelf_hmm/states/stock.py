@@ -83,14 +83,14 @@ def closing_stock(encoding: Encoding, states: States, j: int) -> ClosingStock | 
 
 def require_book(encoding: Encoding) -> None:
     if TERM not in encoding.terms:
-        raise InputError("This needs a stock book. Use stock=True, with a column 'stock' or 'received'.")
+        raise InputError("This needs a stock book. Fit sales with a column 'stock' or 'received', without stock=False.")
 
 
 def stock_table(encoding: Encoding, encoded: EncodedRows, interval: float) -> pd.DataFrame:
     """A row for each of the encoded ones."""
     require_share("interval", interval)
     if TERM not in encoding.terms and {"stock", "received"} & {*encoding.stock_columns}:
-        # This product's book was left out as noise, which must not cost the chain its table.
+        # This product's book is blank, or was left out as noise, which must not cost the chain its table.
         return pd.DataFrame(np.nan, range(len(encoded.cells[0])), ["book", "mean", "lower", "upper", "p_none"])
     require_book(encoding)
     periods, cells = encoded.design.periods, encoded.cells

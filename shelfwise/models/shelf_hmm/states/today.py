@@ -12,7 +12,7 @@ ACTIONS = {
     "sold_out": "The book is empty too, so a visit will not help. Order sooner, or more.",
     "supply": "Many stores are out at once, so a visit will not help. Call the supplier.",
 }
-OF_A_BOOK = ["cause", "book", "to_save"]  # the columns that detections gain with `stock=True`
+OF_A_BOOK = ["cause", "book", "to_save"]  # the columns that detections gain with a stock book
 TODAY = ["store", "product", "cause", "since", "date", "p_oos", "book", "lost_so_far", "money_lost"]
 TODAY += ["to_save", "money_to_save", "converged"]
 FEWEST_STORES, LEAST_SHARE = 3, 0.5  # that are out together when supply fails
@@ -44,11 +44,18 @@ def current(detections: pd.DataFrame, last_date: pd.Timestamp) -> pd.DataFrame:
     return latest[latest["date"] >= last_date - _STILL_NOW]
 
 
+def with_units_to_save(detections: pd.DataFrame, days: float) -> pd.DataFrame:
+    """Add `to_save`, the sales that a visit can expect to save, unless a book has given it. A period lasts `days`."""
+    if "to_save" in detections:
+        return detections
+    return detections.assign(to_save=detections["expected_lost"] * _DAYS_SAVED / days)
+
+
 def todays_list(latest: pd.DataFrame, days: float) -> pd.DataFrame:
     """From `current` detections with a `unit_value`, of periods that last so many `days`."""
-    rows = latest[latest["alert"]]
-    without_book = {"cause": "unknown", "book": np.nan, "to_save": rows["expected_lost"] * _DAYS_SAVED / days}
-    rows = rows.assign(**{name: x for name, x in without_book.items() if name not in rows})
+    rows = with_units_to_save(latest[latest["alert"]], days)
+    if "cause" not in rows:
+        rows = rows.assign(cause="unknown", book=np.nan)
     rows = rows.assign(
         money_lost=rows["lost_so_far"] * rows["unit_value"], money_to_save=rows["to_save"] * rows["unit_value"]
     )

@@ -1,0 +1,83 @@
+"""The demand that reorder points are set for: paths of the shelf model's forecast, as for `ShelfFit.orders`."""
+
+import dataclasses
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
+from shelfwise.data.readers.future import read_future
+from shelfwise.data.tables import sold_in
+from shelfwise.models.fill_rate.data import DemandData
+from shelfwise.models.shelf_hmm.api import ShelfHMM
+from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.models.shelf_hmm.forecast.calls import forecast_fits
+from shelfwise.models.shelf_hmm.forecast.forecasts import PATHS, SeriesForecast, lookahead
+from shelfwise.models.shelf_hmm.results import ShelfFit
+
+_MOST_DAYS = 364
+
+
+def as_shelf_fits(given: Any) -> ShelfFits | None:
+    """Give the shelf model's fits as a collection, or None for anything else."""
+    if isinstance(given, ShelfFit):
+        fits = ShelfFits({given.product: given}, {})
+        fits.folder = given.folder
+        return fits
+    return given if isinstance(given, ShelfFits) else None
+
+
+def last_period(fits: ShelfFits) -> int:
+    """Give the number of the last period that was fitted or scored."""
+    if fits.folder is not None:
+        return int(fits.folder.calendar.number([fits.folder.current().last_confirmed()])[0])
+    return max(fit.history(None).last_period for fit in fits.values())
+
+
+def fit_shelves(data: DemandData, seed: int, cores: int | None, progress: bool) -> ShelfFits:
+    """Fit the default shelf model, by the fast method, to the products of a demand fit that have sold."""
+    sales = data.sales
+    has_sold = pd.Series(sold_in(sales.rows) > 0).groupby(sales.rows["product"], observed=True).transform("any")
+    sales = dataclasses.replace(sales, rows=sales.rows[has_sold].reset_index(drop=True))
+    model = ShelfHMM(emission=data.model.distribution)
+    return model.fit_each(sales, method="fast", seed=seed, cores=cores, progress=progress)
+
+
+def standing_forecasts(
+    fits: ShelfFits,
+    series: pd.DataFrame,
+    calendar: Calendar,
+    longest_wait: float,
+    seed: int,
+    cores: int | None,
+    progress: bool,
+) -> Iterator[SeriesForecast]:
+    """Forecast whole weeks of those `series` that have a fit, with promotions as often as in the past year.
+
+    The paths are long enough to hold twice the `longest_wait` for a delivery, which is in periods.
+    """
+    fitted_calendar = next(iter(fits.values())).sales.calendar
+    if fitted_calendar.period != calendar.period:
+        raise InputError(
+            f"The sales are by the {calendar.noun}, and the fits by the {fitted_calendar.noun}. Give both by the same."
+        )
+    hours = fitted_calendar.periods_per_day
+    days = int(np.clip(np.ceil(2 * longest_wait / hours), lookahead(calendar), _MOST_DAYS))
+    if calendar.days <= 1:
+        days += -days % 7
+    coming = partial(_rows_to_forecast, series, days * hours)
+    return forecast_fits(fits, fits.folder, coming, None, PATHS, seed, progress, cores, promotions_recur=True)
+
+
+def _rows_to_forecast(
+    series: pd.DataFrame, periods: int, calendar: Calendar, last: int, known: pd.DataFrame, _: Any
+) -> pd.DataFrame:
+    asked = known.merge(series)
+    if asked.empty:
+        name = "{product!r} in {store!r}".format_map(series.iloc[0])
+        raise InputError(f"The fits have no {name}, or any other series of the sales. Check the names.")
+    return read_future(periods, calendar, last, asked, {})

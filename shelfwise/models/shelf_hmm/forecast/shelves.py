@@ -1,0 +1,70 @@
+"""How each shelf stands where its forecast begins: what an order must know beside the coming demand."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from shelfwise.data.calendar import Calendar
+from shelfwise.models.shelf_hmm.states.filters import Filters
+from shelfwise.models.shelf_hmm.states.stock import ClosingStock, closing_stock
+
+_LISTED_ABOVE = 0.5  # the default threshold of today's list
+_RECENT_DAYS = 56  # that show on which weekdays a store trades
+
+
+class ShelfNow(NamedTuple):
+    """One series, at the end of period number `last`."""
+
+    calendar: Calendar
+    last: int
+    p_empty: float  # if the shelf is on today's list, and otherwise 0
+    zeros: int  # in a row
+    book: ClosingStock | None
+    past: pd.DataFrame  # `date`, `sold` in units, and any `received`
+
+    def draw_stock(self, on_hand: float, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw how many of the units `on_hand` can really be sold.
+
+        The book's last figure gives way to the posterior of the true stock. A shelf on today's list has nothing, with
+        the chance that it is empty, but for any units above the book: those have come since.
+        """
+        luck = (rng.permutation(count) + 0.5) / count
+        units = np.full(count, on_hand)
+        doubted = on_hand
+        if self.book is not None:
+            booked = max(self.book.book.item(), 0)
+            doubted = min(on_hand, booked)
+            if on_hand == booked:
+                units = self.book.quantile(luck)
+        return np.where(luck < self.p_empty, on_hand - doubted, units)
+
+    @property
+    def last_day(self) -> int:
+        """The number of the day that `last` is in. A longer period counts as a day."""
+        return self.last // self.calendar.periods_per_day
+
+    def missed_days(self, first: int) -> int:
+        """Count the days from number `first` on that have no count, unless the store is shut then every week."""
+        counted = np.unique(self.calendar.day_number(self.past.loc[self.past["sold"].notna(), "date"]))
+        if not len(counted):
+            return 0
+        missed = np.setdiff1d(np.arange(first, self.last_day + 1), counted)
+        if self.calendar.days <= 1:
+            recent = counted[counted > counted[-1] - _RECENT_DAYS]
+            missed = missed[np.isin(missed % 7, recent % 7)]
+        return len(missed)
+
+
+def shelf_now(filters: Filters, j: int, rows: pd.DataFrame, units_per_count: float) -> ShelfNow:
+    """Describe series `j`, whose past `rows` end where the filters stand."""
+    encoding = filters.encoding
+    log_weight = filters.state.log_weight[j]
+    p_empty = np.average(filters.state.belief[j, :, 0], weights=softmax(log_weight) if log_weight.size else None)
+    zeros = int(filters.schedule.history.zeros[j])
+    is_listed = p_empty > _LISTED_ABOVE and zeros > filters.schedule.usual_gap[j]
+    sold = rows[encoding.count_column] * units_per_count
+    past = rows.filter(["date", "received"]).assign(sold=rows["units"].fillna(sold) if "units" in rows else sold)
+    book = closing_stock(encoding, filters.term_states, j)
+    return ShelfNow(encoding.calendar, filters.anchor, float(p_empty) if is_listed else 0.0, zeros, book, past)

@@ -1,0 +1,100 @@
+"""One shelf's row among tonight's orders: its stock brought up to date, its order, and what a buyer should know."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from shelfwise.data.errors import InputError
+from shelfwise.data.readers.stock import Position
+from shelfwise.inference.sampling import seed_for
+from shelfwise.models.shelf_hmm.forecast.forecasts import SeriesForecast, day_starts
+from shelfwise.models.shelf_hmm.forecast.shelves import ShelfNow
+from shelfwise.models.shelf_hmm.orders.inputs import stock_of
+from shelfwise.models.shelf_hmm.orders.policy import Policy, Stock, best_order, outcome
+
+_NOTES = {
+    "stale": "The store has sent no recent sales.",
+    "not_listed": "It is not listed, or has never sold here.",
+    "silent": "It has stopped selling on some weekdays. They are ordered for, in case the shelf was empty.",
+}
+_WITHHELD = (
+    "It has stopped selling everywhere, so its order is withheld. To confirm it, give the stock a column 'listed' "
+    "with 1; or with 0 if it is dropped."
+)
+
+
+def from_position(found: SeriesForecast, position: Position, at: int, policy: Policy, seed: int) -> dict[str, Any]:
+    """Give the row of the shelf that is `at` this place in the user's stock."""
+    on_hand, listed = position.on_hand[at], position.listed[at]
+    if np.isnan(on_hand):
+        return {"note": "Its stock on hand is blank."}
+    notes = []
+    if position.dates is not None:
+        on_hand = _roll_forward(found.shelf, position, at)
+        if on_hand != position.on_hand[at]:
+            notes.append(
+                f"Its stock of {position.dates[at]:%Y-%m-%d} is rolled forward by the sales and deliveries on record."
+            )
+    stock = stock_of(position, at, policy, policy.horizon, on_hand)
+    is_in_doubt = listed != 1 and found.may_be_delisted
+    if not position.is_counted and not is_in_doubt:
+        rng = np.random.default_rng(seed_for(seed_for(seed, found.product), "stock"))
+        units = found.shelf.draw_stock(on_hand, len(found.paths.demand), rng)
+        if on_hand > 0 and np.mean(units == 0) > 0.5:
+            notes.append("Its book is probably wrong, and the shelf has none. Count it.")
+        stock = stock._replace(missing=on_hand - units)
+        on_hand = units.mean()
+    return order_row(found, stock, policy, listed, notes) | {"on_hand": on_hand}
+
+
+def order_row(found: SeriesForecast, stock: Stock, policy: Policy, listed: float, notes: list[str]) -> dict[str, Any]:
+    """Give the order for this `stock`. `listed` is the user's word on the product: 1, 0 or NaN."""
+    shelf = found.shelf
+    starts = day_starts(found.dates, shelf.calendar)
+    demand = np.add.reduceat(found.paths.demand, starts, axis=1)[:, : policy.horizon]
+    arrives = pd.Timestamp(found.dates[starts[policy.lead_time]]).normalize()
+    if listed == 0:
+        none = outcome(0, stock, demand, policy)
+        return {**none._asdict(), "arrives": arrives, "note": "The stock says that it is no longer listed."}
+
+    best = best_order(stock, demand, policy)
+    if listed != 1 and found.may_be_delisted:
+        if best.order:
+            return {"note": _WITHHELD}
+        notes = [*notes, "It has stopped selling everywhere. Check that it is still listed."]
+    notes = [*notes, *(note for status, note in _NOTES.items() if status in found.status)]
+    if "stale" not in found.status and shelf.missed_days(shelf.last_day):
+        notes.append(f"Store {found.store!r} sent no sales of it for the last {_noun(shelf)}.")
+    if best.fill_rate < policy.target - 1e-9:
+        notes.append("The shelf life is too short for the target.")
+    return {**best._asdict(), "arrives": arrives, "note": " ".join(notes)}
+
+
+def _noun(shelf: ShelfNow) -> str:
+    return "day" if shelf.calendar.period == "hour" else shelf.calendar.noun
+
+
+def _roll_forward(shelf: ShelfNow, position: Position, at: int) -> float:
+    """Take the sales since the stock's date off it, and add the deliveries on record."""
+    assert position.dates is not None
+    on_hand = float(position.on_hand[at])
+    day = shelf.calendar.day_number(position.dates.iloc[[at]]).item()
+    if day >= shelf.last_day:
+        return on_hand
+    since = shelf.past[shelf.calendar.day_number(shelf.past["date"]) > day]
+    left = on_hand - round(since["sold"].sum())
+    if "received" in since:
+        left += since["received"].sum()
+
+    if shelf.missed_days(day + 1):
+        problem = "the fits do not have all the sales since then"
+    elif any(units[at] for units in (*position.due.values(), *position.expiring.values())):
+        problem = "it is unclear from which day its units that are due or expiring count"
+    else:
+        return float(max(left, 0))
+    name = "{product!r} in {store!r}".format_map(position.series.iloc[at])
+    raise InputError(
+        f"{position.source}: the stock of {name} is dated {position.dates[at]:%Y-%m-%d}, before the last sales, and "
+        f"{problem}. Give tonight's stock."
+    )
