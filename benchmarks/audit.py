@@ -71,13 +71,13 @@ def defaults():
         for period, name in (("hour", "hourly"), ("day", "daily")):
             sales, audits, later = labelled_zeros(f"{city}/{name}_{{}}.csv.gz")
             training, later = sales.until(TRAIN_UNTIL), later[~later["delisted"]]  # `visits` ranks none of those
-            empty, paper = later["out_of_stock"].to_numpy(), {"formula": "paper"}
+            empty, filtered, paper = later["out_of_stock"].to_numpy(), {"formula": "filter"}, {"formula": "paper"}
             print(f"{city} by the {period}: {len(later):,} zeros, {empty.mean():.3f} empty")
-            rivals = {"filter": ({}, None), "default": (paper | {"prior_oos": PRIOR_OOS_BY_PERIOD[period]}, None)}
+            rivals = {"filter": (filtered, None), "default": ({}, None)}
             if period == "hour":
-                rivals |= {"filter, audits": ({}, audits), "paper, audits": (paper, audits)}
+                rivals |= {"filter, audits": (filtered, audits), "paper, audits": (paper, audits)}
             for label, (settings, given) in rivals.items():
-                fit = sw.ZeroSalesAudit(pool="series", **settings).fit(given, sales=training, method="fast", seed=0)
+                fit = sw.ZeroSalesAudit(**settings).fit(given, sales=training, method="fast", seed=0)
                 found = scored(fit, later)
                 print(f"  {label}: {calibration(found, empty)}", flush=True)
                 if label == "filter" and city == "city_learn":

@@ -13,7 +13,7 @@ from common import announce
 
 import shelfwise as sw
 
-sys.path.append(str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.following import follow_orders
 from tests.shops import FreshShop
 

@@ -38,8 +38,8 @@ def timed(name, call):
 if __name__ == "__main__":
     announce()
     grid()
-    fit = sw.Demand().fit(sw.Demand().simulate(stores=20, products=50, cover=9, seed=0).data, method="fast", seed=0)
-    for rules in ({}, {"open_orders": None}, {"open_orders": None, "review": 7, "pack": 6, "weekdays": True}):
+    fit = sw.Demand().fit(sw.Demand().simulate(stores=20, products=50, cover=2, seed=0).data, method="fast", seed=0)
+    for rules in ({}, {"steady": True}, {"steady": True, "open_orders": 1}):
         timed(f"1,000 series, {rules}", lambda x=rules: fit.reorder(target=0.95, lead_time=7, progress=False, **x))
     for limit in (1, None):
         shop = {"target": 0.95, "lead_time": 14, "demand": stats.poisson(1000), "open_orders": limit}

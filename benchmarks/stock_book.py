@@ -20,9 +20,9 @@ VISITS, WEEKS = (1, 3), 10  # a day, among 180 shelves
 LISTS = ("no visits", "the rule", "the rule, with the book", "shelfwise")
 
 
-def fitted(records, **settings):
+def fitted(records):
     sales = sw.read_sales(records, **{"stock_at": "opening"} if "stock" in records else {})
-    return sw.ShelfHMM(**settings).fit(sales, method="fast", seed=0, progress=False)
+    return sw.ShelfHMM().fit(sales, method="fast", seed=0, progress=False)
 
 
 def rule(records, since_visit=False):
@@ -44,7 +44,7 @@ def detection(seed):
         return {name: average_precision_score(truth["out_of_stock"][x], score[x]) for name, x in chosen.items()}
 
     def detected(rows):
-        found = fitted(rows[~is_later], stock=bool({*BOOK} & {*rows})).detect(rows[is_later])
+        found = fitted(rows[~is_later]).detect(rows[is_later])
         return records[KEYS].merge(found, how="left").fillna({"p_oos": 0})
 
     is_monday, whole = records["date"].dt.day_of_week == 0, detected(records)
@@ -73,7 +73,7 @@ def visits(seed, count):
     history, lost = start.run(FITTED)[0], {}
     for name in LISTS:
         shop, records, lost[name] = copy.deepcopy(start), history, 0
-        fits = fitted(history, stock=True) if name == "shelfwise" else None
+        fits = fitted(history) if name == "shelfwise" else None
         for _ in range(7 * WEEKS):
             night, truth = shop.run(1)
             records, lost[name] = pd.concat([records, night], ignore_index=True), lost[name] + truth["lost"].sum()

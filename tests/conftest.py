@@ -81,7 +81,7 @@ def audited():
 
 @pytest.fixture(scope="session")
 def audit_fit(audited):
-    return sw.ZeroSalesAudit().fit(audited.data, sales=audited.sales, seed=1, progress=False)
+    return sw.ZeroSalesAudit(pool=None).fit(audited.data, sales=audited.sales, seed=1, progress=False)
 
 
 @pytest.fixture(scope="session")

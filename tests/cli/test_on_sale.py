@@ -55,7 +55,8 @@ def test_a_season(detect, shelfwise):
     assert pd.read_csv("out/out_of_season.csv").iloc[0, 2:].tolist() == ["2024-02-09", "2024-06-29", 140]
     demand = fit.demand(seed=0).query("sold == 0")
     assert not demand[["lost", "upper"]].any(axis=None) and not fit.detect()["expected_lost"][demand.index].any()
-    assert reorder(shelfwise)["mean_demand"].item() == pytest.approx(7.7, abs=0.4)
+    assert reorder(shelfwise, "--steady")["mean_demand"].item() == pytest.approx(7.7, abs=0.4)
+    assert reorder(shelfwise)["mean_demand"].item() == pytest.approx(fit.forecast(28, seed=0)["mean"].mean(), rel=0.02)
     assert fit.alerts(fit.sales.until("2024-03-07"))["date"].nunique() == 27  # as the nights would have had it
 
 
@@ -67,14 +68,14 @@ def test_a_short_sunday(detect):
 
 def test_a_void(shelfwise):
     Path("sales.csv").write_bytes((CASES / "void.csv").read_bytes())
-    shelfwise("reorder sales.csv --out plan --target 0.95 --lead-time 2 --quiet")
+    shelfwise("reorder sales.csv --out plan --target 0.95 --lead-time 2 --steady --open-orders 1 --quiet")
     assert pd.read_csv("plan/policies.csv")[["reorder_point", "order_up_to"]].iloc[0].tolist() == [12, 25]
 
 
 def test_a_delisted_product_is_marked_and_its_demand_not_inflated(detect, shelfwise):
     rows = shop([9, 9])
     detect(without(rows, (rows["product"] == 0) & (rows["date"] >= DAYS[56])))
-    policies = reorder(shelfwise, "--probabilities out/probabilities.csv")
+    policies = reorder(shelfwise, "--probabilities out/probabilities.csv --steady")
     assert policies["possibly_delisted"].tolist() == [True, False] and policies["mean_demand"].iloc[0] < 6
 
 
@@ -103,6 +104,7 @@ def test_nights_equal_the_whole_history(detect, shelfwise, dates, cut):
         shelfwise("score out/fits night.csv --out night --quiet")
         found = pd.read_csv("night/probabilities.csv", parse_dates=["date"], dtype={"product": str})
         whole = fits.detect(rows[rows["date"] <= night["date"].max()])
+        whole["to_save"] = whole["expected_lost"] * 7 / fits.folder.calendar.trading_days
         expected = whole.loc[whole["date"] >= night["date"].min(), list(found)].reset_index(drop=True)
         pd.testing.assert_frame_equal(found, expected, atol=1e-8, check_dtype=False)
         seen |= set(found["status"])

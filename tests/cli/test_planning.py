@@ -47,12 +47,23 @@ def test_audit_chooses_its_formula(shelfwise, audited, period, options, settings
     audited.data.to_frame()[["zeros", "out_of_stock"]].to_csv("audits.csv", index=False)
     shelfwise(f"audit sales.csv --out out --cost 0 --margin 1 --pool none --method fast {options}")
     fit, visits = sw.load("out/audit.nc"), pd.read_csv("out/visits.csv")
-    assert fit.model == sw.ZeroSalesAudit(**settings) and len(visits)
+    assert (fit.data.formula, fit.data.prior_oos) == (settings.get("formula", "filter"), settings.get("prior_oos"))
+    assert len(visits)
     chain = {"prior_oos": settings.get("prior_oos"), **fit.summary().set_index("parameter")["mean"]}
     assert visits["p_oos"].to_numpy() == pytest.approx(sw.oos_given_zeros(visits["zeros"], **chain), abs=0.02)
     if period == "7D":
         refused = shelfwise("audit sales.csv --out out --cost 0 --margin 1 --formula paper", code=2)
-        assert "Give --prior-oos or --audits" in refused.err
+        assert "Give prior_oos (--prior-oos), or audits" in refused.err
+
+
+@pytest.mark.parametrize("period", ["h", "D", "7D"])
+def test_python_and_the_command_audit_alike(shelfwise, audited, period):
+    rows = audited.sales.until("2024-12-31").to_frame()
+    dates = pd.date_range("2000-01-01", periods=rows["date"].nunique(), freq=period)
+    rows.assign(date=dates[(rows["date"] - rows["date"].min()).dt.days]).to_csv("sales.csv", index=False)
+    shelfwise("audit sales.csv --out out --cost 0 --margin 1 --method fast")
+    fit = sw.ZeroSalesAudit().fit(sales="sales.csv", method="fast", seed=0)
+    pd.testing.assert_frame_equal(sw.load("out/audit.nc").oos_given_zeros(3), fit.oos_given_zeros(3))
 
 
 def test_audit_ranks_from_the_shelf_model(shelfwise, audit_files):
@@ -87,6 +98,10 @@ def test_reorder_sets_a_policy_for_every_series(shelfwise, stocked):
     printed = shelfwise(
         "reorder sales.csv --out out --target 0.95 --lead-time leads.csv --probability 0.8 --method fast"
     )
+    assert (pd.read_csv("out/policies.csv")["p_target"] >= 0.8).all()
+    shelfwise(
+        "reorder sales.csv --out out --target 0.95 --lead-time leads.csv --probability 0.8 --steady --method fast"
+    )
     policies = pd.read_csv("out/policies.csv")
     assert "by stock levels; censored" in printed.out and len(policies) == 8 and (policies["p_target"] >= 0.8).all()
     last = policies.iloc[-1]
@@ -118,11 +133,9 @@ def test_reorder_follows_a_real_shops_rules_and_says_what_to_order(shelfwise):
     pd.DataFrame({"product": ["product_1", "product_2"], "on_hand": [2, 2], "on_order": [0, 900]}).to_csv(
         "now.csv", index=False
     )
-    command = "reorder sales.csv --out out --target 0.95 --method fast --quiet --lead-time"
-    assert "--open-orders any" in shelfwise(f"{command} 7").out
-    rules = (
-        "--lead-time-unit weeks --lead-time-sd 0.2 --open-orders any --review 7 --pack 12 --weekdays --stock now.csv"
-    )
+    command = "reorder sales.csv --out out --target 0.95 --method fast --steady --quiet --lead-time"
+    assert "leave out --open-orders 1" in shelfwise(f"{command} 7 --open-orders 1").out
+    rules = "--lead-time-unit weeks --lead-time-sd 0.2 --review 7 --pack 12 --weekdays --stock now.csv"
     assert "Lead times are by the week" in shelfwise(f"{command} 1.5 {rules}").out
     found = pd.read_csv("out/policies.csv")
     assert found["order_now"].tolist() == [-(-(found["order_up_to"][0] - 2) // 12) * 12, 0]

@@ -11,7 +11,7 @@ from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
 from shelfwise.cli import run
-from shelfwise.diagnostics.store_lists import render_lists
+from shelfwise.diagnostics.store_lists import Unreported, render_lists
 
 FAST, CUT, KEYS = (
     {"method": "fast", "seed": 0, "cores": 1, "progress": False},
@@ -137,9 +137,9 @@ def test_orders_see_through_a_phantom_unless_the_stock_was_counted(shop, out, sc
             given = {"lead_time": 0, "review": 7, "target": 0.9, "sales": sales, "seed": 0}
             return fit.orders(stock.assign(on_hand=on_hand), **given, **options).iloc[0]
 
-    doubted, counted, other = order(shelf["book"]), order(shelf["book"], counted=True), order(shelf["book"] + 1)
+    doubted, counted, other = order(shelf["book"]), order(shelf["book"], counted=True), order(shelf["book"] + 6)
     assert doubted["on_hand"] < 2 and "Count it" in doubted["note"] and doubted["order"] >= counted["order"] + 2
-    assert (counted["on_hand"], other["on_hand"]) == (shelf["book"], shelf["book"] + 1)
+    assert counted["on_hand"] == shelf["book"] and other["on_hand"] == pytest.approx(6, abs=0.5)  # a delivery since
 
 
 def test_the_report_names_each_cause_and_says_once_what_to_do(out, browser):
@@ -155,7 +155,8 @@ def test_each_stores_list_prints_on_one_page(out, browser, tmp_path):
     rows = pd.concat([one] * 120).assign(store=[odd, "9", "10"] * 40, product="a very long name " * 9)
     rows["cause"] = ["phantom", "not_on_shelf", "sold_out", "supply", "unknown"] * 24
     page, calendar = tmp_path / "today.html", sw.load(out / "fits").folder.calendar
-    page.write_text(render_lists(rows.assign(converged=False), calendar, one["date"].item()), encoding="utf-8")
+    lists = render_lists(rows.assign(converged=False), calendar, one["date"].item(), Unreported([odd], ["9"]))
+    page.write_text(lists, encoding="utf-8")
 
     def sheets():
         pdf = base64.b64decode(browser.execute_cdp_cmd("Page.printToPDF", {})["data"])

@@ -31,3 +31,26 @@ def test_where_they_cannot_a_model_that_needs_it_asks():
         sw.Demand().read(sw.read_sales(table))
     periods = sw.Demand().read(sw.read_sales(table, stock_at="closing")).facts
     assert periods["out"] == (table["on_hand"] == 0).sum()
+
+
+@pytest.mark.parametrize("timing", ["opening", "closing", "before_delivery"])
+@pytest.mark.parametrize("keeps", [True, False])
+def test_daily_deliveries_show_when_the_stock_was_taken(timing, keeps):
+    rng, left, days = np.random.default_rng(0), 0, []
+    for received, wanted in zip(rng.integers(5, 16, 60), rng.poisson(10, 60), strict=True):
+        opening = left + received
+        units = min(opening, wanted)
+        days.append((received, units, left, opening, opening - units))
+        left = (opening - units) * (keeps or timing == "before_delivery")
+    rows = pd.DataFrame(days, columns=["received", "units", "before_delivery", "opening", "closing"])
+    given = rows[["received", "units"]].assign(date=pd.date_range("2024-01-01", periods=60), on_hand=rows[timing])
+    sales = sw.read_sales(given)
+    assert sales.rows["stock"].tolist() == rows["opening"].tolist() and not sales.reading.stock_doubt
+
+
+def test_leftovers_that_are_zero_on_the_busy_days_are_closing_stock():
+    rng = np.random.default_rng(0)
+    opening = rng.integers(19, 24, 200)
+    units = np.minimum(opening, rng.negative_binomial(5, 0.2, 200))
+    rows = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=200), "units": units, "stock": opening - units})
+    assert sw.read_sales(rows).rows["stock"].tolist() == opening.tolist()

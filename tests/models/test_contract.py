@@ -22,7 +22,7 @@ QUIETLY = {"cores": 1, "random_seed": 0, "progressbar": False, "compute_converge
 # A model, and the size of a small simulation from it
 MODELS = {
     "shelf": (sw.ShelfHMM(2, covariates=["price"]), {"stores": 2, "periods": 40}),
-    "audit": (sw.ZeroSalesAudit(), {"periods": 1500}),
+    "audit": (sw.ZeroSalesAudit(pool=None), {"periods": 1500}),
     "substitution": (
         sw.SubstitutionLogit(fixed=["price"], random=["purchase"]),
         {"products": 3, "stores": 2, "periods": 5, "stock": 5},

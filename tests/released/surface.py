@@ -1,6 +1,7 @@
 """The public surface as it is today, in the form in which `surface.json` records the released one.
 
-At a release, `python -m tests.released.surface` adds what is new to the record. It changes nothing that is there.
+At a release, `python -m tests.released.surface` adds what is new to the record. It changes nothing that is there:
+a default that is changed on purpose is edited by hand, and gets its upgrade step in CHANGELOG.md.
 """
 
 import argparse
@@ -121,7 +122,7 @@ EXACT = [
     "AuditFit.thresholds(**MONEY, mean_nonzero=3)",
     "AuditFit.hit_rate('zeros')",
     "DemandFit.learned()",
-    "DemandFit.reorder(target=0.9, lead_time=1, draws=10, progress=False)",
+    "DemandFit.reorder(target=0.9, lead_time=1, draws=10, progress=False, steady=True, open_orders=1)",
     "CorrectionFit.predict([0.7, 0.8])",
     "ResponseFit.shares()",
     "SeasonFit.shares()",

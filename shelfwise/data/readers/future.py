@@ -9,7 +9,7 @@ import pandas as pd
 
 from shelfwise.data.availability.schedule import flag_columns
 from shelfwise.data.calendar import MONTHS, Calendar
-from shelfwise.data.cleaning.promotions import is_promotion_heading, name_promotions
+from shelfwise.data.cleaning.promotions import PROMOTION, is_promotion_heading, name_promotions
 from shelfwise.data.cleaning.repeats import resolve_repeats
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.files.sources import Source
@@ -91,6 +91,8 @@ def _parsed(source: Source, used: Columns, options: ReadOptions) -> tuple[pd.Dat
     known = [*KEYS, *COUNTS, *used, *flag_columns(rows).values()]
     if any(map(is_promotion_heading, used)):
         known += filter(is_promotion_heading, rows.columns)
+    elif PROMOTION not in parsed.log.columns:  # it is a copy, so the original gets the warning
+        known.append(PROMOTION)
     for column in rows.columns.difference(known):
         message = f"column {column!r} is no covariate of the fit, so it changes nothing. Fit with it in covariates."
         warnings.warn(f"{name}: {message}", DataWarning, stacklevel=5)

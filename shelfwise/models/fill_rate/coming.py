@@ -58,7 +58,7 @@ def standing_forecasts(
 ) -> Iterator[SeriesForecast]:
     """Forecast whole weeks of those `series` that have a fit, with promotions as often as in the past year.
 
-    The paths are long enough to hold twice the `longest_wait` for a delivery, which is in periods.
+    A policy stands for some weeks, so the paths last that long, or twice the `longest_wait` for a delivery in periods.
     """
     fitted_calendar = next(iter(fits.values())).sales.calendar
     if fitted_calendar.period != calendar.period:

@@ -1,6 +1,5 @@
 """Demand period by period, for a policy to face: alike in all, in a cycle such as the week, or as a forecast has it."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -105,7 +104,7 @@ class PathDemands(Demands):
         return np.asarray(self._histories.mean(axis=1))
 
     def typical(self, rows: int) -> Self:
-        return dataclasses.replace(self, rows=1)
+        return self
 
     def draw(self, periods: int, rng: np.random.Generator) -> np.ndarray:
         """Give each row once, after a lap that lets the stock settle. More periods would only repeat them."""

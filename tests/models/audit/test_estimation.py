@@ -102,9 +102,11 @@ def test_the_posterior_and_evidence_match_a_grid_for_both_samplers(audited):
 
 
 def test_the_audits_choose_the_filter_and_random_fixes(audit_fit, audited):
-    rival = sw.ZeroSalesAudit(random_fixes=False).fit(audited.data, sales=audited.sales, method="fast", seed=0)
+    rival = sw.ZeroSalesAudit(random_fixes=False, pool=None).fit(
+        audited.data, sales=audited.sales, method="fast", seed=0
+    )
     assert sw.compare({"none": rival, "fixes": audit_fit}, "waic").loc["none", "difference"] > 10
-    paper = sw.ZeroSalesAudit(formula="paper").fit(audited.data, sales=audited.sales, method="fast", seed=0)
+    paper = sw.ZeroSalesAudit(formula="paper", pool=None).fit(audited.data, sales=audited.sales, method="fast", seed=0)
     assert paper.posterior["prior_oos"].mean() == pytest.approx(0.5, abs=0.12)  # where it equals the filter
 
 
@@ -116,7 +118,7 @@ def test_the_papers_prior_is_recovered_with_w_and_r(is_fixed):
     )
     audits = simulated.data.to_frame()
     audits["out_of_stock"] = np.random.default_rng(0).random(len(audits)) < proposition_4(audits["zeros"], **truth)
-    model = sw.ZeroSalesAudit(formula="paper", prior_oos=0.2 if is_fixed else None)
+    model = sw.ZeroSalesAudit(formula="paper", prior_oos=0.2 if is_fixed else None, pool=None)
     fit = model.fit(audits, sales=simulated.sales, method="fast", seed=0)
     found = fit.summary(interval=0.99).set_index("parameter")
     assert list(found.index) == list(truth)[: 3 if is_fixed else 4]
@@ -131,6 +133,18 @@ def test_pooling_recovers_each_series():
     rows = fit.summary().merge(truth.parameters["series"].melt(["store", "product"], var_name="parameter"))
     assert len(rows) == 27 and rows["value"].between(rows["lower"], rows["upper"]).mean() > 0.85
     assert rows.query("parameter == 'p'")[["mean", "value"]].corr().iloc[0, 1] > 0.9
+
+
+def test_products_that_are_never_empty_are_not_taken_for_empty():
+    rng, means = np.random.default_rng(0), [0.1, 0.2, 0.4, 0.8, 1.5, 3, 6, 12]
+    sales = pd.concat([one_shelf(rng.poisson(mean, 365)).assign(product=f"sells {mean}") for mean in means])
+    three_zeros = sales[sales.groupby("product")["units"].transform(lambda x: x.rolling(3).sum()) == 0]
+    with pytest.warns(sw.DataWarning, match="say little about"):  # since no shelf was ever empty
+        fit = sw.ZeroSalesAudit().fit(sales=sales, method="fast", seed=0)
+    assert three_zeros.merge(fit.oos_given_zeros(3), on="product")["mean"].mean() < 0.1
+    shared = sw.ZeroSalesAudit(pool=None).fit(sales=sales, method="fast", seed=0)
+    assert "spread between shelves" in sw.posterior_check(shared, draws=100, seed=0).verdict
+    assert "reproduces" in sw.posterior_check(fit, draws=100, seed=0).verdict
 
 
 def test_maximum_likelihood_and_its_test():

@@ -84,7 +84,7 @@ def test_policies_under_a_fit(demand_fit, stocked):
     usual, sure = (sw.reorder_point(60, demand=demand, probability=x, **settings) for x in (None, 0.95))
     chances = [(sw.fill_rate(s, 60, lead_time=2, demand=demand).draws >= 0.9).mean() for s in (sure - 1, sure)]
     assert usual < sure and chances[0] < 0.95 <= chances[1]
-    rows = demand_fit.reorder(**settings, progress=False).merge(stocked.parameters["series"])
+    rows = demand_fit.reorder(**settings, steady=True, progress=False).merge(stocked.parameters["series"])
     distributions = [stats.nbinom(x.shape, x.shape / (x.shape + x.mean)) for x in rows.itertuples()]
     true = pd.Series(
         [
@@ -97,6 +97,22 @@ def test_policies_under_a_fit(demand_fit, stocked):
     )
     with pytest.raises(sw.InputError, match="8 of this fit's series match"):
         sw.fill_rate(3, 12, lead_time=1, demand=demand_fit)
+
+
+def test_by_default_policies_follow_a_product_that_has_risen(tmp_path):
+    rng, means = np.random.default_rng(0), np.r_[np.full(150, 5.0), np.linspace(5, 18, 20), np.full(30, 18.0)]
+    rows = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=200), "units": rng.poisson(means)})
+    fit = sw.Demand().fit(rows, method="fast", seed=0)
+    fit.save(tmp_path / "demand.nc")
+    settings = {"target": 0.95, "lead_time": 3, "progress": False}
+    found = fit.reorder(**settings)
+    pd.testing.assert_frame_equal(sw.load(tmp_path / "demand.nc").reorder(**settings), found)
+    history = rng.poisson(18, 20_000)
+    current, steady = (
+        sw.replay_policy(x["reorder_point"].item(), x["order_up_to"].item(), lead_time=3, history=history)
+        for x in (found, fit.reorder(**settings, steady=True))
+    )
+    assert steady < 0.7 and current > 0.92 and found["mean_demand"].item() == pytest.approx(18, rel=0.15)
 
 
 @pytest.mark.parametrize("products", [1, 3])

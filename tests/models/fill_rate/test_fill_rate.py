@@ -65,7 +65,8 @@ def test_several_orders_outstanding_against_erlangs_loss_formula():
     lost = stats.poisson(2).pmf(3) / stats.poisson(2).cdf(3)
     assert sw.fill_rate(**policy, method="simulation", periods=5 * 10**6, seed=0) == pytest.approx(1 - lost, abs=0.006)
     with pytest.raises(sw.InputError, match="several orders can be outstanding"):
-        sw.fill_rate(**policy)
+        sw.fill_rate(**policy, method="no_undershoot")
+    assert sw.fill_rate(**policy, periods=5 * 10**6) == pytest.approx(1 - lost, abs=0.006)
 
 
 def test_a_replay_by_hand():
@@ -90,7 +91,7 @@ def test_the_papers_cases():
 
 @given(st.floats(0.5, 0.97), st.integers(0, 3), st.floats(0.2, 2.5), st.sampled_from([0, 10]))
 def test_designs_against_trying_every_policy(target, lead_time, mean, order_cost):
-    settings = {"lead_time": lead_time, "demand": stats.nbinom(2, 2 / (2 + mean)).pmf(np.arange(200))}
+    settings = {"lead_time": lead_time, "demand": stats.nbinom(2, 2 / (2 + mean)).pmf(np.arange(200)), "open_orders": 1}
     rates = {(s, full): sw.fill_rate(s, full, **settings) for full in range(1, 36) for s in range((full + 1) // 2)}
     costs = {policy: x.mean_stock + order_cost / x.cycle_length for policy, x in rates.items() if x >= target}
     best = sw.reorder_policy(target=target, order_cost=order_cost, **settings)
@@ -99,7 +100,7 @@ def test_designs_against_trying_every_policy(target, lead_time, mean, order_cost
 
 
 def test_a_large_reorder_point_is_the_smallest():
-    settings = {"lead_time": 2, "demand": stats.nbinom(3, 0.04)}
+    settings = {"lead_time": 2, "demand": stats.nbinom(3, 0.04), "open_orders": 1}
     s = sw.reorder_point(600, target=0.95, **settings)
     assert s > 64 and sw.fill_rate(s - 1, 600, **settings) < 0.95 <= sw.fill_rate(s, 600, **settings)
     with pytest.raises(sw.InputError, match=r"With S = 200, no s up to 99 meets 0\.95.*Raise S"):

@@ -86,12 +86,12 @@ def test_a_lead_time_may_be_fractional_or_random(lead_time, lead):
 
 def test_one_open_order_says_what_it_costs():
     shop = {"target": 0.95, "lead_time": 7, "demand": stats.poisson(5)}
-    one, many = sw.reorder_policy(**shop), sw.reorder_policy(**shop, open_orders=None)
+    one, many = sw.reorder_policy(**shop, open_orders=1), sw.reorder_policy(**shop)
     assert one[:2] == (38, 79) and one.fill_rate.mean_stock == pytest.approx(26.2, abs=0.05)
-    assert "open_orders=None" in repr(one) and "26.2" in one.note and not many.note
+    assert "leave out open_orders=1" in repr(one) and "26.2" in one.note and not many.note
     assert many.fill_rate >= 0.95 and many.fill_rate.mean_stock == pytest.approx(11.4, rel=0.02)
     assert (one.order_now(10), one.order_now(10, on_order=5), one.order_now(39)) == (69, 0, 0)
-    assert not sw.reorder_policy(**shop, order_cost=500).note
+    assert not sw.reorder_policy(**shop, order_cost=500, open_orders=1).note
     shop = {"target": 0.95, "lead_time": 14, "demand": stats.poisson(20)}
     stocks = [sw.reorder_policy(**shop, open_orders=x).fill_rate.mean_stock for x in (1, None)]
     assert stocks == pytest.approx([150, 28], rel=0.05)
@@ -173,7 +173,7 @@ def test_every_series_gets_its_own_rules_and_an_order_for_today(weekly):
     fit, means = weekly
     stock = pd.DataFrame({"product": ["a", "b"], "on_hand": [3, 3], "on_order": [0, 500]})
     rules = {"review": {"a": 7, "b": 1}, "pack": {"a": 6, "b": 1}, "open_orders": None, "lead_time": 2}
-    found = fit.reorder(target=0.95, **rules, weekdays=True, stock=stock, progress=False)
+    found = fit.reorder(target=0.95, **rules, steady=True, weekdays=True, stock=stock, progress=False)
     assert found["order_now"].tolist() == [-(-(found["order_up_to"][0] - 3) // 6) * 6, 0]
     history = np.random.default_rng(1).poisson(np.tile(means, 1000))
     for row, review, pack in zip(found.itertuples(), (7, 1), (6, 1), strict=True):
@@ -182,7 +182,7 @@ def test_every_series_gets_its_own_rules_and_an_order_for_today(weekly):
         )
         assert share == pytest.approx(0.955, abs=0.025)
     assert (
-        fit.reorder(target=0.95, lead_time=1, lead_time_unit="weeks", progress=False)["advice"]
+        fit.reorder(target=0.95, lead_time=1, lead_time_unit="weeks", open_orders=1, progress=False)["advice"]
         .str.contains("open_orders")
         .all()
     )

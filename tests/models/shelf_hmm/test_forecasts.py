@@ -213,9 +213,8 @@ def test_labels_of_a_text_covariate():
 def test_doubtful_forecasts_say_so(simulated, cut, fast_fit, future):
     rows = simulated.sales.until(cut).to_frame().assign(units=lambda x: 2 * x["tickets"])
     fit = sw.ShelfHMM().fit(rows[(rows["store"] != "store_1") | (rows["date"] < "2024-04-01")], method="fast", seed=0)
-    with pytest.warns(sw.DataWarning, match="counts tickets"):
-        found = fit.forecast(1, seed=0)
-    assert found["status"].tolist() == ["stale", *["on_sale"] * 3] and set(found["quantity"]) == {"tickets"}
+    found = fit.forecast(1, seed=0)
+    assert found["status"].tolist() == ["stale", *["on_sale"] * 3] and set(found["quantity"]) == {"units"}
     with pytest.warns(sw.DataWarning, match="store 'north' has no sales"):
         found = fast_fit.demand(future.replace("store_1", "north").assign(tickets=np.nan), seed=0)
     assert found["demand"].isna().equals(found["store"] == "north")

@@ -9,7 +9,8 @@ from scipy import stats
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.orders.policy import Policy, Stock, best_order, outcome, run_stock
-from tests.shops import grocer, sales_of
+from tests.following import follow_orders
+from tests.shops import FreshShop, grocer, sales_of
 
 FAST, CUT = {"method": "fast", "seed": 0, "cores": 1, "progress": False}, "2024-03-10"
 COSTS = Policy(0, 1, 1, np.inf, holding=1.0, shortage=4.0, waste=0.0, target=np.nan)
@@ -64,8 +65,8 @@ def shop():
 def test_an_order_is_the_best_for_the_forecast_s_own_paths(shop):
     fits, _, stock = shop
     table = fits.orders(stock, lead_time=2, review=2, holding=0.2, shortage=1, seed=3)
-    demand, costs = fits.forecast_draws("product_1", 4, seed=3)["demand"].sel(store="store_2").values, []
-    for order in range(60):
+    demand, costs = fits.forecast_draws("product_1", 32, seed=3)["demand"].sel(store="store_2").values, []
+    for order in range(60):  # its leftovers sell on the next day, so they cost no more
         left, cost = 0, 0
         for now, arriving in enumerate([12, 9, order, 0]):
             short = demand[:, now] - left - arriving
@@ -74,6 +75,54 @@ def test_an_order_is_the_best_for_the_forecast_s_own_paths(shop):
     last = table.iloc[-1]
     assert (last["order"], last["cost"]) == pytest.approx((np.argmin(costs), min(costs)))
     assert last["arrives"] == pd.Timestamp("2024-03-13") and table["converged"].all() and (table["note"] == "").all()
+
+
+def expected_costs(means, holding, rule=None, most=25):
+    """By dynamic programming over (on hand, due), for Poisson demand, a lead time of 1, and a shortage cost of 1.
+
+    Gives the expected cost from an empty shelf, of the best orders or of those that a `rule` gives.
+    """
+    units = np.arange(2 * most)
+    value = np.zeros(2 * most)  # by the stock at opening, deliveries included
+    for period in reversed(range(len(means))):
+        chances = stats.poisson(means[period]).pmf(np.arange(60))
+        earlier = np.empty(2 * most)
+        for stock in units:
+            left, lost = (stock - np.arange(60)).clip(0), (np.arange(60) - stock).clip(0)
+            orders = np.arange(most) if rule is None else np.array([rule(period, stock)])
+            later = value[(left + orders[:, None]).clip(max=units[-1])]
+            earlier[stock] = ((holding * left + lost + later) @ chances).min()
+        value = earlier
+    return value[0]
+
+
+@pytest.mark.parametrize(
+    ("means", "holding", "excess"),
+    [
+        ([4.0] * 14, 0.2, 0.01),
+        ([1.0] * 14, 0.2, 0.03),
+        ([0.2] * 14, 0.02, 0.03),
+        ([4.0] * 4 + [0.05] * 10, 0.2, 0.02),
+        ([6.0 * 0.6**x for x in range(14)], 0.1, 0.02),
+    ],
+)
+def test_orders_cost_nearly_the_least_that_dynamic_programming_finds(means, holding, excess):
+    rng = np.random.default_rng(0)
+    paths = np.pad(rng.poisson(means, (2000, len(means))), ((0, 0), (0, 1)))
+
+    def ordering(lookahead):
+        def rule(period, stock):
+            ahead = min(lookahead, max(len(means) - period - 2, 0))
+            policy = Policy(1, 1, 1, np.inf, holding, 1.0, 0.0, np.nan, ahead)
+            held = stock_with([stock] + [0] * (policy.horizon - 1), np.inf)
+            return int(best_order(held, paths[:, period:], policy).order)
+
+        return expected_costs(means, holding, rule)
+
+    least, ours, shortsighted = expected_costs(means, holding), ordering(28), ordering(0)
+    assert least <= ours + 1e-9 and ours < (1 + excess) * least
+    if means[-1] < means[0]:  # leftovers then linger
+        assert ours < shortsighted and shortsighted > 1.05 * least
 
 
 def test_settings_differ_by_product_and_short_lives_are_noted(shop):
@@ -147,3 +196,27 @@ def test_a_promotion_raises_the_order_and_tickets_become_units():
     np.testing.assert_allclose(baskets.orders(stock, **settings)["demand"], 2 * usual["demand"], rtol=0.05)
     cheap = pd.DataFrame({"date": pd.date_range("2024-05-30", periods=3), "price": 1.6})
     assert (singles.orders(stock, future=cheap, **settings)["order"] > 1.15 * usual["order"]).all()
+
+
+def test_a_fresh_shop_that_follows_its_orders_gets_the_fill_rate_promised():
+    shop = FreshShop(stores=3, products=2, seed=0)
+    found = follow_orders(shop, history=84, days=28, refit_every=14, target=0.95, shelf_life=2)
+    assert found["achieved"] == pytest.approx(found["promised"], abs=0.03) and found["promised"] >= 0.95
+
+
+def test_a_supermarket_gets_the_orders_that_it_is_sent():
+    shop = sw.studies.Supermarket(stores=2, products=2, seed=0)
+    shop.run(20)
+    stock = shop.stock()
+    shop.order(stock[:1].assign(order=24))
+    received = shop.run(2)[0].pivot(index=["product", "store"], columns="date", values="received").to_numpy()
+    assert received[:, 0].tolist() == stock["due_1"].tolist() and received[:, 1].tolist() == [24, 0, 0, 0]
+
+
+def test_a_price_cut_ends_when_such_cuts_have():
+    days = pd.date_range("2024-01-01", periods=143)
+    is_cut = np.arange(143 + 10) % 35 < 7  # the last has run for three days
+    rows = pd.DataFrame({"date": days, "price": np.where(is_cut[:143], 1.5, 2.0)})
+    rows["units"] = np.random.default_rng(0).poisson(np.where(is_cut[:143], 30, 10))
+    found = sw.ShelfHMM().fit(rows, method="fast", seed=0).forecast(10, seed=0)["mean"]
+    np.testing.assert_allclose(found, np.where(is_cut[143:], 30, 10), rtol=0.25)

@@ -68,8 +68,10 @@ def test_a_long_silence_is_a_stockout_in_one_store_and_a_season_in_all():
     assert sw.report(fits, rows).episodes.query("ongoing and product == 'product_0'")["periods"].item() > 100
     ahead = fits.forecast(1, seed=0)
     assert set(ahead.loc[ahead["status"] == "out_of_season", "product"]) == {"product_1"}
+    with pytest.warns(sw.DataWarning, match="say little about r"):
+        audit = sw.ZeroSalesAudit().fit(sales=rows, **FAST)
     with pytest.warns(sw.DataWarning, match="4 shelves end in so long a run"):
-        visits = sw.ZeroSalesAudit().fit(sales=rows, **FAST).visits(rows, cost=1, margin=1)
+        visits = audit.visits(rows, cost=1, margin=1)
     assert visits[["product", "store"]].iloc[0].tolist() == ["product_0", "store_2"]
 
 

@@ -116,7 +116,7 @@ def test_the_built_model_is_the_one_that_a_fit_filters():
     with pytest.raises(sw.InputError, match="stays within 50 units"):
         model.build_stock(records.assign(stock=records["stock"] + 100))
     with pytest.raises(sw.InputError, match="needs a stock book"):
-        sw.ShelfHMM().build_stock(records)
+        sw.ShelfHMM(stock=False).build_stock(records)
 
 
 def tracked(units, **columns):
@@ -172,3 +172,18 @@ def test_deliveries_are_not_copied_into_absent_rows_and_add_up_by_the_day():
 def test_a_column_of_the_book_that_holds_something_else_is_refused(column, values):
     with pytest.raises(sw.InputError, match=f"column '{column}' must hold"):
         tracked([1, 2], stock=[5, 4], **{column: values})
+
+
+@pytest.mark.parametrize("rate", [5, 40])
+def test_a_book_that_is_always_right_is_believed_though_nobody_counts(rate):
+    rng, stores = np.random.default_rng(0), []
+    for store in "abcd":
+        stock, days = 6 * rate, []
+        for day, wanted in enumerate(rng.negative_binomial(20, 20 / (20 + rate), 300)):
+            received = 8 * rate - stock if day % 7 in (0, 3) else 0
+            days.append((stock + received, received, min(wanted, stock + received)))
+            stock += received - days[-1][-1]
+        rows = pd.DataFrame(days, columns=["stock", "received", "units"])
+        stores.append(rows.assign(store=store, date=pd.date_range("2024-01-01", periods=300)))
+    last = sw.ShelfHMM().fit(pd.concat(stores), method="fast", seed=0).true_stock().groupby("store").tail(1)
+    np.testing.assert_allclose(last["mean"], last["book"], rtol=0.1)

@@ -30,7 +30,7 @@ from shelfwise.models.shelf_hmm.chain.refits import EarlierFit
 from shelfwise.models.shelf_hmm.chain.sensitivity import Inspected, inspected
 from shelfwise.models.shelf_hmm.data import fitting_rows
 from shelfwise.models.shelf_hmm.design.chain_level import Borrowed, ChainLevel
-from shelfwise.models.shelf_hmm.design.choices import choose_emission, choose_signals
+from shelfwise.models.shelf_hmm.design.choices import as_modelled, choose_emission, choose_signals
 from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder, anchor_before
 from shelfwise.models.shelf_hmm.results import ShelfFit
@@ -142,7 +142,7 @@ def _fit_or_reuse(
     is_reused = fit is not None
     if fit is None or not fit.sales.activity.equals(training.activity) or _differ(fit.adjustment, job.adjustment):
         fit = (fit or _fit(job, training, known, cores, earlier)).adjusted(job.adjustment)
-        fit.data.sales = training
+        fit.data.sales = as_modelled(job.model, training)
         header, groups = fit.file_contents()
         file = fit_file.encode({**header, "fingerprint": fingerprint}, groups)
     return fit, is_reused, file

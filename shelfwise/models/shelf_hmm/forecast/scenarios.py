@@ -104,6 +104,8 @@ class Outlook:
         """Put promotions and prices in the place of the borrowed `values`, which are (scenario, column, period)."""
         sources, steps = self.filters.encoding.sources, np.arange(len(self.periods))
         now = self.promotions.get(j, NO_PROMOTIONS)
+        if self.promotions_recur:
+            now = now._replace(elapsed=0)  # this week's promotion is only one among the year's
         is_promoted = steps < now.periods_left(len(values), self.cycle)[:, None]
         if PROMOTION in sources:
             at = sources.index(PROMOTION)

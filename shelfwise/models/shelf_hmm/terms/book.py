@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import betainc, expit, gammaln, logit
+from scipy.special import betainc, expit, gammaln, logit, softmax
 
 from shelfwise.core.priors import Prior
 from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED
@@ -19,6 +19,7 @@ MISREAD = 1e-4  # how likely a sale or a finding is that the stock rules out, be
 _USUAL = {"run_out": 0.01, "stay_out": 0.7}  # the chances at which the columns are zero
 _SUREST = 0.999
 _PRIOR_DAYS, _LARGEST_ERROR = 300, 8  # a larger correction is of another kind, such as a failed delivery
+_SCALES = {1.0: 0.6, 0.3: 0.2, 0.1: 0.1, 0.01: 0.1}  # and their prior chances: most books are about as we assume
 
 
 class Tracked(NamedTuple):
@@ -42,9 +43,26 @@ class TrueStock(Term):
     def learn(self, periods: Periods) -> dict[str, Any]:
         belief, opening = np.zeros((1, 2, CELLS)), np.array([OPENING])
         belief[0, 0] = 1 / CELLS
-        first = {"belief": belief, "ledger": opening, "memory": np.array([[1.0, 0.0]])}
+        first = {"belief": belief, "ledger": opening, "memory": np.array([[1.0, 0.0]]), "splits_cells": 1.0}
         ledger = read_ledger(periods, opening.repeat(len(periods.stores), axis=0))[0]
-        return MovingLevel().learn(periods) | first | _chances(ledger, periods.calendar.trading_days)
+        learned = MovingLevel().learn(periods) | first | _chances(ledger, periods.calendar.trading_days)
+        errors = ["all_gone", "failed_delivery"]
+        if not ledger.correction.any():  # which would show the size of the small ones
+            errors += ["loss", "gain"]
+        scale = self._scale_of(errors, periods, _for_stores(learned, periods))
+        return learned | {name: learned[name] * scale for name in errors}
+
+    def _scale_of(self, errors: Sequence[str], periods: Periods, state: State) -> float:
+        """Give the posterior's geometric mean of a factor on the chances of these `errors` in the book.
+
+        Errors that nobody corrects would in the end leave a shelf empty. So a book that goes long without that is right
+        more often than we assume.
+        """
+        log_posterior = np.log(list(_SCALES.values()))
+        for at, scale in enumerate(_SCALES):
+            scaled = {**state, **{name: state[name] * scale for name in errors}}
+            log_posterior[at] += self.track(periods, scaled).filtered.log_likelihood.sum()
+        return float(np.exp(softmax(log_posterior) @ np.log(list(_SCALES))))
 
     def track(self, periods: Periods, state: State, *, with_stock: bool = False) -> Tracked:
         cells, ledger, mean, after = _cells(periods, state)
@@ -63,6 +81,17 @@ class TrueStock(Term):
 
     def coefficients(self, labels: Sequence[str], states: Sequence[str]) -> Iterator[Coefficient]:
         return (Coefficient(self.block(on), None, on, at) for at, on in enumerate(labels))
+
+
+def _for_stores(learned: dict[str, Any], periods: Periods) -> State:
+    """Give each store its row of what `learn` found."""
+    stores = len(periods.stores)
+    state = {}
+    for name, given in learned.items():
+        values = np.asarray(given, float)
+        values = values.reshape(-1, 1) if values.ndim < 2 else values
+        state[name] = np.repeat(values, stores, axis=0) if len(values) == 1 else values[:stores]
+    return state
 
 
 def _chances(ledger: Ledger, days: float) -> dict[str, Any]:
@@ -95,6 +124,10 @@ def _cells(periods: Periods, state: State) -> tuple[np.ndarray, Ledger, np.ndarr
     log_exactly -= shape * np.log1p(mean / shape) + count * np.log1p(shape / mean)
     exactly = np.exp(log_exactly).clip(1e-100)
     at_least = np.maximum(betainc(count.clip(1), shape, mean / (mean + shape)), exactly)
+    # Where a cell stands for several units, just one of them is a stock that these sales used up exactly.
+    # A fit that was saved without this entry keeps the columns on which it learned its coefficients.
+    if "splits_cells" in state:
+        at_least = exactly + (at_least - exactly) / ledger.step
     chances = np.array([np.where(count > 0, MISREAD * exactly, 1.0), at_least, exactly])
     chances = np.where(periods.exposure > 0, chances, 1.0)
     is_empty = (periods.found == FOUND_EMPTY) & (count == 0)
