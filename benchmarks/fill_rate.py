@@ -72,7 +72,7 @@ def censoring():
     print(f"{(truth.data.rows['units'] == truth.data.rows['stock']).mean():.0%} of periods ran out")
     for stockouts in ("ignore", "missing", "censored"):
         fit = sw.Demand(stockouts=stockouts).fit(truth.data, method="fast", seed=0)
-        rows = fit.reorder(target=0.95, lead_time=2, progress=False).merge(truth.parameters["series"])
+        rows = fit.reorder(target=0.95, lead_time=2, steady=True, progress=False).merge(truth.parameters["series"])
         true = [
             sw.fill_rate(
                 x.reorder_point, x.order_up_to, lead_time=2, demand=stats.nbinom(x.shape, x.shape / (x.shape + x.mean))

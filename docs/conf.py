@@ -13,7 +13,7 @@ from scripts.public_surface import RETURNED, public_entries
 
 project = html_title = "shelfwise"
 release = shelfwise.__version__
-include_patterns = ["index.md", "docs/**", "notebooks/*.ipynb"]
+include_patterns = ["index.md", "CHANGELOG.md", "docs/**", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build"]
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 

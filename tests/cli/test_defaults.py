@@ -104,9 +104,9 @@ def test_reorder_points_rest_on_the_demand_that_orders_do(shelfwise, events):
     shelfwise(f"{line} --forecast out/fits --stock {CASES / 'events_stock.csv'}", code=1)
     policies = pd.read_csv("plan/policies.csv").set_index(SERIES)
     assert policies[policies["order_now"].isna()].index.unique("product").tolist() == ["delisted_all"]
-    orders = order(shelfwise, CASES / "events_stock.csv", "--lead-time 0 --review 28", code=1)
+    orders = order(shelfwise, CASES / "events_stock.csv", "--lead-time 0 --review 14", code=1)
     unpromoted = [x for x in policies.index if not x[1].startswith(("promo", "delisted_all"))]
-    np.testing.assert_allclose(28 * policies.loc[unpromoted, "mean_demand"], orders.loc[unpromoted, "demand"], 0.03)
+    np.testing.assert_allclose(14 * policies.loc[unpromoted, "mean_demand"], orders.loc[unpromoted, "demand"], 0.03)
 
     shelfwise(line)
     summer = pd.read_csv("plan/policies.csv").query("product == 'summer'")

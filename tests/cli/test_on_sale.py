@@ -56,7 +56,7 @@ def test_a_season(detect, shelfwise):
     demand = fit.demand(seed=0).query("sold == 0")
     assert not demand[["lost", "upper"]].any(axis=None) and not fit.detect()["expected_lost"][demand.index].any()
     assert reorder(shelfwise, "--steady")["mean_demand"].item() == pytest.approx(7.7, abs=0.4)
-    assert reorder(shelfwise)["mean_demand"].item() == pytest.approx(fit.forecast(28, seed=0)["mean"].mean(), rel=0.02)
+    assert reorder(shelfwise)["mean_demand"].item() == pytest.approx(fit.forecast(14, seed=0)["mean"].mean(), rel=0.02)
     assert fit.alerts(fit.sales.until("2024-03-07"))["date"].nunique() == 27  # as the nights would have had it
 
 

@@ -129,7 +129,7 @@ def silent_zeros(later: Sales, calendar: Calendar, series: pd.DataFrame, *seen: 
 def with_cut_stores(later: Sales, usual: pd.DataFrame, calendar: Calendar) -> Sales:
     """Mark the stores whose rows stop short, so that no series without a row is taken to have sold nothing there.
 
-    `usual` is from `last_day_beside_usual`, for earlier rows and the last day of `later`.
+    `usual` is from `last_day_beside_usual`, for earlier rows and the first day of `later`.
     """
     if later.trading is None or later.absent != "auto" or later.whole_activity is not None:
         return later

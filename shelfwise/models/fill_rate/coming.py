@@ -20,6 +20,7 @@ from shelfwise.models.shelf_hmm.forecast.forecasts import PATHS, SeriesForecast,
 from shelfwise.models.shelf_hmm.results import ShelfFit
 
 _MOST_DAYS = 364
+_HISTORIES_A_PATH = 13  # four weeks to a year: a shorter history says too little of how far the level moves
 
 
 def as_shelf_fits(given: Any) -> ShelfFits | None:
@@ -38,6 +39,14 @@ def last_period(fits: ShelfFits) -> int:
     return max(fit.history(None).last_period for fit in fits.values())
 
 
+def series_with_history(data: DemandData) -> pd.DataFrame:
+    """Give the series that have sold for long enough to tell today's demand from their mean."""
+    periods, calendar = data.tables["periods"], data.calendar
+    first = periods[periods["value"] > 0].groupby(["store", "product"], as_index=False)["date"].min()
+    ages = data.last_period - calendar.number(first["date"]) + 1
+    return first.loc[ages > calendar.periods_in(daily=56, weekly=12, monthly=12), ["store", "product"]]
+
+
 def fit_shelves(data: DemandData, seed: int, cores: int | None, progress: bool) -> ShelfFits:
     """Fit the default shelf model, by the fast method, to the products of a demand fit that have sold."""
     sales = data.sales
@@ -50,7 +59,7 @@ def fit_shelves(data: DemandData, seed: int, cores: int | None, progress: bool) 
 def standing_forecasts(
     fits: ShelfFits,
     series: pd.DataFrame,
-    calendar: Calendar,
+    data: DemandData,
     longest_wait: float,
     seed: int,
     cores: int | None,
@@ -58,15 +67,19 @@ def standing_forecasts(
 ) -> Iterator[SeriesForecast]:
     """Forecast whole weeks of those `series` that have a fit, with promotions as often as in the past year.
 
-    A policy stands for some weeks, so the paths last that long, or twice the `longest_wait` for a delivery in periods.
+    A policy stands for up to a month, and so the paths last, if the history is long enough. They always hold twice the
+    `longest_wait` for a delivery, which is in periods.
     """
+    calendar = data.calendar
     fitted_calendar = next(iter(fits.values())).sales.calendar
     if fitted_calendar.period != calendar.period:
         raise InputError(
             f"The sales are by the {calendar.noun}, and the fits by the {fitted_calendar.noun}. Give both by the same."
         )
     hours = fitted_calendar.periods_per_day
-    days = int(np.clip(np.ceil(2 * longest_wait / hours), lookahead(calendar), _MOST_DAYS))
+    history = np.ptp(calendar.day_number(data.sales.rows["date"])) + 1
+    standing = min(history // _HISTORIES_A_PATH, lookahead(calendar))
+    days = int(min(max(standing, np.ceil(2 * longest_wait / hours)), _MOST_DAYS))
     if calendar.days <= 1:
         days += -days % 7
     coming = partial(_rows_to_forecast, series, days * hours)

@@ -1,19 +1,22 @@
-"""One series' row of `DemandFit.reorder`, and the table of them all."""
+"""Each series' row of `DemandFit.reorder`, and the table of them all."""
 
 import dataclasses
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import DataWarning
+from shelfwise.data.progress import tracked
 from shelfwise.inference.summaries import bounds
 from shelfwise.models.fill_rate.coming import SeriesForecast
 from shelfwise.models.fill_rate.decisions import Policy, Search
-from shelfwise.models.fill_rate.demands import Demands
+from shelfwise.models.fill_rate.demands import Demands, PathDemands
 from shelfwise.models.fill_rate.methods import Evaluator
 from shelfwise.models.fill_rate.ordering import LARGEST_STOCK
 from shelfwise.models.fill_rate.search import Unreachable
@@ -35,6 +38,8 @@ _COLUMNS = [
 ]
 _PERIODS, _ERROR = 300_000, 0.0015  # of a simulated fill rate, with many series to set
 _STOCK_DRAWS = 1000
+_BATCH = 64  # series whose paths are in memory at a time
+Rows = dict[int, dict[str, Any]]  # by the series' place in the settings
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,29 @@ class PolicySetter:
     probability: float | None
     interval: float
     seed: int
+    cores: int
 
-    def row(self, own: Any, demands: Demands, forecast: SeriesForecast | None) -> dict[str, Any]:
+    def from_forecasts(self, settings: pd.DataFrame, forecasts: Iterator[SeriesForecast], draws: int) -> Rows:
+        """Set the policy of each series in the `settings` that has one of the `forecasts`."""
+        by_series = {(own.store, own.product): own for own in settings.itertuples()}
+        rows = {}
+        with ThreadPoolExecutor(self.cores) as pool:
+            while batch := list(islice(forecasts, _BATCH)):
+                chosen = [by_series[x.store, x.product] for x in batch]
+                demands = [PathDemands.of_paths(x.paths.demand, draws) for x in batch]
+                for own, row in zip(chosen, pool.map(self._row, chosen, demands, batch), strict=True):
+                    rows[own.Index] = row
+        return rows
+
+    def from_demands(self, settings: pd.DataFrame, demands: list[Demands], progress: bool) -> Rows:
+        pool = ThreadPoolExecutor(self.cores)
+        try:
+            rows = pool.map(self._row, settings.itertuples(), demands, repeat(None))
+            return dict(zip(settings.index, tracked(rows, len(settings), "Setting policies", progress), strict=True))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _row(self, own: Any, demands: Demands, forecast: SeriesForecast | None) -> dict[str, Any]:
         """Set the policy of the series whose settings are `own`. Its `demands` may be from a `forecast`."""
         evaluator = Evaluator(demands, own.ordering, self.method, _PERIODS, self.seed)
         search = Search(evaluator, own.target, self.probability, _ERROR)

@@ -2,8 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice, repeat
 from typing import Any
 
 import numpy as np
@@ -14,17 +12,14 @@ from shelfwise.core.grouped import GroupedFit
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.files.sources import Source
 from shelfwise.data.options import option
-from shelfwise.data.progress import tracked
 from shelfwise.data.readers.amounts import PerSeries
 from shelfwise.inference.sampling import require_whole, resolve_cores, resolve_seed
 from shelfwise.models.fill_rate import coming
 from shelfwise.models.fill_rate.data import DemandData
-from shelfwise.models.fill_rate.demands import Demands, PathDemands
+from shelfwise.models.fill_rate.demands import Demands
 from shelfwise.models.fill_rate.policies import PolicySetter, as_table
 from shelfwise.models.fill_rate.profiles import forecast_means, weekday_factors, with_profile
 from shelfwise.models.fill_rate.settings import checked_settings
-
-_BATCH = 64  # series whose paths are in memory at a time
 
 
 class DemandFit(GroupedFit[DemandData]):
@@ -191,40 +186,31 @@ class DemandFit(GroupedFit[DemandData]):
         if steady and forecast is not None:
             raise InputError("Steady demand has no forecast. Give one or the other.")
 
-        setter = PolicySetter(method, probability, interval, seed)
-        own, rows = list(settings.itertuples()), dict[int, dict[str, Any]]()
-        pool = ThreadPoolExecutor(resolve_cores(cores))
-        try:
-            is_steady = steady or method != "exact" or self.model.stockouts != "censored"
-            if fits is not None or (forecast is None and not is_steady):
-                found = self._forecasts(fits, settings, seed, cores, progress)
-                place = pd.MultiIndex.from_frame(series)
-                while batch := list(islice(found, _BATCH)):
-                    places = [place.get_loc((x.store, x.product)) for x in batch]
-                    demands = [PathDemands.of_paths(x.paths.demand, draws) for x in batch]
-                    rows.update(
-                        zip(places, pool.map(setter.row, [own[at] for at in places], demands, batch), strict=True)
-                    )
-                if fits is not None and (lacking := len(series) - len(rows)):
-                    message = f"{lacking:,} series are not in the fits, so their demand is taken to be steady."
-                    warnings.warn(message, DataWarning, stacklevel=2)
-            if rest := [at for at in range(len(series)) if at not in rows]:
-                means = forecast if fits is None else None
-                fitted = self._fitted_demands(series.iloc[rest], draws, weekdays, means)
-                done = pool.map(setter.row, [own[at] for at in rest], fitted, repeat(None))
-                rows.update(zip(rest, tracked(done, len(rest), "Setting policies", progress), strict=True))
-        finally:
-            pool.shutdown(cancel_futures=True)
-        return as_table(settings, [rows[at] for at in range(len(series))], like)
+        setter = PolicySetter(method, probability, interval, seed, resolve_cores(cores))
+        rows = {}
+        is_steady = steady or method != "exact" or self.model.stockouts != "censored"
+        if fits is not None or (forecast is None and not is_steady):
+            rows = setter.from_forecasts(settings, self._forecasts(fits, settings, seed, cores, progress), draws)
+        if len(rest := settings.drop(index=list(rows))):
+            if fits is not None:
+                message = f"{len(rest):,} series are not in the fits, so their demand is taken to be steady."
+                warnings.warn(message, DataWarning, stacklevel=2)
+            means = forecast if fits is None else None
+            demands = self._fitted_demands(rest[["store", "product"]], draws, weekdays, means)
+            rows |= setter.from_demands(rest, demands, progress)
+        return as_table(settings, [rows[at] for at in settings.index], like)
 
     def _forecasts(
         self, fits: coming.ShelfFits | None, settings: pd.DataFrame, seed: int, cores: int | None, progress: bool
     ) -> Iterator[coming.SeriesForecast]:
+        series = settings[["store", "product"]]
         if fits is None:
+            series = coming.series_with_history(self.data)
+            if series.empty:
+                return iter(())
             fits = coming.fit_shelves(self.data, seed, cores, progress)
         longest_wait = max(x.leads.mean() + x.review for x in settings["ordering"])
-        series = settings[["store", "product"]]
-        return coming.standing_forecasts(fits, series, self.data.calendar, longest_wait, seed, cores, progress)
+        return coming.standing_forecasts(fits, series, self.data, longest_wait, seed, cores, progress)
 
     def _fitted_demands(
         self, series: pd.DataFrame, draws: int, weekdays: bool, forecast: Source | None

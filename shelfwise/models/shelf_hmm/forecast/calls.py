@@ -249,7 +249,7 @@ def forecast_fits(
 def later_sales(fits: Mapping[str, ShelfPosterior], sales: SalesSource) -> Sales:
     fitted = next(iter(fits.values())).sales
     later = of_products(read_later(sales, fitted.calendar, like=fitted), list(fits))
-    day = int(fitted.calendar.day_number(later.rows["date"]).max())
+    day = int(fitted.calendar.day_number(later.rows["date"]).min())
     recent = stacked([last_week(fit.sales.rows, fitted.calendar, day) for fit in fits.values()])
     if len(recent) and not later.is_matched:
         later = with_cut_stores(later, last_day_beside_usual(recent, fitted.calendar, day), fitted.calendar)

@@ -14,11 +14,11 @@ UNREPORTED = ("missing_store", "incomplete_store")  # the events
 
 
 def marked_where_cut(folder: ShelfFolder, later: Sales) -> Sales:
-    """Judge the last day of `later` by the folder's recent rows, which include any earlier file of that day."""
+    """Judge `later` by the folder's rows of the week before it, and by any earlier file of its first day."""
     if later.trading is None:
         return later
     calendar = folder.calendar
-    day = int(calendar.day_number(later.rows["date"]).max())
+    day = int(calendar.day_number(later.rows["date"]).min())
     usual = [last_day_beside_usual(folder.read_recent(name), calendar, day) for name in folder.index["blocks"]]
     return with_cut_stores(later, stacked(usual), calendar)
 

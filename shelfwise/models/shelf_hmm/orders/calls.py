@@ -111,7 +111,7 @@ class Ordering(Scoring):
     ) -> Replay:
         """Run `orders` through later sales, which stand for demand, to see what the orders would have done.
 
-        At each review the forecast sees only what the replayed shelves have sold, and in a fit with stock what they had.
+        At each review the forecast sees only what the replayed shelves have sold, and with a book what they had.
         It knows the coming covariates. Nothing is fitted again, and the fits do not change.
 
         Args:
