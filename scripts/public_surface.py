@@ -53,6 +53,7 @@ INTERNAL = {
     *("adopts", "changes_in", "detected", "history", "run_filters", "tables", "moments", "prior_model"),
     *("prior_moments", "basis", "block", "check", "coefficients", "follow", "has_memory", "is_built_in", "key"),
     *("predictors", "sources", "steps", "take", "lend_to", "pools", "ceilings"),
+    *("uses_stock", "for_forecast", "units_per_count"),
 }
 _PARTS = {
     "ShelfSettings",

@@ -42,3 +42,10 @@ def test_what_a_damaged_file_lacks_is_unknown(writes_zeros, loss):
 def test_a_smaller_range_on_sundays_is_no_damage():
     rows = export(0)
     assert not sw.read_sales(rows[(rows["date"].dt.day_of_week < 6) | (rows["product"] < "p100")]).cut_short
+
+
+def test_a_few_lost_rows_show_where_the_export_writes_its_zeros():
+    rows = export(0, products=6, writes_zeros=True).assign(units=20)
+    rows.loc[(rows["store"] == "north") & (rows["product"] == "p000") & (rows["date"] == "2024-01-14"), "units"] = 0
+    sales = sw.read_sales(rows[~(is_souths_last(rows) & (rows["product"] >= "p003"))])
+    assert [store for store, _ in sales.cut_short] == ["south"]

@@ -10,7 +10,7 @@ from shelfwise.data.cleaning.cut_short import cut_in_words, last_day_beside_usua
 from shelfwise.data.cleaning.periods import series_codes
 from shelfwise.data.options import option
 from shelfwise.data.reader import Parsed
-from shelfwise.data.tables import COUNTS, KEYS, sold_in
+from shelfwise.data.tables import COUNTS, KEYS
 
 MOST_ROWS = 50_000_000
 _NEVER_FILLED = ("price", "stock", "received", "counted", "in_stock", "out_of_stock")
@@ -22,8 +22,7 @@ def find_cut_stores(parsed: Parsed, calendar: Calendar) -> tuple[tuple[str, int]
     if parsed.options.absent != "auto":
         return ()
     day = int(calendar.day_number([frame["date"].max()])[0])
-    writes_zeros = bool((sold_in(frame) == 0).any())
-    stores = stores_cut_short(last_day_beside_usual(frame, calendar, day), writes_zeros)
+    stores = stores_cut_short(last_day_beside_usual(frame, calendar, day), zeros_are_given=True)
     if stores:
         parsed.log.assume(cut_in_words(stores))
     return tuple((store, day) for store in stores)

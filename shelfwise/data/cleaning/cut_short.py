@@ -15,6 +15,7 @@ _SERIES = ["store", "product"]
 _DAYS = 7  # before the last, that show what usually sells; or so many longer periods
 _PRIOR_DAYS = 0.3  # with a sale, and as many without
 _LEAST_ZERO = 0.05  # any shelf may be empty
+_PRIOR_LEFT_OUT = 0.1  # zeros; so a file that shows none is taken to leave them all out
 _LOST_SHARES = (0.1, 0.3, 0.5, 0.8, 0.95)
 _QUIET_DAY = 0.3  # where zeros are left out, a slow day looks like the loss of up to this share of the rows
 _EVIDENCE = np.log(10_000)  # a likelihood ratio
@@ -53,12 +54,18 @@ def last_day_beside_usual(rows: pd.DataFrame, calendar: Calendar, day: int) -> p
     return found.merge(days[days["day"] == day], how="left")[[*_SERIES, "p_zero", "usual", "sold"]]
 
 
-def stores_cut_short(series: pd.DataFrame, writes_zeros: bool) -> list[str]:
-    """Name the stores that sent some of their rows and not the rest. `series` is from `last_day_beside_usual`."""
+def stores_cut_short(series: pd.DataFrame, *, zeros_are_given: bool) -> list[str]:
+    """Name the stores that sent some of their rows and not the rest. `series` is from `last_day_beside_usual`.
+
+    If its zeros are the file's own, they show how far the export leaves out what did not sell.
+    """
+    written = (series["sold"] == 0).sum() if zeros_are_given else 0
+    left_out = series.loc[series["sold"].isna(), "p_zero"].sum() + _PRIOR_LEFT_OUT
+    omits = left_out / (left_out + written)
     found = []
     for store, own in series.sort_values("product").groupby("store"):
         is_absent = own["sold"].isna()
-        if is_absent.any() and not is_absent.all() and _evidence(own, writes_zeros) > _EVIDENCE:
+        if is_absent.any() and not is_absent.all() and _evidence(own, omits) > _EVIDENCE:
             found.append(str(store))
     return found
 
@@ -70,18 +77,22 @@ def cut_in_words(stores: list[str]) -> str:
     )
 
 
-def _evidence(own: pd.DataFrame, writes_zeros: bool) -> float:
-    """Give the log likelihood ratio of a damaged file to a whole one, for one store's series in order of name."""
+def _evidence(own: pd.DataFrame, omits: float) -> float:
+    """Give the log likelihood ratio of a damaged file to a whole one, for one store's series in order of name.
+
+    A whole file `omits` this share of its zeros.
+    """
     is_absent = own["sold"].isna().to_numpy()
     selling = own[own["sold"] > 0]
     busy = min(selling["sold"].sum() / selling["usual"].sum(), 1.0) if len(selling) else 1.0
     p_zero = own["p_zero"].to_numpy() ** busy
+    p_absent = np.where(p_zero < 1, p_zero * omits, 1.0)
 
     def if_lost(share: float) -> float:
-        absent = np.log(share + (1 - share) * p_zero[is_absent]).sum()
+        absent = np.log(share + (1 - share) * p_absent[is_absent]).sum()
         return float(absent + (~is_absent).sum() * np.log(1 - share))
 
-    whole = if_lost(0.0) if writes_zeros else max(if_lost(0.0), if_lost(_QUIET_DAY))
+    whole = max(if_lost(0.0), if_lost(_QUIET_DAY * omits))
     scattered = max(map(if_lost, _LOST_SHARES)) - whole
     after_last_row = np.flatnonzero(~is_absent)[-1] + 1
-    return max(scattered, float(-np.log(p_zero[after_last_row:]).sum()))
+    return max(scattered, float(-np.log(p_absent[after_last_row:]).sum()))

@@ -32,6 +32,8 @@ def name_promotions(parsed: Parsed) -> None:
     flags = [name for name in names if frame[name].dtype.kind == "f"]
     chosen = (flags or names)[0]
     frame[PROMOTION] = frame[chosen]
+    if flags and squeezed(chosen).endswith(("type", "name", "code")):  # its numbers are labels, and no amounts
+        frame[PROMOTION] = (frame[chosen].fillna(0) != 0).astype(float)
     parsed.log.assume(f"Column {parsed.log.columns[chosen]!r} marks the promotions.")
 
 

@@ -138,8 +138,8 @@ def with_cut_stores(later: Sales, usual: pd.DataFrame, calendar: Calendar) -> Sa
     tonight = by_day(later.rows, calendar, day)
     sold = usual[["store", "product"]].merge(tonight, how="left")["sold"]
     # In a file of several days, the reader has filled in zeros of its own.
-    writes_zeros = days.min() == day and calendar.period != "hour" and bool((tonight["sold"] == 0).any())
-    stores = stores_cut_short(usual.assign(sold=sold.fillna(usual["sold"])), writes_zeros)
+    is_one_day = bool(days.min() == day)
+    stores = stores_cut_short(usual.assign(sold=sold.fillna(usual["sold"])), zeros_are_given=is_one_day)
     cut_short = {*later.cut_short, *((store, day) for store in stores)}
     trading = later.trading[~later.trading["store"].isin([store for store, _ in cut_short])]
     return dataclasses.replace(later, trading=trading, cut_short=tuple(sorted(cut_short)))

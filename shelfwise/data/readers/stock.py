@@ -68,7 +68,8 @@ def refuse_other_days(
     if dates is None:
         return
     days_after = calendar.day_number(dates) - last // calendar.periods_per_day
-    is_wrong = days_after > 1
+    # Of the next period, only its first day is that morning.
+    is_wrong = calendar.day_number(dates - pd.Timedelta(days=1)) > last // calendar.periods_per_day
     if not allow_earlier:
         is_wrong |= days_after < 0
     if is_wrong.any():

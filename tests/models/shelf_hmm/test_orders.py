@@ -220,3 +220,54 @@ def test_a_price_cut_ends_when_such_cuts_have():
     rows["units"] = np.random.default_rng(0).poisson(np.where(is_cut[:143], 30, 10))
     found = sw.ShelfHMM().fit(rows, method="fast", seed=0).forecast(10, seed=0)["mean"]
     np.testing.assert_allclose(found, np.where(is_cut[143:], 30, 10), rtol=0.25)
+
+
+def test_a_price_cut_on_every_friday_goes_on():
+    days = pd.date_range("2024-01-01", periods=140)
+    rows = pd.DataFrame({"date": days, "price": np.where(days.day_of_week == 4, 1.4, 2.0)})
+    rows["units"] = np.random.default_rng(0).poisson(np.where(days.day_of_week == 4, 30, 10))
+    found = sw.ShelfHMM().fit(rows, method="fast", seed=0).forecast(7, seed=0)["mean"]
+    np.testing.assert_allclose(found, [10, 10, 10, 10, 30, 10, 10], rtol=0.25)
+
+
+def test_a_long_promotion_ends_on_time_though_the_fit_is_old():
+    is_promoted = np.arange(224) % 42 < 14  # the last day is the last of one
+    rows = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=224)})
+    rows["promo_code"] = np.where(is_promoted, 20240 + np.arange(224) // 42, np.nan)
+    rows["units"] = np.random.default_rng(0).poisson(np.where(is_promoted, 30, 10))
+    fit = sw.ShelfHMM().fit(rows[:200], method="fast", seed=0)
+    for day in range(200, 224):
+        fit.score(rows[day : day + 1], progress=False)
+    assert fit.forecast(7, seed=0)["mean"].mean() == pytest.approx(10, rel=0.2)
+
+
+def after_a_new_price(price, days, demand, seed=0):
+    is_new = np.arange(200) >= 200 - days
+    rows = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=200), "price": np.where(is_new, price, 2.0)})
+    return rows.assign(units=np.random.default_rng(seed).poisson(np.where(is_new, demand, 20)))
+
+
+@pytest.mark.parametrize(("price", "days", "demand"), [(1.7, 30, 28), (2.2, 70, 15)])
+def test_a_lasting_change_of_price_is_no_promotion_to_a_reorder_point(price, days, demand):
+    fit = sw.Demand().fit(after_a_new_price(price, days, demand), method="fast", seed=0)
+    found = fit.reorder(target=0.95, lead_time=3, progress=False)
+    assert found["mean_demand"].item() == pytest.approx(demand, rel=0.12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_demand_of_a_reorder_point_does_not_run_away_from_the_coming_weeks(seed):
+    rows = after_a_new_price(1.5, 70, 35, seed)
+    found = sw.Demand().fit(rows, method="fast", seed=0).reorder(target=0.95, lead_time=3, progress=False)
+    coming_week = sw.ShelfHMM().fit(rows, method="fast", seed=0).forecast(7, seed=0)["mean"].mean()
+    assert found["mean_demand"].item() == pytest.approx(coming_week, rel=0.05)
+
+
+def test_weekly_sales_that_stopped_weeks_ago_get_no_order_and_no_stock_from_a_later_week():
+    rows = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=60, freq="7D")})
+    rows["units"] = np.random.default_rng(0).poisson(70, 60) * (rows.index < 54)
+    fit = sw.ShelfHMM().fit(rows, method="fast", seed=0)
+    stock, settings = fit.sales.series.assign(on_hand=0), {"lead_time": 1, "target": 0.95, "seed": 0}
+    with pytest.warns(sw.DataWarning, match="its order is withheld"):
+        assert fit.orders(stock.assign(date="2025-02-24"), **settings)["order"].isna().all()
+    with pytest.raises(sw.InputError, match="dated 2025-03-02"):
+        fit.orders(stock.assign(date="2025-03-02"), **settings)

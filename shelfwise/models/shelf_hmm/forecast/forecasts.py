@@ -27,7 +27,7 @@ from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
 from shelfwise.models.shelf_hmm.states.parameters import in_proportion
 
 PATHS = 1000
-_MISSED_UNITS = -np.log(0.01)  # Poisson demand with this mean is zero once in a hundred times
+_RARELY = 0.01  # a chance
 _FIGURES = ["p_oos", "mean", "lower", "upper", "sales_mean", "sales_lower", "sales_upper"]
 
 
@@ -42,9 +42,11 @@ class SeriesForecast(NamedTuple):
 
     @property
     def may_be_delisted(self) -> bool:
-        """Whether it has stopped selling in most stores, for longer than a slow seller would by chance."""
-        expected_meanwhile = self.shelf.zeros * self.paths.mean.mean()
-        return "out_of_season" in self.status and expected_meanwhile > _MISSED_UNITS
+        """Whether it is out of season, or no store has sold it for weeks, and chance does not explain that."""
+        weeks = self.shelf.calendar.periods_in(daily=21, weekly=4, monthly=2)
+        has_stopped = "out_of_season" in self.status or self.shelf.zeros_everywhere >= weeks
+        by_chance = np.mean(self.paths.demand == 0) ** self.shelf.zeros
+        return bool(has_stopped and by_chance < _RARELY)
 
 
 class Product(NamedTuple):

@@ -20,7 +20,7 @@ from shelfwise.data.cleaning.promotions import PROMOTION
 from shelfwise.data.readers.joining import with_labels
 from shelfwise.models.shelf_hmm.design.encoding import Design, map_states
 from shelfwise.models.shelf_hmm.design.grid import FINDING, Grid
-from shelfwise.models.shelf_hmm.forecast.promotions import NO_PROMOTIONS, find_promotions
+from shelfwise.models.shelf_hmm.forecast.promotions import NO_PROMOTIONS, PRICE_CUT, find_promotions
 from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
 from shelfwise.models.shelf_hmm.terms.neighbours import LIFT
 
@@ -48,8 +48,10 @@ class Outlook:
         self.periods = filters.anchor + 1 + np.arange(self.cells[1].max() + 1)
         self.cycle = 7 * calendar.periods_per_day if calendar.period in ("hour", "day") else 1
         self.cycles = -(-len(self.periods) // self.cycle)
-        self.promotions_recur = promotions_recur
-        self.promotions = find_promotions(past, encoding, filters.anchor)
+        self.promotions_recur = promotions_recur  # they are then borrowed like any other column
+        self.promotions, todays_prices = find_promotions(past, filters)
+        if promotions_recur and "price" in encoding.sources:
+            past = past.assign(price=todays_prices)
         self.stretches = _STRETCHES_WITH_PROMOTIONS if promotions_recur and self.promotions else _STRETCHES
 
         grid = Grid(with_flags(future), filters.series, self.periods, self.cells)
@@ -87,7 +89,8 @@ class Outlook:
             is_number = name and name not in ("price", PROMOTION, *encoding.flags, *encoding.categories)
             if is_number and not self.is_given[j, at].all():
                 values[:, at] = self._from_todays_level(j, str(name), values[:, at], levels[at], starts)
-        self._set_promotions(j, values, past, seen)
+        if not self.promotions_recur:
+            self._set_promotions(j, values, past, seen)
         *columns, exposure = np.where(self.is_given[j], self.planned[j], values).swapaxes(0, 1)
         columns = [self._within_reach(j, name, x) for name, x in zip(encoding.sources, columns, strict=True)]
         exposure = exposure * ~np.isin(self.status[j], ["closed", "not_offered", "not_listed"])
@@ -104,29 +107,27 @@ class Outlook:
         """Put promotions and prices in the place of the borrowed `values`, which are (scenario, column, period)."""
         sources, steps = self.filters.encoding.sources, np.arange(len(self.periods))
         now = self.promotions.get(j, NO_PROMOTIONS)
-        if self.promotions_recur:
-            now = now._replace(elapsed=0)  # this week's promotion is only one among the year's
         is_promoted = steps < now.periods_left(len(values), self.cycle)[:, None]
+
+        def is_habit(was_promoted: np.ndarray) -> np.ndarray:
+            every_week = (was_promoted | ~seen).all(axis=0) & (seen.sum(axis=0) >= _HABIT_WEEKS)
+            return np.asarray(every_week[steps % self.cycle])
+
         if PROMOTION in sources:
             at = sources.index(PROMOTION)
-            was_promoted = past[at] != now.unpromoted
-            is_habit = (was_promoted | ~seen).all(axis=0) & (seen.sum(axis=0) >= _HABIT_WEEKS)
             latest = past[at][seen][-1] if seen.any() else now.unpromoted
-            if self.promotions_recur:
-                otherwise = values[:, at]
-            else:
-                otherwise = np.where(is_habit[steps % self.cycle], values[:, at], now.unpromoted)
+            otherwise = np.where(is_habit(past[at] != now.unpromoted), values[:, at], now.unpromoted)
             values[:, at] = np.where(is_promoted, latest, otherwise)
             flags = np.where(self.is_given[j, at], self.planned[j, at], values[:, at])
-            is_promoted = (flags != now.unpromoted) | (is_promoted & (latest == now.unpromoted))
+            is_unmarked_cut = is_promoted & (latest == now.unpromoted)
+            is_promoted = (flags != now.unpromoted) | is_unmarked_cut
         if "price" in sources:
             at = sources.index("price")
             usual = self.design.periods.usual["price"][j, 0]
             regular, promoted = np.nan_to_num([now.regular_price, now.promoted_price], nan=usual)
-            if self.promotions_recur and seen.any():
-                values[:, at] *= regular / max(np.median(past[at][seen]), 1e-9)
-            else:
-                values[:, at] = np.where(is_promoted, promoted, regular)
+            weeks_highest = past[at].max(axis=1, where=seen, initial=0, keepdims=True)
+            is_promoted = is_promoted | is_habit(past[at] < PRICE_CUT * np.minimum(weeks_highest, regular))
+            values[:, at] = np.where(is_promoted, promoted, regular)
 
     def _from_todays_level(
         self, j: int, name: str, borrowed: np.ndarray, levels: np.ndarray, starts: np.ndarray

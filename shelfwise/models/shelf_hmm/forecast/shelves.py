@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import softmax
 
 from shelfwise.data.calendar import Calendar
+from shelfwise.kernels.schedule import NEVER
 from shelfwise.models.shelf_hmm.states.filters import Filters
 from shelfwise.models.shelf_hmm.states.stock import ClosingStock, closing_stock
 
@@ -21,6 +22,7 @@ class ShelfNow(NamedTuple):
     last: int
     p_empty: float  # if the shelf is on today's list, and otherwise 0
     zeros: int  # in a row
+    zeros_everywhere: int  # the fewest in a row among the product's stores
     book: ClosingStock | None
     past: pd.DataFrame  # `date`, `sold` in units, and any `received`
 
@@ -67,4 +69,9 @@ def shelf_now(filters: Filters, j: int, rows: pd.DataFrame, units_per_count: flo
     sold = rows[encoding.count_column] * units_per_count
     past = rows.filter(["date", "received"]).assign(sold=rows["units"].fillna(sold) if "units" in rows else sold)
     book = closing_stock(encoding, filters.term_states, j)
-    return ShelfNow(encoding.calendar, filters.anchor, float(p_empty) if is_listed else 0.0, zeros, book, past)
+    history, products = filters.schedule.history, filters.series["product"].to_numpy()
+    is_peer = (products == products[j]) & (history.last_sale != NEVER)
+    everywhere = int(history.zeros[is_peer].min(initial=zeros))
+    return ShelfNow(
+        encoding.calendar, filters.anchor, float(p_empty) if is_listed else 0.0, zeros, everywhere, book, past
+    )

@@ -32,6 +32,7 @@ from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters
 from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
 
 _FILE_BYTES = 2**24
+_OF_A_SERIES = ["product", "store", "converged", "units_per_count", "price", "last_sale", "lost_so_far", "promoted_for"]
 
 
 class ShelfFolder(FitsFolder[ShelfPosterior]):
@@ -166,7 +167,7 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
             saved["draws"],
             int(saved["anchor"]),
             FilterState(*(saved[key] for key in FilterState._fields)),
-            series.filter(["product", "store", "converged", "units_per_count", "price", "last_sale", "lost_so_far"]),
+            series.filter(_OF_A_SERIES),
             recent,
             schedule,
             activity,

@@ -86,6 +86,8 @@ def _roll_forward(shelf: ShelfNow, position: Position, at: int) -> float:
     left = on_hand - round(since["sold"].sum())
     if "received" in since:
         left += since["received"].sum()
+    elif shelf.book is not None:  # only the book shows the deliveries
+        left = shelf.book.book.item()
 
     if shelf.missed_days(day + 1):
         problem = "the fits do not have all the sales since then"

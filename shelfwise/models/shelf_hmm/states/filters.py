@@ -18,6 +18,7 @@ import pandas as pd
 from shelfwise.data.activity import CELL, NO_ACTIVITY, updated
 from shelfwise.data.availability.schedule import FLAGS, Schedule
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.cleaning.promotions import PROMOTION
 from shelfwise.data.tables import KEYS
 from shelfwise.inference.sampling import require_whole
 from shelfwise.kernels.chains import FilterState
@@ -176,12 +177,15 @@ class Filters:
         runs = statuses.long_runs(rule.delisted_after).join(self.series[["store", "product"]], on="series")
 
         price = design.periods.values["price"][:, keep] if "price" in columns else np.nan
+        at_anchor = {"price": price, "last_sale": last_sale[:, keep], "lost_so_far": lost_so_far[:, keep]}
+        if PROMOTION in columns and PROMOTION not in self.encoding.categories:
+            at_anchor["promoted_for"] = self._promoted_for(design)[:, keep]
         moved = dataclasses.replace(
             self,
             anchor=anchor,
             term_states=term_states,
             state=state if keep else self.state,
-            series=self.series.assign(price=price, last_sale=last_sale[:, keep], lost_so_far=lost_so_far[:, keep]),
+            series=self.series.assign(**at_anchor),
             recent=window[numbers > anchor].reset_index(drop=True),
             schedule=self.schedule.follow(passed, passed[SERIES].to_numpy(), activity, rule.schedule)[1],
             activity=activity[activity["date"] >= design.periods.dates[keep].normalize()].reset_index(drop=True),
@@ -194,6 +198,13 @@ class Filters:
         last = np.where(has_sale, design.periods.numbers, np.nan)
         last[:, 0], has_sale[:, 0], lost[:, 0] = before["last_sale"], False, 0.0
         return carried_forward(last), recur(before[["lost_so_far"]].fillna(0), ~has_sale, lost * ~has_sale)
+
+    def _promoted_for(self, design: Design) -> np.ndarray:
+        """After each period, (J, T): for how many the series has been marked as promoted."""
+        is_marked = np.nan_to_num(design.periods.values[PROMOTION]) != 0
+        goes_on = is_marked | ~design.periods.has_row
+        goes_on[:, 0] = True
+        return recur(self.series.reindex(columns=["promoted_for"]).fillna(0), goes_on, is_marked * 1.0)
 
     def _calibrated(
         self, states: np.ndarray, lift: np.ndarray, lost: np.ndarray, threshold: float | str

@@ -45,12 +45,13 @@ class TrueStock(Term):
         belief[0, 0] = 1 / CELLS
         first = {"belief": belief, "ledger": opening, "memory": np.array([[1.0, 0.0]]), "splits_cells": 1.0}
         ledger = read_ledger(periods, opening.repeat(len(periods.stores), axis=0))[0]
-        learned = MovingLevel().learn(periods) | first | _chances(ledger, periods.calendar.trading_days)
+        chances = _chances(ledger, periods.calendar.trading_days)
+        learned = MovingLevel().learn(periods) | first | chances
         errors = ["all_gone", "failed_delivery"]
         if not ledger.correction.any():  # which would show the size of the small ones
             errors += ["loss", "gain"]
         scale = self._scale_of(errors, periods, _for_stores(learned, periods))
-        return learned | {name: learned[name] * scale for name in errors}
+        return learned | {name: np.multiply(chances[name], scale) for name in errors}
 
     def _scale_of(self, errors: Sequence[str], periods: Periods, state: State) -> float:
         """Give the posterior's geometric mean of a factor on the chances of these `errors` in the book.
