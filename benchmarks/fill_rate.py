@@ -105,12 +105,10 @@ def replayed(training, later, inspections):
             for name in ("no_undershoot", "cubic", "exact")
         }
         with warnings.catch_warnings(action="ignore", category=sw.DataWarning):  # series that never sold are not scored
-            table = fit.reorder(target=target, lead_time=LEAD_TIME, progress=False).set_index(["store", "product"])
-        policies["exact, posterior"] = {
-            key: table.loc[key, ["reorder_point", "order_up_to"]].astype(int)
-            for key in keys
-            if pd.notna(table.loc[key, "reorder_point"])
-        }
+            for name, steady in (("steady", True), ("default", False)):
+                table = fit.reorder(target=target, lead_time=LEAD_TIME, steady=steady, progress=False)
+                table = table.set_index(["store", "product"]).loc[keys, ["reorder_point", "order_up_to"]]
+                policies[name] = {key: policy for key, *policy in table.dropna().astype(int).itertuples()}
         for name, chosen in policies.items():
             runs = [
                 sw.replay_policy(*policy, lead_time=LEAD_TIME, history=histories[key]) for key, policy in chosen.items()

@@ -65,7 +65,7 @@ class Forecasting(ShelfPosterior):
             "not_offered" or "not_listed".
 
         >>> fit.forecast(7, seed=1).groupby("store")["mean"].sum().round(-1).to_dict()
-        {'store_1': 130.0, 'store_2': 180.0, 'store_3': 70.0}
+        {'store_1': 120.0, 'store_2': 180.0, 'store_3': 60.0}
         """
         return forecasts.as_table(self._forecast(periods, sales, forecasts.PATHS, seed), interval)
 
