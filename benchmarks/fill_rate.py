@@ -105,8 +105,8 @@ def replayed(training, later, inspections):
             for name in ("no_undershoot", "cubic", "exact")
         }
         with warnings.catch_warnings(action="ignore", category=sw.DataWarning):  # series that never sold are not scored
-            for name, steady in (("steady", True), ("default", False)):
-                table = fit.reorder(target=target, lead_time=LEAD_TIME, steady=steady, progress=False)
+            for name in ("steady", "default") if target == TARGETS[-1] else ("steady",):  # the default takes minutes
+                table = fit.reorder(target=target, lead_time=LEAD_TIME, steady=name == "steady", progress=False)
                 table = table.set_index(["store", "product"]).loc[keys, ["reorder_point", "order_up_to"]]
                 policies[name] = {key: policy for key, *policy in table.dropna().astype(int).itertuples()}
         for name, chosen in policies.items():
