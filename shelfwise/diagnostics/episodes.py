@@ -28,7 +28,7 @@ def find_trouble(detections: pd.DataFrame, calendar: Calendar) -> Trouble:
     each morning, but nothing has shown that the shelf was filled.
     """
     rows = detections[detections["sold"].notna() & ((detections["status"] == "on_sale") | detections["alert"])]
-    rows = rows.assign(day=calendar.number(rows["date"]) // calendar.periods_per_day)
+    rows = rows.assign(day=calendar.day_number(rows["date"]))
     is_first = (rows[_SERIES] != rows[_SERIES].shift()).any(axis=1)
     run = (is_first | ((rows["sold"] > 0) & ~rows["alert"])).cumsum()
     alerts = rows["alert"].groupby(run)

@@ -165,9 +165,8 @@ def _on_order(parsed: Parsed, is_needed: bool) -> str | None:
         parsed.log.fail(
             f"it is unclear what is on order. {listing(parsed.headings)} Give all of it in one, 'on_order'."
         )
-    if not found and (
-        others := [repr(heading) for name, heading in numbers.items() if name not in ("stock", "listed")]
-    ):
+    others = [repr(heading) for name, heading in numbers.items() if name not in ("stock", "listed")]
+    if not found and others:
         parsed.log.assume(
             f"Nothing is taken to be on order. If {' or '.join(others)} is, name it 'on_order'.", warn=True
         )

@@ -93,10 +93,10 @@ class ShelfFit(Forecasting, Ordering):
                 months.
 
         Returns:
-            `date`, `store`, `product`, `p_oos` and `alert`. `expected_lost` is in the units or tickets that were
-            fitted. `status` is "on_sale", "closed", "not_offered", "not_listed", "occasional" or "out_of_season", and
+            `date`, `store`, `product`, `p_oos` and `alert`. `expected_lost` is in units if the sales have
+            them. `status` is "on_sale", "closed", "not_offered", "not_listed", "occasional" or "out_of_season", and
             `possibly_delisted` marks the last while it has not ended. `inspected` marks the periods whose state the fit
-            was told. With `stock=True` an alert has a `cause`: "phantom", "not_on_shelf", "sold_out", "supply" or
+            was told. With a stock book an alert has a `cause`: "phantom", "not_on_shelf", "sold_out", "supply" or
             "unknown". `book` is then the closing figure, and `to_save` the units that a visit can expect to save.
 
         >>> fit.detect(later, threshold=0.3)["alert"].value_counts().to_dict()
@@ -114,8 +114,8 @@ class ShelfFit(Forecasting, Ordering):
             **options: The `threshold` and `delisted_after` of `detect`.
 
         Returns:
-            `date`, `store`, `product`, `p_oos` and `expected_lost`, in the units or tickets that were fitted. With
-            `stock=True`, also the `cause`, `book` and `to_save`.
+            `date`, `store`, `product`, `p_oos` and `expected_lost`, in units if the sales have them. With
+            a stock book, also the `cause`, `book` and `to_save`.
 
         >>> fit.alerts(later)[["date", "store"]].head(2)
                 date    store
@@ -137,7 +137,7 @@ class ShelfFit(Forecasting, Ordering):
             the store; and `p_none`, the chance that there were none. All are NaN if the book was left out as noise.
 
         >>> records, _ = sw.studies.Supermarket(stores=3, products=1, seed=1).run(90)
-        >>> list(sw.ShelfHMM(stock=True).fit(records, method="fast", seed=1).true_stock())[3:]
+        >>> list(sw.ShelfHMM().fit(records, method="fast", seed=1).true_stock())[3:]
         ['book', 'mean', 'lower', 'upper', 'p_none']
         """
         tables = self.tables(self.history(sales))

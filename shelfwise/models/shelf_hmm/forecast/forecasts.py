@@ -21,7 +21,7 @@ from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.design.encoding import Design, States, map_states
 from shelfwise.models.shelf_hmm.forecast.paths import Paths, draw_paths
 from shelfwise.models.shelf_hmm.forecast.scenarios import Outlook, Ranges
-from shelfwise.models.shelf_hmm.forecast.shelves import ShelfNow, shelf_now
+from shelfwise.models.shelf_hmm.forecast.shelves import ShelfNow, fewest_zeros, shelf_now
 from shelfwise.models.shelf_hmm.states.baskets import Basket
 from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
 from shelfwise.models.shelf_hmm.states.parameters import in_proportion
@@ -100,6 +100,7 @@ def forecast(
     outlook = Outlook(filters, past, rows, ranges, promotions_recur)
     dates, past_rows = rows["date"].to_numpy(), past.groupby(SERIES).indices
     names, by_series = filters.series[["store", "product"]].to_numpy(), rows.groupby(SERIES).indices
+    zeros_everywhere = fewest_zeros(filters)
 
     def tasks() -> Tasks:
         for j in by_series:
@@ -119,7 +120,7 @@ def forecast(
             rng = np.random.default_rng(seed_for(seed_for(seed, store), product))
             paths = _in_units(paths, basket, rng)
             quantity, units_per_count = "units", basket.units_per_ticket
-        shelf = shelf_now(filters, j, past.iloc[past_rows.get(j, [])], units_per_count)
+        shelf = shelf_now(filters, j, past.iloc[past_rows.get(j, [])], units_per_count, int(zeros_everywhere[j]))
         yield SeriesForecast(store, product, dates[own], status, quantity, paths, shelf)
     for doubt in outlook.doubts.values():
         warnings.warn(doubt, DataWarning, stacklevel=5)

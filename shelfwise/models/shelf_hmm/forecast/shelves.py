@@ -59,8 +59,16 @@ class ShelfNow(NamedTuple):
         return len(missed)
 
 
-def shelf_now(filters: Filters, j: int, rows: pd.DataFrame, units_per_count: float) -> ShelfNow:
-    """Describe series `j`, whose past `rows` end where the filters stand."""
+def fewest_zeros(filters: Filters) -> np.ndarray:
+    """Give each series the shortest run of zeros among itself and the stores in which its product has ever sold."""
+    history = filters.schedule.history
+    zeros = pd.Series(history.zeros).where(history.last_sale != NEVER)
+    of_product = zeros.groupby(filters.series["product"].to_numpy()).transform("min")
+    return np.asarray(np.fmin(history.zeros, of_product), int)
+
+
+def shelf_now(filters: Filters, j: int, rows: pd.DataFrame, units_per_count: float, everywhere: int) -> ShelfNow:
+    """Describe series `j`, whose past `rows` end where the filters stand. `everywhere` is its `fewest_zeros`."""
     encoding = filters.encoding
     log_weight = filters.state.log_weight[j]
     p_empty = np.average(filters.state.belief[j, :, 0], weights=softmax(log_weight) if log_weight.size else None)
@@ -69,9 +77,6 @@ def shelf_now(filters: Filters, j: int, rows: pd.DataFrame, units_per_count: flo
     sold = rows[encoding.count_column] * units_per_count
     past = rows.filter(["date", "received"]).assign(sold=rows["units"].fillna(sold) if "units" in rows else sold)
     book = closing_stock(encoding, filters.term_states, j)
-    history, products = filters.schedule.history, filters.series["product"].to_numpy()
-    is_peer = (products == products[j]) & (history.last_sale != NEVER)
-    everywhere = int(history.zeros[is_peer].min(initial=zeros))
     return ShelfNow(
         encoding.calendar, filters.anchor, float(p_empty) if is_listed else 0.0, zeros, everywhere, book, past
     )

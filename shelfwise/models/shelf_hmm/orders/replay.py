@@ -51,8 +51,8 @@ class Shelves:
         self.sales, hours = read_later(sales, self.calendar, like=fitted[0][0]), self.calendar.periods_per_day
         self.covariates = sorted({x for _, own in fitted for x in own} | {"open", "listed"})
         self.rows, source = self.sales.to_frame(), self.sales.reading.source
-        self.first = int(max(self.calendar.number([own.rows["date"].max()])[0] for own, _ in fitted)) // hours + 1
-        self.period = self.calendar.number(self.rows["date"]) // hours - self.first
+        self.first = int(self.calendar.day_number([own.rows["date"].max() for own, _ in fitted]).max()) + 1
+        self.period = self.calendar.day_number(self.rows["date"]) - self.first
         if self.period.min() < 0:
             start = self.calendar.label(self.calendar.dates(np.array([self.first * hours]))[0])
             raise InputError(f"{source}: a replay needs sales that were not fitted. Give those from {start} on.")

@@ -38,11 +38,9 @@ class DemandTables:
         calendar = self.tables.encoded.design.periods.calendar
         for view in self._views(_FEW_DRAWS if rng is None else None):
             days = view.design.periods.numbers[view.periods] // (calendar.periods_per_day if daily else 1)
-            starts, status, sold = (
-                np.unique(days, return_index=True)[1],
-                self._status[view.rows],
-                self._units_sold(view),
-            )
+            starts = np.unique(days, return_index=True)[1]
+            status = self._status[view.rows]
+            sold = self._units_sold(view)
             is_counted = np.logical_or.reduceat(~np.isnan(sold), starts)
 
             def total(x: np.ndarray, starts: np.ndarray = starts, is_counted: np.ndarray = is_counted) -> np.ndarray:

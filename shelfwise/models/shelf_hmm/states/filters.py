@@ -56,9 +56,8 @@ class Filters:
     draws: np.ndarray  # (J, D, K) of float32
     anchor: int
     state: FilterState
-    series: (
-        pd.DataFrame
-    )  # product, store, converged, units_per_count; and at the anchor price, last_sale and lost_so_far
+    # product, store, converged and units_per_count; and at the anchor price, last_sale, lost_so_far and promoted_for
+    series: pd.DataFrame
     recent: pd.DataFrame  # SERIES, date, FINDING, the FLAGS and the encoding's columns, after the anchor
     schedule: Schedule  # at the anchor
     activity: pd.DataFrame  # of the series' stores, from the anchor's day on

@@ -33,7 +33,7 @@ class Periods:
     Attributes:
         counts: The units or tickets sold, or 0 where that is unknown.
         exposure: Relative traffic, or for the binomial the store's tickets. It is 0 where the count says nothing.
-        stock: With `stock=True`, the units that the book says there were to sell. It is inf where that is unknown.
+        stock: If the fit uses it, the units that the book says there were to sell. It is inf where that is unknown.
         found: 1 where the shelf is known to have been empty, 0 where stocked, and else -1. Only `step` should read it.
         stores: Each series' store.
     """
@@ -46,7 +46,9 @@ class Periods:
     exposure: np.ndarray
     stock: np.ndarray
     found: np.ndarray
-    records: Mapping[str, np.ndarray]  # with `stock=True`, any of `stock`, `received` and `counted`, as they were given
+    records: Mapping[
+        str, np.ndarray
+    ]  # if the fit uses them, any of `stock`, `received` and `counted`, as they were given
     store_units: np.ndarray  # of all products, or 0 if unknown
     has_row: np.ndarray
     values: Mapping[str, np.ndarray]  # by column, with NaN for a blank
