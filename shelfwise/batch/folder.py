@@ -23,7 +23,7 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import file_stem, replacing, write_bytes
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 NIGHTS_KEPT = 3  # that can be taken back
 _CURRENT, _EARLIER, _PARTS = "scoring", "earlier", ("draws", "state")
 

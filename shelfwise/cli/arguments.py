@@ -42,10 +42,10 @@ BEYOND_THE_PAPER = {
     "depletion": "a shelf empties by selling (default: on for units, as are the next three)",
     "supply": "a product that is silent in other stores is likelier to be out",
     "traffic": "a store's other products show how busy it was",
-    "drift": "the level of demand follows recent sales",
-    "bulk": "now and then a customer buys in bulk (default: on if the counts show it)",
+    "drift": "the level of demand moves",
+    "bulk": "now and then a customer buys in bulk (default: on)",
     "pool": "products learn from one another, by store, category and chain (default: on)",
-    "calibrate": "200 inspections or more teach the whole chain (default: on)",
+    "calibrate": "inspections teach the parameters, as well as their own periods (default: on)",
 }
 
 
@@ -131,20 +131,25 @@ def _add_running(command: argparse.ArgumentParser) -> None:
     command.add_argument("--quiet", action="store_true", help="show no progress")
 
 
-def _add_method(command: argparse.ArgumentParser, default: str = "nuts") -> None:
-    meaning = f"fast is approximate (default: {default})"
+def _add_method(command: argparse.ArgumentParser, default: str | None = "nuts") -> None:
+    chosen = default or "nuts for the paper's model, and for the default one if it takes about a minute"
+    meaning = f"fast is approximate (default: {chosen})"
     command.add_argument("--method", choices=["nuts", "fast"], default=default, help=meaning)
     command.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:
     model = command.add_argument_group("the model")
-    model.add_argument("--states", type=int, default=3, metavar="N", help="default: 3")
+    model.add_argument(
+        "--states", type=int, metavar="N", help="3 or more choose the paper's model, which has 3 by default"
+    )
     model.add_argument("--emission", choices=["auto", "binomial", "negative_binomial", "poisson"], default="auto")
     model.add_argument(
         "--covariates", type=_names, metavar="A,B", help="default: price, holiday, promotion, weekday, hour"
     )
-    model.add_argument("--transition-covariates", type=_names, metavar="A,B", help="default: price")
+    model.add_argument(
+        "--transition-covariates", type=_names, metavar="A,B", help="of the paper's model, where the default is price"
+    )
     for name, meaning in BEYOND_THE_PAPER.items():
         model.add_argument(f"--{name}", action=argparse.BooleanOptionalAction, help=meaning)
     model.add_argument(
@@ -176,13 +181,10 @@ def build_parser() -> argparse.ArgumentParser:
     _add_scoring(detect)
     detect.add_argument("--train-until", metavar="DATE", help="fit on periods up to this YYYY-MM-DD; all are scored")
     detect.add_argument(
-        "--inspections",
-        type=_path,
-        metavar="FILE",
-        help="known states in fitting, which calibrate all products; later ones test the alerts",
+        "--inspections", type=_path, metavar="FILE", help="known states in fitting; later ones test the alerts"
     )
     _add_amount(detect, "margin", "on one unit, for ranking by margin lost rather than by revenue")
-    _add_method(detect)
+    _add_method(detect, None)
     detect.add_argument("--scheduler", metavar="ADDRESS", help="fit on this Dask cluster")
     _add_model(detect)
     _add_reading(detect)

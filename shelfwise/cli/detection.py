@@ -89,17 +89,15 @@ def detect(arguments: Namespace) -> int:
         shown = tracked(names, len(names), "Checking against inspections", not arguments.quiet)
         pairs = ((cast("ShelfFit", run.folder[name]), sales.read(name)) for name in shown)
         check = check_shelves(pairs, inspections, options["seed"])
-    write_bytes(out / "report.html", render(digest, sales.reading, run.failures, run.calibration, check).encode())
+    write_bytes(out / "report.html", render(digest, sales.reading, run.failures, None, check).encode())
 
     emissions = " and ".join(
         f"{name.replace('_', ' ')} on {what}"
         for name, what in fits[["emission", "quantity"]].drop_duplicates().to_numpy()
     )
     reused = f", {fits['reused'].sum()} unchanged since the last run" if fits["reused"].any() else ""
-    method = "fast, approximate" if arguments.method == "fast" else "NUTS"
+    method = "fast, approximate" if run.job.sampling.method == "fast" else "NUTS"
     print(f"Fitted {len(fits):,} products ({emissions}; {method}){reused}.")
-    if run.chain is not None and not run.chain.converged:
-        say("warning: the search for the chain's level did not end, so its priors are not the best. Compare --no-pool.")
     print(f"{tables.summary}; {len(today):,} shelves to check now, in today.html.")
     if fits["lower_bound"].any():
         print(LOWER_BOUND)
@@ -107,10 +105,6 @@ def detect(arguments: Namespace) -> int:
         say(f"warning: the sales of {piled:,} series pile up at a ceiling, and probably sell out. See fits.csv.")
     if in_outages := (today["cause"] == "supply").sum():
         print(f"{in_outages:,} of those are in supply outages. Call the supplier.")
-    if run.calibration is not None and run.calibration.converged:
-        print(f"Calibrated by inspections: {run.calibration.describe()['inspections']}.")
-    elif run.calibration is not None:
-        say("warning: the calibration by inspections did not converge, and was not used. Try another --seed.")
     if arguments.budget is not None or arguments.visit_cost is not None:
         print(f"Alerts are above a probability of {run.job.rule.threshold:.3g}.")
     if len(stale):

@@ -20,7 +20,7 @@ def model_and_sampling(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any]
     from shelfwise.models.shelf_hmm import ShelfHMM
 
     names = "emission", "covariates", "transition_covariates", "paper", "stock", *BEYOND_THE_PAPER
-    if arguments.states < 2:
+    if arguments.states is not None and arguments.states < 2:
         raise InputError("--states must be at least 2: one for an empty shelf, and one for a stocked one.")
     sampling = {"method": arguments.method, **({} if arguments.draws is None else {"draws": arguments.draws})}
     Sampling.of(sampling)

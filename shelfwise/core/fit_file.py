@@ -3,7 +3,7 @@
 import hashlib
 import io
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import h5py
@@ -15,7 +15,7 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.output import PathLike, as_path, write_bytes
 from shelfwise.version import __version__
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _CHECKSUM = "shelfwise_checksum"
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # the words of the standard
 _SLASH = "%slash%"  # in a name, which HDF5 would take for a path
@@ -127,17 +127,6 @@ def _read_group(group: h5py.Group) -> xr.Dataset:
         values = np.asarray(array.asstr()[()], str) if array.dtype == object else array[()]
         variables[name] = dims, values.astype(bool) if "dtype" in array.attrs else values
     return xr.Dataset(variables)
-
-
-def peek(content: bytes, wanted: Callable[[str], bool]) -> tuple[dict[str, Any], dict[str, np.ndarray]] | None:
-    """The header and the arrays `wanted` by "group/name", sooner than by `decode`, but unchecked."""
-    try:
-        with h5py.File(io.BytesIO(content)) as file:
-            found = {x: file[x] for group in file for name in file[group] if wanted(x := f"{group}/{name}")}
-            arrays = {path: (x.asstr() if x.dtype == object else x)[()] for path, x in found.items()}
-            return dict(json.loads(file.attrs["shelfwise_header"])), arrays
-    except Exception:  # as in `decode`
-        return None
 
 
 def _checksum(header: str, groups: Mapping[str, xr.Dataset]) -> str:

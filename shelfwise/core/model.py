@@ -266,11 +266,10 @@ class Model(Generic[Data, Result]):
 
     def restore(self, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Result:
         """The inverse of `Fit.file_contents`."""
-        verdict: dict[str, Any] = {
-            key: tuple(x) if isinstance(x, list) else x for key, x in header["convergence"].items()
-        }
         data, run = self.data_type.restore(self, header, groups), Run(**header["run"])
-        return self.fit_type(data, groups["posterior"], groups["sample_stats"], run, Convergence(**verdict))
+        return self.fit_type(
+            data, groups["posterior"], groups["sample_stats"], run, Convergence.from_json(header["convergence"])
+        )
 
     def _replace(self, **values: Any) -> None:
         """For `__post_init__`, to put settings in a checked and hashable form."""

@@ -57,8 +57,8 @@ def _loo(fit: Fit) -> Score:
     return _summed(pointwise, parameters, doubt)
 
 
-def _lmd(name: str, fit: Fit, rng: np.random.Generator) -> Score:
-    if fit.convergence.approximate:
+def _lmd(name: str, fit: Fit | ShelfFits, rng: np.random.Generator) -> Score:
+    if any(x.convergence.approximate for x in (fit.values() if isinstance(fit, ShelfFits) else [fit])):
         raise InputError(f"{name!r} is approximate, and lmd needs true posterior draws. Fit it with method='nuts'.")
     value, error = fit.log_marginal_likelihood(rng)
     return Score(value, error, doubt="The Monte Carlo error is large, and may be understated." if error > 0.5 else "")
@@ -79,7 +79,7 @@ def _require_same(names: list[str], quantities: list[str], tables: list[pd.DataF
 
 
 def _joined(scores: list[Score]) -> Score:
-    """Of several products, which are fitted apart."""
+    """Of several products."""
     value, se, _, parameters, doubts = zip(*scores, strict=True)
     doubt = next(filter(None, doubts), "")
     if scores[0].pointwise is None:
@@ -87,14 +87,14 @@ def _joined(scores: list[Score]) -> Score:
     return _summed(np.concatenate([x.pointwise for x in scores]), sum(parameters), doubt)
 
 
-def _score(name: str, fit: Fit, by: str, data: Any, rng: np.random.Generator) -> tuple[pd.DataFrame, Score]:
+def _score(fit: Fit, by: str, data: Any) -> tuple[pd.DataFrame, Score]:
     """With the observations that it is of."""
     if by == "heldout":
         table, terms = fit.heldout_log_likelihood(data)
         return table, _summed(terms)
     if by == "waic":
         return fit.observations, waic(fit.pointwise_log_likelihood("earlier"))
-    return fit.observations, _loo(fit) if by == "loo" else _lmd(name, fit, rng)
+    return fit.observations, _loo(fit)
 
 
 def _of_findings(fit: Fit | ShelfFits, data: Any, inspections: InspectionSource) -> tuple[pd.DataFrame, Score]:
@@ -156,9 +156,11 @@ def compare(
     for name, fit in tracked(fits.items(), len(fits), f"Scoring by {by}", progress and by != "heldout"):
         if inspections is not None:
             parts = [_of_findings(fit, data, inspections)]
+        elif by == "lmd":
+            parts = [(pd.concat([x.observations for x in members[name]]), _lmd(name, fit, rng))]
         else:
             later = fit.read(data) if isinstance(fit, ShelfFits) and data is not None else data
-            parts = [_score(name, x, by, later, rng) for x in members[name]]
+            parts = [_score(x, by, later) for x in members[name]]
         tables.append(pd.concat([table for table, _ in parts]))
         scores.append(_joined([score for _, score in parts]))
     _require_same(list(fits), quantities, tables)

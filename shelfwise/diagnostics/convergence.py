@@ -26,7 +26,9 @@ def diagnose(fit: Fit) -> Convergence:
     """
     require_one_fit(fit)
     if not fit.convergence.approximate:
-        return fit.convergence if fit.convergence.table is not None else assess(fit.sampled, fit.sample_stats)
+        if fit.convergence.table is not None:
+            return fit.convergence
+        return dataclasses.replace(fit.convergence, table=assess(fit.sampled, fit.sample_stats).table)
     table = assess(fit.posterior, xr.Dataset()).table
     assert table is not None
     return dataclasses.replace(fit.convergence, table=table[["mean", "sd"]])

@@ -9,6 +9,7 @@ from shelfwise.distributions.hidden_states import hidden_states
 from shelfwise.distributions.pooling import pooled
 from shelfwise.distributions.seasons import SalesWithSwitching
 from shelfwise.distributions.sell_outs import SalesInOrder, SalesWithSellOuts
+from shelfwise.distributions.switching_poisson import SwitchingPoisson
 from shelfwise.distributions.transitions import ordered_logit, steady_state
 from shelfwise.distributions.weighted import Weighted
 from shelfwise.distributions.zero_run import ZeroRun, empty_log_odds
@@ -19,6 +20,7 @@ __all__ = [
     "SalesInOrder",
     "SalesWithSellOuts",
     "SalesWithSwitching",
+    "SwitchingPoisson",
     "Weighted",
     "ZeroRun",
     "empty_log_odds",

@@ -1,7 +1,9 @@
 """Whether chains can be trusted, in plain words."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from html import escape
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,7 @@ import xarray as xr
 from shelfwise.inference.mixing import mixing
 
 MAX_RHAT, MIN_ESS, MAX_DIVERGENT, MIN_BFMI = 1.01, 400, 0.005, 0.3
+MAX_PARETO_K = 0.7  # Vehtari et al. (2024)
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,8 @@ class Convergence:
         stray_chains: Those that ended in another, worse mode.
         approximate: Whether the draws are of an approximation, whose `table` has only means and sds.
         table: Each parameter's `mean`, `sd`, `r_hat`, `ess_bulk` and `ess_tail`.
+        pareto_k: For a Gaussian that importance sampling has checked, how heavy the weights' tail is. Above 0.7 the
+            posterior has tails that the Gaussian lacks.
     """
 
     problems: tuple[str, ...]
@@ -37,6 +42,12 @@ class Convergence:
     stray_chains: tuple[int, ...] = ()
     approximate: bool = False
     table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
+    pareto_k: float = np.nan
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, Any]) -> Self:
+        fields: dict[str, Any] = {key: tuple(x) if isinstance(x, list) else x for key, x in saved.items()}
+        return cls(**fields)
 
     @property
     def converged(self) -> bool:
@@ -46,6 +57,11 @@ class Convergence:
     def __str__(self) -> str:
         if self.problems:
             return "Not converged. " + " ".join(self.problems)
+        if not np.isnan(self.pareto_k):
+            text = f"Approximate: a Gaussian at the mode, with a Pareto k of {self.pareto_k:.2f}"
+            if self.pareto_k > MAX_PARETO_K:
+                return f"{text}. That is above {MAX_PARETO_K}, so for the parameters' tails use method='nuts'."
+            return f"{text}, so it is close to the posterior."
         if self.approximate:
             return "Approximate: the search for the mode converged, but no chains were run to check its shape."
         return (
@@ -60,10 +76,10 @@ class Convergence:
         return f"<p>{escape(str(self))}</p>{worst}"
 
 
-def of_approximation(found_mode: bool) -> Convergence:
+def of_approximation(found_mode: bool, pareto_k: float = np.nan) -> Convergence:
     """Draws from an approximation are independent, so R-hat would pass whatever they were."""
     problems = () if found_mode else ("The search for the approximation's mode did not settle: try method='nuts'.",)
-    return Convergence(problems, approximate=True)
+    return Convergence(problems, approximate=True, pareto_k=pareto_k)
 
 
 def flat_draws(posterior: xr.Dataset) -> tuple[np.ndarray, list[str]]:

@@ -16,8 +16,8 @@ from shelfwise.inference.pooled_mode import (
     condition,
 )
 
-# Of `refine`, where the posterior may be far from Gaussian and where it is near. Later ones average the noise away.
-MANY_STEPS, FEW_STEPS = (0.5, 0.5, 0.5, 0.4, 0.3, 0.25), (0.7, 0.4)
+# Of `refine`, where the posterior may be far from Gaussian. Later ones average the noise away.
+MANY_STEPS = (0.5, 0.5, 0.5, 0.4, 0.3, 0.25)
 _DRAWS_PER_SCALE = 10  # each value of the scales costs a factorisation per group
 
 

@@ -114,12 +114,11 @@ def climb(
     *,
     fit_scale: bool,
     curvature: np.ndarray | None = None,
-    is_near: bool = False,
 ) -> PooledMode:
     """Damped Newton steps from `theta` to the nearest mode, starting from a `curvature` found nearby, if there is one.
 
     Measuring the curvature takes a gradient for each parameter, so with many it is mostly updated instead. With
-    `fit_scale` the last step is always from a measured one, unless `theta` `is_near` the mode already.
+    `fit_scale` the last step is always from a measured one.
     """
 
     def group_density(value: np.ndarray, theta: np.ndarray) -> np.ndarray:
@@ -153,7 +152,7 @@ def climb(
         gain = (group_density(value, theta) - before).sum()
         mean = _best_mean(theta, scale, prior)
         is_settled = gain < _TOLERANCE * len(theta) and np.abs(np.log(scale / earlier_scale)).max() < 0.1
-        if is_settled and (is_measured or is_near or not fit_scale):
+        if is_settled and (is_measured or not fit_scale):
             converged = True
             break
         curvature = updated_curvature(curvature, step, earlier_gradient - gradient)

@@ -87,7 +87,7 @@ class Sampling:
 
 with_sampling_options = with_keywords(
     {
-        "method": ("nuts", 'The sampler. "nuts" is exact; the text above names any others.'),
+        "method": (None, 'The sampler: "nuts", which is exact, unless the text above says otherwise or names others.'),
         "draws": (None, 'How many to keep from each chain: 1,000, or 100 in all by the "fast" method.'),
         "tune": (None, "Steps in which each chain adapts, and that are then dropped: 300 to 500, by model."),
         "chains": (4, "Independent runs, whose agreement shows convergence."),

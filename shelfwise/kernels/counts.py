@@ -10,6 +10,7 @@ import numpy as np
 from shelfwise.kernels.jit import kernel
 
 _LONGEST_TAIL = 100_000
+_FEW = 16
 
 
 @kernel
@@ -21,22 +22,30 @@ def _digamma(x: float) -> float:
 
 
 @kernel
-def _exactly(count: float, mean: float, shape: float) -> tuple[float, float, float]:
+def exactly(count: float, mean: float, shape: float) -> tuple[float, float, float]:
     """ln P(count), and its derivatives in ln mean and ln shape."""
     if shape == np.inf:
         return count * math.log(mean) - mean - math.lgamma(count + 1), count - mean, 0.0
     log_rest, by_mean = -math.log1p(mean / shape), (count - mean) / (1 + mean / shape)
     if not count:
         return shape * log_rest, by_mean, shape * log_rest - by_mean
-    ways = math.lgamma(count + shape) - math.lgamma(shape) - math.lgamma(count + 1)
-    by_shape = shape * (_digamma(count + shape) - _digamma(shape) + log_rest) - by_mean
+    if count <= _FEW and count == int(count) and shape < 1e15:  # a short product is quicker than the special functions
+        ways, ways_by_shape = 1.0, 0.0
+        for k in range(int(count)):
+            ways *= (shape + k) / (k + 1)
+            ways_by_shape += 1 / (shape + k)
+        ways = math.log(ways)
+    else:
+        ways = math.lgamma(count + shape) - math.lgamma(shape) - math.lgamma(count + 1)
+        ways_by_shape = _digamma(count + shape) - _digamma(shape)
+    by_shape = shape * (ways_by_shape + log_rest) - by_mean
     return ways + shape * log_rest - count * math.log1p(shape / mean), by_mean, by_shape
 
 
 @kernel
 def _tail(count: float, step: int, mean: float, shape: float) -> tuple[float, float, float]:
-    """`_exactly` for the sum from `count` upwards or downwards, away from the mode, until the terms are negligible."""
-    first, _, by_shape = _exactly(count, mean, shape)
+    """`exactly` for the sum from `count` upwards or downwards, away from the mode, until the terms are negligible."""
+    first, _, by_shape = exactly(count, mean, shape)
     inverse, term, total, total_by_mean, total_by_shape = 1 / shape, 1.0, 0.0, 0.0, 0.0
     damping = 1 / (1 + mean * inverse)
     for _ in range(_LONGEST_TAIL):
@@ -53,7 +62,7 @@ def _tail(count: float, step: int, mean: float, shape: float) -> tuple[float, fl
 
 @kernel
 def at_least(count: float, mean: float, shape: float) -> tuple[float, float, float]:
-    """`_exactly` for P(count or more)."""
+    """`exactly` for P(count or more)."""
     if not count:
         return 0.0, 0.0, 0.0
     if (count - mean) ** 2 < 9 * mean * (1 + mean / shape) or count < mean:
@@ -77,7 +86,7 @@ def beyond(counts: np.ndarray, mean: np.ndarray, shape: np.ndarray, uniforms: np
     for i in range(counts.size):
         count, rest, inverse = counts[i], uniforms[i], 1 / shape[i]
         out[0, i] = mean_at_least(count, mean[i], shape[i])
-        log_chance = _exactly(count, mean[i], shape[i])[0] - at_least(count, mean[i], shape[i])[0]
+        log_chance = exactly(count, mean[i], shape[i])[0] - at_least(count, mean[i], shape[i])[0]
         while (rest := rest - math.exp(log_chance)) > 0 and count < counts[i] + _LONGEST_TAIL:
             log_chance += math.log(mean[i] * (1 + count * inverse) / (1 + mean[i] * inverse) / (count + 1))
             count += 1
@@ -95,7 +104,7 @@ def count_terms(
         for part, weight in enumerate((1 - censored[i], censored[i], -nonzero[i])):
             if weight:
                 found = (
-                    at_least(value[i] if part == 1 else 1.0, mean, shape) if part else _exactly(value[i], mean, shape)
+                    at_least(value[i] if part == 1 else 1.0, mean, shape) if part else exactly(value[i], mean, shape)
                 )
                 terms[i] += weight * found[0]
                 for k in range(theta.shape[1]):

@@ -83,23 +83,7 @@ def standing_forecasts(
     if calendar.days <= 1:
         days += -days % 7
     coming = partial(_rows_to_forecast, series, days * hours)
-    forecasts = forecast_fits(fits, fits.folder, coming, None, PATHS, seed, progress, cores, promotions_recur=True)
-    return map(_within_record, forecasts)
-
-
-def _within_record(forecast: SeriesForecast) -> SeriesForecast:
-    """Let no later week of a path expect more than its first, or than the busiest week on record.
-
-    A path's level follows the path's own sales, and the few paths that ran away would set the reorder point.
-    """
-    calendar, paths, past = forecast.shelf.calendar, forecast.paths, forecast.shelf.past
-    week = 7 * calendar.periods_per_day if calendar.days <= 1 else 1
-    record = past["sold"].groupby((calendar.number(past["date"]) - forecast.shelf.last - 1) // week).sum().max()
-    expected = paths.mean.reshape(len(paths.mean), -1, week).sum(axis=2)
-    ceiling = np.fmax(record, expected[:, :1])
-    kept = np.divide(ceiling, expected, out=np.ones_like(expected), where=expected > ceiling)
-    demand = np.round(paths.demand * kept.repeat(week, axis=1)).astype(paths.demand.dtype)
-    return forecast._replace(paths=paths._replace(demand=demand))
+    return forecast_fits(fits, fits.folder, coming, None, PATHS, seed, progress, cores, promotions_recur=True)
 
 
 def _rows_to_forecast(

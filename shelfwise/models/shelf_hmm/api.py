@@ -3,8 +3,9 @@
 import warnings
 from collections import deque
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 import xarray as xr
@@ -17,16 +18,19 @@ from shelfwise.data.readers.inspections import InspectionSource, read_inspection
 from shelfwise.data.readers.joining import matched
 from shelfwise.data.readers.partitions import ByProduct, by_product
 from shelfwise.data.readers.sales import SalesSource, read_sales
-from shelfwise.data.tables import Inspections, Sales
+from shelfwise.data.tables import Inspections, Sales, end_of
 from shelfwise.inference.convergence import of_approximation
 from shelfwise.inference.draws import labelled
-from shelfwise.inference.laplace import FEW_STEPS, MANY_STEPS, approximate
+from shelfwise.inference.laplace import MANY_STEPS, approximate
 from shelfwise.inference.sampling import Density, Sampling, resolve_seed, seed_for, with_sampling_options
 from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.models.shelf_hmm.chain.joint import joint_data, joint_prior_predictive
 from shelfwise.models.shelf_hmm.chain.products import DetectionRun, Job, fit_in_memory
+from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.data import ShelfData, one_product
 from shelfwise.models.shelf_hmm.design.settings import SIGNALS, Changes, ShelfSettings
 from shelfwise.models.shelf_hmm.forecast.paths import replicates
+from shelfwise.models.shelf_hmm.model import retailer_model
 from shelfwise.models.shelf_hmm.results import ShelfFit
 from shelfwise.models.shelf_hmm.sampling.draws import explained, rounded
 from shelfwise.models.shelf_hmm.simulate import ShelfSimulation, simulate
@@ -38,39 +42,46 @@ if TYPE_CHECKING:
     import pymc as pm
 
 _TUNE = 300  # the chains start near the mode, in coordinates that leave little to learn
+_MOST_ROWS_FOR_NUTS = 2000  # of the default model, which then take about a minute on two cores
+_CHANGES = "a change of the likelihood"
+
+
+class _NeedsPaper(InputError):
+    """A subclass's `define` asks for what only the paper's model has, and so its data are read for that."""
 
 
 @dataclass(frozen=True, repr=False)
 class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
-    """A shelf that moves between empty and stocked, with demand that moves between levels.
+    """A shelf that moves between empty and stocked, whose demand moves too. `docs/shelf-hmm.md` has the equations.
 
-    A product's stores are pooled, and products that are fitted together learn from one another. A setting left at None
-    is chosen from the data, and the fit shows the choice. `docs/shelf-hmm.md` has the equations.
+    The default model, in `model.py`, fits a retailer's products and stores together. The paper's, in `paper.py`, has
+    low and high demand, and fits each product alone. It is chosen by `paper=True`, by the binomial, or by a setting
+    that only it has: those marked (P). A setting left at None is chosen from the data, and the fit shows the choice.
 
     Args:
-        states: S, counting the out-of-stock state.
-        oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1.
-        epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), for
-            counts a share of the store's usual sales (as learned; without depletion 0.01, by the hour 0.03).
+        states: S, counting the out-of-stock state: 2 in the default model, and 3 in the paper's. Any but 2 is (P).
+        oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1. False is (P).
+        epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), and for counts a
+            share of the demand (0.005, and more by the hour; in the paper's model 0.01 and 0.03).
         emission: "auto" is binomial if there are `tickets` and `store_tickets` and no stock, else negative binomial.
         exposure: Whether counts scale with `store_tickets`. On if that column is there.
         covariates: z of equation 4: columns, "weekday", "month" or "hour". By default price, holiday,
             promotion, weekday and hour, where they apply, and with 18 months of sales a yearly season.
-        transition_covariates: What shifts the transitions of equation 2. By default price; [] for none.
-        initial: The first period's state probabilities: "equal", or "stationary" at the mean price.
-        covariance: Whether a store's parameters are independent ("diagonal") or correlated ("full").
+        transition_covariates: (P) What shifts the transitions of equation 2. In the paper's model, by default price.
+        initial: The first period's state probabilities: "equal", or (P) "stationary" at the mean price.
+        covariance: Whether a store's parameters are independent ("diagonal") or (P) correlated ("full").
         priors: Replacements by name, as in `{"level": sw.Prior("Normal", mu=-5, sigma=1)}`. A name such as
-            "effect[rain]" replaces one element's.
+            "effect[rain]" replaces one element's. A name that only the paper's model has is (P).
         depletion: Whether a shelf empties by selling, so that its hazard follows its own earlier sales.
         supply: Whether a product that is silent in its other stores is likelier to be out in this one.
         traffic: Whether the store's other products show how busy it was, in place of `store_tickets`.
-        drift: Whether the level of demand follows recent sales, in later scoring too.
-        bulk: Whether a negative binomial has a rare part for bulk purchases. On if the counts show any.
-        pool: Whether products learn from one another, by store, by the `category` column and over the chain. On.
-        calibrate: Whether 200 or more inspections, of several products, also teach the whole chain. On.
-        paper: True gives the paper's model: it turns off each of those seven, and `stock`, that is left at None, has
-            the month in place of promotions and a season, and lets each state have its own slopes. Otherwise the first
-            four are on for counts, though traffic only by the hour or day, and off for the binomial.
+        drift: Whether the level of demand moves, in later scoring too. Only the default model's can.
+        bulk: Whether a negative binomial has a rare part for bulk purchases.
+        pool: Whether the default model fits products together, by category, by store and over the retailer.
+        calibrate: Whether inspections teach the default model's parameters, as well as their own periods' states.
+        paper: True gives the paper's model as published: it turns off each of those seven, and `stock`, that is left at
+            None, has the month in place of promotions, and lets each state have its own slopes. Otherwise the first
+            three are on for counts, though traffic only by the hour or day, and off for the binomial.
         stock: Whether to use any columns `stock`, `received` and `counted`, and `in_stock` or `out_of_stock`. A period
             that sold out then shows only that demand was at least its sales, the stock book is evidence of an empty
             shelf, and alerts have a cause. On if the sales have such a column and `units`. See `docs/stock-book.md`.
@@ -89,52 +100,55 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
     def build(
         self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba", **changes: Any
     ) -> "pm.Model":
-        """Build one product's PyMC model (equations 2 to 5 and 9). Nothing is fitted.
+        """Build the PyMC model that `fit` samples. Nothing is fitted.
 
         Inside `with pm.Model():` it adds to that model, so the `changes` can be made of your own variables.
 
         Args:
-            sales: Of one product, as `read_sales` takes them.
+            sales: As `read_sales` takes them. The paper's model is of one product, and the default of any number.
             inspections: Shelves seen empty or stocked, as `read_inspections` takes them.
             forward: How the states are summed out: "numba", or "scan", which is slower but runs on JAX too.
             **changes: `demand`, `run_out` and `stay_out` are added to those predictors, and broadcast to (store, date).
                 `emission` is a function from the mean counts, (store, date, state), to a `.dist()` of them.
+                Any of these chooses the paper's model.
 
         Returns:
-            A plain `pm.Model` with the dims `store` and `date`.
+            A plain `pm.Model`, whose sales have the dims `store` and `date`; or for many products `series` and `date`.
 
         >>> model.build(sales.for_product("product_1")).observed_RVs
         [sales]
         """
-        options = changes if forward == "numba" else {"forward": forward, **changes}  # a subclass may take none
-        return self.define(self.read(sales, inspections=inspections), **options)
-
-    def build_chain(self, sales: SalesSource, *, weight: float | None = None) -> "pm.Model":
-        """Build one PyMC model of a few products, with the levels of the chain, its categories and its stores.
-
-        `fit` approximates this model in stages. Sampling it whole takes minutes for a handful of products.
-
-        Args:
-            sales: Of two products or more, as `read_sales` takes them.
-            weight: On the grocer's dynamics, from 0 to 1. By default what the sales support, as in `fits.chain`.
-
-        Returns:
-            A plain `pm.Model`. `chain_mean` has each pooled parameter for the chain, and `product_mean` by product.
-
-        >>> model.build_chain(sales).named_vars_to_dims["product_mean"]
-        ('product', 'parameter')
-        """
-        from shelfwise.models.shelf_hmm.chain.model import chain_model
-
         sales = read_sales(sales)
-        if weight is not None and not 0 <= weight <= 1:
-            raise InputError(f"weight must be from 0 to 1, not {weight!r}.")
-        if self.covariance == "full" or self._is_redefined:
-            raise InputError("build_chain knows only models made of terms, with covariance='diagonal'.")
-        products = [self.read(own) for _, own in sales.by_product()]
-        if len(products) < 2 or len({data.layout.emission for data in products}) > 1:
-            raise InputError(f"{sales.reading.source}: a chain needs two products or more, with one emission.")
-        return chain_model(products, weight)
+        if not changes and (products := self._read_together(sales, inspections)):
+            return joint_data(products).retailer.build(forward)
+        options = changes if forward == "numba" else {"forward": forward, **changes}  # a subclass may take none
+        return self.define(self.read(sales, inspections, _CHANGES if changes else ""), **options)
+
+    def from_idata(self, data: Any, idata: Any, *, model: "pm.Model | None" = None, **others: Any) -> Any:
+        from shelfwise.inference.compat import groups_of
+
+        sales = read_sales(data)
+        if products := self._read_together(sales, others.get("inspections")):
+            together = joint_data(products)
+            joint = together.model.from_idata(together, idata, model=model)
+            return ShelfFits.of_joint(products, ChainLevel.of_joint(joint, together.retailer.hierarchy))
+        is_of_paper = "run_out_term" in groups_of(idata)["posterior"].dims  # its odds differ by the state of demand
+        return super().from_idata(sales, idata, model=model, paper_for=_CHANGES if is_of_paper else "", **others)
+
+    from_idata.__doc__ = ShelfSettings.from_idata.__doc__
+
+    def prior_predictive(self, data: Any, *, draws: int, seed: int | None = None) -> Predictive:
+        sales = read_sales(data)
+        if products := self._read_together(sales, None):
+            return joint_prior_predictive(products, draws, np.random.default_rng(resolve_seed(seed)))
+        return super().prior_predictive(sales, draws=draws, seed=seed)
+
+    def _read_together(self, sales: Sales, inspections: InspectionSource | None) -> list[ShelfData]:
+        """Read each product, if they are several and make one model. Otherwise give none."""
+        if len(sales.products) < 2 or not self.pools or self.takes_paper(sales.rows.columns):
+            return []
+        known = _inspections_for(sales, inspections)
+        return [self.read(own, (known and known.for_product(name)) or None) for name, own in sales.by_product()]
 
     def build_stock(self, sales: SalesSource) -> "pm.Model":
         """Build the PyMC model of the stock that one store truly had of one product, by the day.
@@ -155,10 +169,17 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
 
         return of_series(self.read(sales))
 
-    def read(self, data: SalesSource, inspections: InspectionSource | None = None) -> ShelfData:  # type: ignore[override]
+    def read(self, data: SalesSource, inspections: InspectionSource | None = None, paper_for: str = "") -> ShelfData:  # type: ignore[override]
         sales = one_product(data)
         known = _inspections_for(sales, inspections)
-        return ShelfData.read(self, sales, known.rows if known else None)
+        rows = known.rows if known else None
+        found = ShelfData.read(self, sales, rows, paper_for)
+        if found.is_moving and self._is_redefined:
+            with suppress(_NeedsPaper):
+                if not found.needs_graph:
+                    return found
+            return ShelfData.read(self, sales, rows, _CHANGES)
+        return found
 
     @with_sampling_options
     def fit(  # type: ignore[override]
@@ -174,7 +195,8 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
     ) -> ShelfFit | ShelfFits:
         """Find the posterior, and warn if it has not converged.
 
-        `method="fast"` is a Gaussian approximation, which takes under a second for a product and suits a whole chain.
+        `method="fast"` is a Gaussian approximation, which suits a whole retailer. The default model takes it unasked
+        beyond 2,000 rows, where NUTS would need more than about a minute, unless an option of NUTS is given.
         NUTS tunes for 300 steps here, and a run that nearly converges is doubled, up to three times.
 
         Args:
@@ -212,7 +234,7 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         folder: PathLike | None = None,
         **sampling: Any,
     ) -> ShelfFits:
-        """Fit every product, after learning what they have in common. One product's failure does not stop the rest.
+        """Fit every product, and what they have in common. One product's failure does not stop the rest.
 
         Args:
             sales: As `read_sales` takes them.
@@ -231,7 +253,8 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         ['product_1', 'product_2']
         """
         if folder is None:
-            job, sales = Job(self, self._check(sampling), resolve_seed(seed)), read_sales(sales)
+            sales = read_sales(sales)
+            job = Job(self, self._for_table(sampling, ByProduct(sales), None), resolve_seed(seed))
             fits = fit_in_memory(job, sales, _inspections_for(sales, inspections), cores, client, progress)
         else:
             running = {"seed": seed, "cores": cores, "client": client, "progress": progress}
@@ -283,14 +306,10 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         >>> [len(product.detections) for product in run]
         [270, 270]
         """
-        job = Job(
-            self,
-            self._check(sampling),
-            resolve_seed(seed),
-            train_until,
-            AlertRule.checked(threshold, delisted_after, budget),
-        )
+        self._check(sampling)
+        rule = AlertRule.checked(threshold, delisted_after, budget)
         products = sales if isinstance(sales, ByProduct) else by_product(sales)
+        job = Job(self, self._for_table(sampling, products, train_until), resolve_seed(seed), train_until, rule)
         found = None if inspections is None else read_inspections(inspections, like=products.reading.conventions)
         return DetectionRun(job, products, found, as_path(folder), cores=cores, client=client, progress=progress)
 
@@ -327,9 +346,21 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         return found
 
     def define(self, data: ShelfData, forward: str = "numba", **changes: Any) -> "pm.Model":
-        from shelfwise.models.shelf_hmm.model import shelf_model
+        import pymc as pm
 
-        return shelf_model(data, forward, **changes)
+        from shelfwise.models.shelf_hmm.design.columns import add_columns
+        from shelfwise.models.shelf_hmm.paper import paper_model
+
+        if not data.is_moving:
+            return paper_model(data, forward, **changes)
+        if changes:
+            raise _NeedsPaper(f"{', '.join(changes)} can only be given to the paper's model. Use ShelfHMM(states=3).")
+        with pm.Model(coords=data.coords) as model:
+            columns = add_columns(data.layout, data.design)
+            if self.calibrate is False:
+                columns = columns._replace(inspected=-1)
+            retailer_model(data.hierarchy, data.priors, columns, forward)
+        return model
 
     @property
     def _is_redefined(self) -> bool:
@@ -348,13 +379,15 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         from shelfwise.models.shelf_hmm.backends.graph import require_same_data
 
         own = super().standalone(data)
-        if (changes := what_differs(ShelfHMM().standalone(data), own)) == "likelihood":
+        if (changes := what_differs(ShelfHMM().standalone(data), own)) == "likelihood" and not data.is_moving:
             require_same_data(own, data.layout, data.design)
         return changes
 
     def adopts(self, data: ShelfData, model: "pm.Model") -> bool:
         from shelfwise.models.shelf_hmm.backends.graph import require_same_data
 
+        if data.is_moving:
+            return False
         require_same_data(model, data.layout, data.design)
         data.changes, data.given = "given likelihood", model
         return True
@@ -370,6 +403,9 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         return data.given
 
     def density(self, data: ShelfData) -> Density:
+        if data.is_moving:
+            return data.as_retailer() if data.changes == "nothing" else super().density(data)
+
         from shelfwise.models.shelf_hmm.sampling.coordinates import coordinates, of_changed_model
         from shelfwise.models.shelf_hmm.sampling.fused import fused_posterior
 
@@ -381,10 +417,31 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
         )
 
     def sampling(self, data: ShelfData, options: Mapping[str, Any]) -> Sampling:
-        return self._check(options).for_size(int(data.design.panel.observed.sum()), careful=0.85)
+        rows = int(data.design.panel.observed.sum())
+        if data.is_moving:
+            return self._check(self._with_method(options, rows)).for_size(0, careful=0.85)
+        return self._check(options).for_size(rows, careful=0.85)
+
+    def _for_table(self, options: Mapping[str, Any], sales: ByProduct, until: str | None) -> Sampling:
+        """Choose for all the products at once."""
+        if self.takes_paper(sales.columns):
+            return self._check(options)
+        first, last = sales.calendar.number([sales.first_date, sales.last_date])
+        if until is not None:
+            last = min(last, sales.calendar.number([end_of(until)])[0])
+        return self._check(self._with_method(options, len(sales.series) * (last - first + 1)))
+
+    def _with_method(self, options: Mapping[str, Any], rows: int) -> Mapping[str, Any]:
+        """Choose the fast method for many rows of the default model, unless the options or a `define` need NUTS."""
+        given = {name for name, value in options.items() if value is not None} - {"draws"}
+        if rows > _MOST_ROWS_FOR_NUTS and not given and not self._is_redefined:
+            return {**options, "method": "fast"}
+        return options
 
     def sample(self, data: ShelfData, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Sample:
         seed = seed_for(seed, data.sales.products[0])
+        if data.is_moving and data.changes == "nothing":
+            return cast(Sample, data.density.sample(sampling, seed, cores, progress))
         if sampling.method != "fast":
             drawn = super().sample(data, sampling, seed, cores, progress)
             return (
@@ -395,20 +452,20 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
                 f"method='fast' knows only models made of terms, and {type(self).__name__}.define changes the "
                 f"{data.changes}. Use method='nuts', or write the change as a term or among `priors`."
             )
-        # Rare stockouts are what skews a posterior. By the hour there are many, and the learned priors are tight.
-        # A chain's priors leave little skew by the day too.
+        # Rare stockouts are what skews a posterior. By the hour there are many, and the priors are tight.
         is_skewed = not {Clock(), SIGNALS["depletion"]} <= set(data.encoding.terms)
-        rng, steps = np.random.default_rng(seed), (FEW_STEPS if data.borrowed else MANY_STEPS) * is_skewed
+        rng, steps = np.random.default_rng(seed), MANY_STEPS * is_skewed
         found = approximate(data.log_likelihood, data.mode, data.population_prior, sampling.draws, rng, steps)
         draws = {
             **data.layout.split(found.mean),
             **data.layout.split(found.scale, "_scale"),
-            "store_parameters": found.theta if data.shifts is None else found.theta + data.shifts,
+            "store_parameters": found.theta,
         }
         return Sample(labelled(draws, 1, *self.labels(data)), xr.Dataset(), of_approximation(data.mode.converged))
 
     def finished(self, fit: ShelfFit) -> ShelfFit:
-        fit.convergence = explained(fit.convergence, fit.posterior, fit.data)
+        if not fit.data.is_moving:
+            fit.convergence = explained(fit.convergence, fit.posterior, fit.data)
         return fit
 
     def restore(self, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> ShelfFit:
@@ -416,7 +473,7 @@ class ShelfHMM(ShelfSettings[ShelfData, ShelfFit], kind="shelf_hmm"):
 
     def labels(self, data: ShelfData) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         if data.changes == "nothing":
-            return data.layout.dims, data.coords
+            return data.hierarchy.dims if data.is_moving else data.layout.dims, data.coords
         model = self.standalone(data)
         return model.named_vars_to_dims, model.coords
 

@@ -2,8 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterator, Mapping
-from functools import cached_property, partial
-from itertools import islice
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -19,15 +18,15 @@ from shelfwise.data.readers.inspections import InspectionSource, read_inspection
 from shelfwise.data.readers.joining import matched, of_products, read_later, with_labels
 from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Reading, Sales, in_order, with_text_keys
-from shelfwise.inference.hierarchy import Hyperpriors, Member, Search
 from shelfwise.inference.pooled_mode import PooledMode, PopulationPrior, find_mode
 from shelfwise.kernels.shelf import kernel
-from shelfwise.kernels.shelf.arrays import Panel, Positions, Structure
+from shelfwise.kernels.shelf.arrays import Structure
 from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
-from shelfwise.models.shelf_hmm.design.chain_level import Borrowed
+from shelfwise.models.shelf_hmm.backends.moving import MovingBackend
 from shelfwise.models.shelf_hmm.design.choices import (
     as_modelled,
+    category_of,
     choose_emission,
     has_values,
     learn_layout,
@@ -35,10 +34,13 @@ from shelfwise.models.shelf_hmm.design.choices import (
 )
 from shelfwise.models.shelf_hmm.design.encoding import Design, EncodedRows, map_states
 from shelfwise.models.shelf_hmm.design.grid import COMING, with_statuses
+from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.migration import read_encoding
-from shelfwise.models.shelf_hmm.design.priors import default_priors, hyperpriors_of, population_prior, with_replacements
+from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout, layout_of
+from shelfwise.models.shelf_hmm.design.priors import default_priors, population_prior, with_replacements
 from shelfwise.models.shelf_hmm.design.settings import Changes, ShelfSettings
+from shelfwise.models.shelf_hmm.retailer import Product, Retailer, hierarchy_of
 from shelfwise.models.shelf_hmm.terms.base import ColumnTerm
 
 if TYPE_CHECKING:
@@ -46,14 +48,14 @@ if TYPE_CHECKING:
 
 # Where to look for the mode: (change in the log gap, quantile of a store's selling periods taken as its level)
 _STARTS = ((0.0, 0.5), (-0.7, 0.5), (0.5, 0.25), (0.5, 0.75))
+_OF_THE_PAPER = ("demand_state", "threshold", "demand_covariate")  # dims
 
 
 class ShelfData(Dataset[ShelfSettings]):
     """`encoding` says how the columns are coded, `design` has them as arrays, and `layout` names the parameters."""
 
     given: "pm.Model | None" = None  # to `from_idata`, if its likelihood is another
-    borrowed: Borrowed | None = None
-    shifts: np.ndarray | None = None  # (J, K): what the chain's level adds to each store's prior mean
+    is_pooled = False  # whether its draws are part of a posterior of many products
 
     def __init__(self, model: ShelfSettings, sales: Sales, inspections: pd.DataFrame | None, layout: Layout) -> None:
         self.model, self.sales, self.inspections, self.source = model, sales, inspections, sales.reading.source
@@ -61,13 +63,16 @@ class ShelfData(Dataset[ShelfSettings]):
         activity = sales.activity if self.encoding.reads_other("products") else None
         self.encoded = self.encoding.encode(fitting_rows(sales), inspections, activity)
         self.correlated = model.covariance == "full" and layout.size > 1
+        self.has_store_offsets = len(self.stores) > 1
 
     def __reduce__(self) -> tuple[Any, ...]:
         return object.__new__, (type(self),), {k: x for k, x in vars(self).items() if k not in ("density", "given")}
 
     @classmethod
-    def read(cls, model: ShelfSettings, source: SalesSource, inspections: pd.DataFrame | None = None) -> Self:
-        """`inspections` are those that `joining.matched` gives for the sales."""
+    def read(
+        cls, model: ShelfSettings, source: SalesSource, inspections: pd.DataFrame | None = None, paper_for: str = ""
+    ) -> Self:
+        """`inspections` are those that `joining.matched` gives for the sales. `paper_for` is as in `learn_layout`."""
         sales = one_product(source)
         if not any(has_values(sales, name) and (sales.rows[name] > 0).any() for name in ("units", "tickets")):
             raise InputError(
@@ -75,7 +80,7 @@ class ShelfData(Dataset[ShelfSettings]):
                 "Fit on periods in which it sold."
             )
         sales = as_modelled(model, sales)
-        return cls(model, sales, inspections, learn_layout(model, sales, choose_emission(model, sales)))
+        return cls(model, sales, inspections, learn_layout(model, sales, choose_emission(model, sales), paper_for))
 
     @property
     def design(self) -> Design:
@@ -95,6 +100,8 @@ class ShelfData(Dataset[ShelfSettings]):
         return self.changes in ("likelihood", "given likelihood")
 
     def backend(self, draws: Mapping[str, np.ndarray]) -> Backend:
+        if isinstance(self.layout, MovingLayout):
+            return MovingBackend(self.layout, self.hierarchy)
         if not self.needs_graph:
             return KernelBackend(self.layout)
         if self.encoding.stock_columns:
@@ -124,10 +131,9 @@ class ShelfData(Dataset[ShelfSettings]):
         is_coming = rows.pop(COMING).to_numpy(bool)
         sales = dataclasses.replace(sales, rows=rows, whole_activity=sales.activity, ignores_stock=fitted.ignores_stock)
         known = None if inspections is None else matched(read_inspections(inspections, like=sales), sales).rows
-        other = type(self)(self.model, sales, known, Layout(self.layout.structure, encoding))
-        other.priors, other.weight, states = self.priors, self.weight, encoding.starting(sales.stores)
-        if self.shifts is not None:
-            other.shifts = pd.DataFrame(self.shifts, self.stores).reindex(sales.stores, fill_value=0.0).to_numpy()
+        other = type(self)(self.model, sales, known, dataclasses.replace(self.layout, encoding=encoding))
+        other.priors, other.is_pooled, other.has_store_offsets = self.priors, self.is_pooled, self.has_store_offsets
+        states = encoding.starting(sales.stores)
         if rows["date"].min() > fitted.rows["date"].max():
             places = pd.Index(self.stores).get_indexer(sales.stores)
             which = np.where(places >= 0, places, len(self.stores) + np.arange(len(places)))
@@ -136,43 +142,37 @@ class ShelfData(Dataset[ShelfSettings]):
         other.encoded = encoding.encode(coming, known, sales.activity, states)
         return other
 
-    def borrow(self, borrowed: Borrowed | None) -> Self:
-        """Take the chain's priors, before any are used. The parameters of another emission mean other things."""
-        if borrowed is not None and borrowed.emission == self.layout.emission:
-            self.borrowed, self.weight = borrowed, borrowed.weight
-            self.shifts = borrowed.shifts(self.layout, self.stores) if borrowed.stores else None
-        return self
+    @property
+    def is_moving(self) -> bool:
+        """Whether these data are for the default model, and not for the paper's."""
+        return isinstance(self.layout, MovingLayout)
+
+    @property
+    def as_product(self) -> Product:
+        assert isinstance(self.layout, MovingLayout)
+        return Product(self.sales.products[0], category_of(self.sales), self.layout, self.design)
 
     @cached_property
-    def weight(self) -> float | None:
-        """On the grocer's dynamics, as far as these sales alone support them. None if the model has none of them."""
-        if not {"depletion", "supply"} & set(self.encoding.names):
-            return None
-        member, *ends = self.as_member()
-        return Search([member], self.layout.size).weight(*(x._replace(sd=np.full_like(x.sd, 1e-3)) for x in ends))
+    def hierarchy(self) -> Hierarchy:
+        return hierarchy_of([self.as_product], ["store"] if self.has_store_offsets else [], pooled=self.is_pooled)
+
+    def as_retailer(self) -> Retailer:
+        retailer = Retailer(self.model, [self.as_product], self.hierarchy)
+        if "priors" in vars(self):  # those of a saved fit, or of the fit that these later data are for
+            retailer.priors = self.priors
+        return retailer
 
     @cached_property
     def priors(self) -> dict[str, Prior]:
-        return self._priors_at(1.0 if self.weight is None else self.weight)
-
-    def _priors_at(self, weight: float) -> dict[str, Prior]:
-        level = self._average_level(self.design.panel.observed > 0)
-        priors = default_priors(self.layout, level, self._weekdays, paper=self.model.paper, weight=weight)
-        priors = priors if self.borrowed is None else self.borrowed.in_place_of(self.layout, priors)
-        return with_replacements(self.layout, priors, dict(self.model.priors))
-
-    @cached_property
-    def _weekdays(self) -> dict[str, float]:
-        return weekdays_of_stores(self.encoding, self.sales)
-
-    def as_member(self, stores: Any = slice(None)) -> tuple[Member, Hyperpriors, Hyperpriors]:
-        """Some of its stores as a chain of one product; and that chain's priors at weights of none and of all."""
-        layout, panel, ends = self.layout, self.design.take(stores).panel, [self._priors_at(x) for x in (0.0, 1.0)]
-        plain, grocer = hyperpriors_of(layout, ends[0], ends[1], dict(self.model.priors))
-        centre, scale = plain.towards(grocer, 0.5).centre, population_prior(layout, ends[0]).usual_scale
-        likelihood = partial(_log_likelihood, layout.structure, layout.positions, panel)
-        places, theta = np.arange(layout.size), next(self._starts(centre))[stores]
-        return Member(likelihood, places, centre, scale, 0, np.arange(len(theta)), theta), plain, grocer
+        if self.is_moving:
+            return self.as_retailer().priors
+        level, weekdays = (
+            self._average_level(self.design.panel.observed > 0),
+            weekdays_of_stores(self.encoding, self.sales),
+        )
+        priors = default_priors(self.layout, level, weekdays, paper=self.model.paper)
+        elements = {name: self.layout.blocks[name.removesuffix("_scale")] for name in priors}
+        return with_replacements(elements, priors, dict(self.model.priors))
 
     @property
     def coords(self) -> dict[str, Any]:
@@ -190,6 +190,10 @@ class ShelfData(Dataset[ShelfSettings]):
             **{f"{name}_term": x for name, term, x in own_columns if len(x) > 1 and not isinstance(term, ColumnTerm)},
             "parameter_pair": layout.pairs if self.correlated else (),
         }
+        if self.is_moving:
+            return {
+                name: x for name, x in coords.items() if name not in _OF_THE_PAPER and len(x)
+            } | self.hierarchy.coords
         return {name: labels for name, labels in coords.items() if len(labels)} | layout.coords
 
     @cached_property
@@ -205,15 +209,13 @@ class ShelfData(Dataset[ShelfSettings]):
         return population_prior(self.layout, self.priors)
 
     def log_likelihood(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of each store, and its gradient, by the fused kernel. `theta` is without the `shifts`, as the `mode` is."""
-        theta = theta if self.shifts is None else theta + self.shifts
-        return _log_likelihood(self.layout.structure, self.layout.positions, self.design.panel, theta)
+        """Of each store, and its gradient, by the fused kernel."""
+        return kernel.log_likelihood(theta, self.layout.structure, self.layout.positions, self.design.panel)
 
     @cached_property
     def mode(self) -> PooledMode:
-        """The best of several optimised starts. A chain's priors leave less room for false modes, and need fewer."""
-        starts = islice(self._starts(self.population_prior.centre), 2 if self.borrowed else None)
-        return find_mode(self.log_likelihood, self.population_prior, starts)
+        """The best of several optimised starts. This and the two above are of the paper's model."""
+        return find_mode(self.log_likelihood, self.population_prior, self._starts(self.population_prior.centre))
 
     def _starts(self, centre: np.ndarray) -> Iterator[np.ndarray]:
         panel, gaps = self.design.panel, self.layout.positions_of("log_gap")
@@ -239,9 +241,9 @@ class ShelfData(Dataset[ShelfSettings]):
             "changes": self.changes,
             "structure": self.layout.structure._asdict(),
             "priors": {name: prior.to_json() for name, prior in self.priors.items()},
-            "weight": self.weight,
-            "borrowed": self.borrowed is not None,
-            "shifts": None if self.shifts is None else self.shifts.tolist(),
+            "drift": self.layout.drift if isinstance(self.layout, MovingLayout) else None,
+            "borrowed": self.is_pooled,
+            "store_offsets": self.has_store_offsets,
         }
         header = {
             "problem": choices,
@@ -270,19 +272,13 @@ class ShelfData(Dataset[ShelfSettings]):
             ignores_stock=not encoding.stock_columns,
             reading=Reading(header["source"], conventions=header.get("conventions", {})),
         )
-        data = cls(model, sales, inspections, Layout(Structure(**choices["structure"]), encoding))
+        data = cls(
+            model, sales, inspections, layout_of(Structure(**choices["structure"]), encoding, choices.get("drift"))
+        )
         data.changes = choices.get("changes", "nothing")
         data.priors = {name: Prior(**prior) for name, prior in choices["priors"].items()}
-        data.weight, data.shifts = choices.get("weight"), np.array(x) if (x := choices.get("shifts")) else None
-        if choices.get("borrowed"):
-            data.borrowed = Borrowed(data.layout.emission, data.weight or 0.0, {}, {})
+        data.is_pooled, data.has_store_offsets = choices.get("borrowed", False), choices.get("store_offsets", True)
         return data
-
-
-def _log_likelihood(
-    structure: Structure, positions: Positions, panel: Panel, theta: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    return kernel.log_likelihood(theta, structure, positions, panel)
 
 
 def one_product(source: SalesSource) -> Sales:

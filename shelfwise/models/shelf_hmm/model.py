@@ -1,150 +1,169 @@
-"""The shelf model of Montoya and Gonzalez (2019), in PyMC. Equation and section numbers are the paper's.
+"""The default shelf model, for one product or for a whole retailer. `paper.py` has Montoya and Gonzalez's own.
 
-Each term of the model gives some columns to a predictor, so a predictor is a design matrix times a block of each
-store's parameters. Arrays are (store, date, state), or (store, date, from state, to state).
-`theta` is the paper's Phi, and `alpha` and `tau` are its ordered values, which it writes with hats.
+For one shelf, which is a product in a store, in one period:
+
+    P(empty | stocked before) = logistic(run_out + terms)
+    P(empty | empty before)   = logistic(stay_out + terms)
+    log rate of demand        = level + terms + the shelf's own parts + noise
+    sales                     ~ Poisson(rate) if stocked, with a rare bulk purchase; next to nothing if empty
+
+A shelf's own parts are its usual level, a slow and a fast change in that, the lift of the running promotion, and how
+its effects differ from its product's. `SwitchingPoisson` sums them out, with the shelf's state. What is left to sample
+is the retailer's parameters, and how each category, product and store differs from them.
 """
 
-from collections.abc import Callable
-from typing import Any
+import json
+from collections.abc import Mapping
+from importlib.resources import files
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-import pymc as pm
-import pytensor.tensor as pt
 
-from shelfwise.data.errors import InputError
-from shelfwise.distributions import HiddenMarkov, ordered_logit, pooled, steady_state
-from shelfwise.distributions.capped import Capped
-from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED
-from shelfwise.models.shelf_hmm.data import ShelfData
-from shelfwise.models.shelf_hmm.design.columns import Columns, add_columns
-from shelfwise.models.shelf_hmm.design.default_priors import CORRELATION_CONCENTRATION
-from shelfwise.models.shelf_hmm.design.layout import STICKS, Layout
+from shelfwise.core.priors import Prior
+from shelfwise.inference.multilevel import DEGREES
+from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy
+from shelfwise.models.shelf_hmm.design.moving_layout import NO_NOISE
+
+if TYPE_CHECKING:
+    from shelfwise.models.shelf_hmm.design.columns import Columns
 
 
-def shelf_model(data: ShelfData, forward: str = "numba", **changes: Any) -> pm.Model:
-    """The `changes` are the user's, which `ShelfHMM.build` describes."""
-    layout = data.layout
-    with pm.Model(coords=data.coords) as model:
-        columns = add_columns(layout, data.design)  # the pm.Data, under the table's own names
+class Belief(NamedTuple):
+    """The Normal prior of the retailer's value, and a guess at the sd between products. With 0 they all share it."""
 
-        # Section 4.5: each store's parameters are Normal around the population's, but by default uncorrelated
-        means, scales = (
-            [data.priors[name + suffix].to_variable(name + suffix, layout.dims.get(name)) for name in layout.blocks]
-            for suffix in ("", "_scale")
-        )
-        centred = np.array(layout.labels) == "level"  # the one parameter that each store's own sales pin down
-        concentration = CORRELATION_CONCENTRATION if data.correlated else None
-        dims = ("store", "parameter")
-        # Not in the paper: what a store adds to all its products, as learned from the whole retailer
-        shifts = None if data.shifts is None else pm.Data("store_shifts", data.shifts, dims=dims)
-        theta = pooled(
-            "store_parameters", means, scales, dims=dims, centred=centred, concentration=concentration, shifts=shifts
-        )
-        observe_sales("sales", ("store", "date"), theta, layout, columns, forward, **changes)
-    return model
+    mean: float
+    sd: float
+    between_products: float = 0.0
 
 
-def observe_sales(
-    name: str,
-    dims: tuple[str, str] | None,
-    theta: Any,
-    layout: Layout,
-    columns: Columns,
-    forward: str = "numba",
-    *,
-    demand: Any = 0.0,
-    run_out: Any = 0.0,
-    stay_out: Any = 0.0,
-    emission: Callable[[Any], Any] | None = None,
-) -> None:
-    """The likelihood, given each store's parameters `theta`."""
-    family, (states, oos_states, _, stationary, epsilon, _) = layout.family, layout.structure
-    level, log_gap = (take(theta, layout.positions_of(block)) for block in ("level", "log_gap"))
-    coefficients = {on: take(theta, positions) for on, (_, positions) in layout.predictors.items()}
-    terms = {on: times(columns.design[on], x) for on, x in coefficients.items()}
+# These are weak, and no shelf labels informed them. "Days" are periods, where those are longer than a day.
+PRIORS = {
+    # Demand
+    "level": Belief(0.0, 1.5, 1.0),  # around ln of the mean sales in a period
+    "effect": Belief(0.0, 0.5, 0.2),  # of a covariate; twice as wide for a flag, such as a promotion
+    "traffic_effect": Belief(0.5, 0.5, 0.2),
+    "season_effect": Belief(0.0, 0.3, 0.1),
+    # How a shelf's demand moves: each part's sd in the long run, and the days for which it lasts
+    "log_slow_sd": Belief(np.log(0.2), 0.7, 0.3),
+    "log_slow_days": Belief(np.log(100), 0.7),
+    "log_fast_sd": Belief(np.log(0.12), 0.8, 0.3),
+    "log_fast_days": Belief(np.log(4), 0.8),
+    "log_lift_sd": Belief(np.log(0.2), 0.7),
+    "log_lift_days": Belief(np.log(8), 0.8),
+    "log_effect_days": Belief(np.log(700), 0.7),
+    # What lasts for one period only
+    "log_noise_sd": Belief(np.log(0.3), 0.8, 0.3),
+    "noise_by_promotion": Belief(0.0, 0.5),
+    "noise_power": Belief(0.2, 0.2),  # busy shelves vary less, for their size
+    "bulk_share": Belief(-5.5, 1.2, 0.6),  # log odds
+    "log_bulk_times": Belief(np.log(2), 0.7),
+    "log_bulk_units": Belief(np.log(3), 0.7),
+    # The shelf, in log odds.
+    "run_out": Belief(-5.0, 1.0, 0.5),
+    "stay_out": Belief(0.5, 1.0),
+    "stay_out_by_spell_length": Belief(0.4, 0.3),
+    "run_out_by_depletion": Belief(0.0, 0.7),
+    "stay_out_by_depletion": Belief(0.0, 0.7),
+    "run_out_by_supply": Belief(0.0, 3.0),
+    "stay_out_by_supply": Belief(0.0, 3.0),
+    "run_out_effect": Belief(0.0, 1.0, 0.2),
+    "stay_out_effect": Belief(0.0, 3.0, 0.2),  # a delivery day may be all or nothing
+}
+# Guesses at the sds between stores. Each of these sds, and each between products, is learned. Its prior is log-normal,
+# within about a factor of SD_DOUBT of the guess. Categories are guessed to differ half as much as products.
+BETWEEN_STORES = {
+    "level_scale": 0.35,
+    "store_level_sd": 0.3,
+    "effect_scale": 0.08,
+    "run_out_scale": 0.3,
+    "stay_out_scale": 0.25,
+    "run_out_effect_scale": 0.2,
+    "stay_out_effect_scale": 1.2,
+}
+SD_DOUBT = 2.0
+EPSILON = 0.005  # the share of its demand that an empty shelf sells
 
-    # Equation 4: demand in each stocked state. Positive gaps keep the intercepts in order. The paper's beta is free
-    # in each state; here it is a shared effect, and a contrast for each gap.
-    alpha = named("alpha", level + times(pt.exp(log_gap), pt.as_tensor(layout.steps)), "demand_state")
-    beta = np.c_[np.ones(len(layout.steps)), layout.steps] @ coefficients["beta"]
-    beta = named("beta", beta, "demand_state", "demand_covariate")
-    stocked = alpha[:, None] + times(columns.design["beta"], beta) + terms["demand"] + pt.shape_padright(demand)
+# By the hour, sales alone can hardly tell an empty shelf from a quiet hour, and the more of them there are, the surer
+# they grow of the wrong reading. So the shelf's log odds, and epsilon, are centred where one city's labels put them.
+# Their sd is 1 for few rows, and shrinks so as to keep its share of the say. `scripts/learn_priors.py` writes the file.
+BY_THE_HOUR = json.loads(files(__package__).joinpath("hourly_priors.json").read_bytes())
+ROWS_AT_AN_SD_OF_ONE = 10_000
 
-    # Equation 5: an empty shelf sells next to nothing
-    empty = pt.zeros_like(stocked[..., :oos_states]) + family.empty(level[:, None], epsilon)
-    predictor, exposure = pt.concatenate([empty, stocked], axis=-1), columns.exposure[..., None]
 
-    # Equation 3, or its version for units
-    own = take(theta, layout.positions_of(*family.parameters))[:, None]
-    counts = emission(exposure * family.rate(predictor)) if emission else family.dist(predictor, exposure, own)
-    if columns.stock is not None:  # not in the paper: a shelf cannot sell more than it had
-        if emission:
-            raise InputError("Only the built-in emissions can use the stock. Use stock=False, or leave out emission.")
-        stock = pt.as_tensor(columns.stock)[..., None]
-        tail = family.at_least(pt.where(stock < np.inf, stock, 1), exposure * family.rate(predictor), own)
-        counts = Capped.dist(dist=counts, cap=stock, tail=tail)
+def retailer_model(hierarchy: Hierarchy, priors: Mapping[str, Prior], columns: "Columns", forward: str) -> None:
+    """Add it to the model in context. The `priors` are those above, with any of the user's in their place."""
+    import pymc as pm  # only here, since the fast method reads the priors above and needs no PyMC
+    import pytensor.tensor as pt
 
-    # Equation 2: the next state is an ordered logit, whose thresholds the covariates shift. They come by
-    # stick-breaking, where the paper has a first value and log gaps.
-    sticks = take(theta, layout.positions_of(*STICKS).reshape(states - 1, states).T)
-    tau = named("tau", thresholds(sticks), "state", "threshold")
-    rho = named("rho", coefficients["rho"], "state", "transition_covariate")
-    usual = named("transition", ordered_logit(tau), "state", "to_state")
-    transition = ordered_logit(tau[:, None], times(columns.design["rho"], rho))
+    from shelfwise.distributions import SwitchingPoisson
 
-    # Not in the paper: the odds of staying empty, of running out and of a change in demand move with the period
-    stay_out, run_out = terms["stay_out"][..., 0] + stay_out, terms["run_out"][..., 0] + run_out
-    stay_out += pt.minimum(columns.missing, 0)  # 0 by date: PyTensor 2 cannot broadcast many draws' one matrix
-    transition = tilted(transition, stay_out, run_out, terms["demand_move"], states)
+    layout, dims = hierarchy.layout, hierarchy.dims
+    given = {name: prior.to_variable(name, dims[name] or None) for name, prior in priors.items()}
 
-    # Equation 6: the states are summed out. Equation 9: an inspection rules some out.
-    found, is_empty = columns.inspected[..., None], np.arange(states) == 0
-    HiddenMarkov(
-        name,
-        initial=steady_state(usual) if stationary else np.full(states, 1 / states),
-        transition=transition,
-        emission=counts,
-        allowed=pt.eq(found, NOT_INSPECTED) | pt.eq(pt.eq(found, FOUND_EMPTY), is_empty),
+    # The retailer's parameters, as one vector. A scale enters by its logarithm.
+    values = [pt.log(given[name]) if name.endswith("_scale") else given[name] for name in layout.blocks]
+    theta = pt.concatenate([pt.atleast_1d(x) for x in values]) + np.zeros((len(hierarchy.products), 1))
+
+    # Categories and products differ from it with heavy tails, so that an odd one moves no other
+    if "category" in hierarchy.levels:
+        sd = given["category_sd"][hierarchy.sd_of("category")]
+        offset = pm.StudentT("category_offset", nu=DEGREES, sigma=sd, dims=dims["category_offset"])
+        theta += offset[hierarchy.category_of_product] @ hierarchy.placing("category")
+    if "product" in hierarchy.levels:
+        sd = given["product_sd"][hierarchy.sd_of("product")]
+        offset = pm.StudentT("product_offset", nu=DEGREES, sigma=sd, dims=dims["product_offset"])
+        theta += offset @ hierarchy.placing("product")
+        theta = pm.Deterministic("product_parameters", theta, dims=("product", "parameter"))
+
+    # A store runs out and restocks in its own way, for all its products. From here on there is a row for each shelf.
+    theta = theta[columns.product]
+    if "store" in hierarchy.levels:
+        sd = pt.stack([given[name] for name in hierarchy.groups("store")])[hierarchy.sd_of("store")]
+        offset = pm.Normal("store_offset", sigma=sd, dims=dims["store_offset"])
+        theta += offset[columns.store] @ hierarchy.placing("store")
+    if hierarchy.series_dim == "store":
+        theta = pm.Deterministic("store_parameters", theta, dims=("store", "parameter"))
+
+    def parameter(name: str, otherwise: float = 0.0) -> Any:
+        """Give it for each shelf, (series,). A model may lack it, as one without promotions lacks their noise."""
+        return theta[:, layout.slices[name].start] if name in layout.blocks else pt.zeros(1) + otherwise
+
+    def terms(predictor: str) -> Any:
+        """Give the terms' columns times their coefficients, (series, period)."""
+        coefficients = theta[:, layout.predictors[predictor][1][0]]
+        return (columns.design[predictor] * coefficients[:, None]).sum(axis=-1)
+
+    if hierarchy.series_dim == "store":  # as in the paper's Table 5, with every term at zero
+        to_empty = pt.sigmoid(pt.stack([parameter("stay_out"), parameter("run_out")], axis=-1))
+        pm.Deterministic("transition", pt.stack([to_empty, 1 - to_empty], axis=-1), dims=("store", "state", "to_state"))
+
+    # The shelf's own parts: its levels, which always count; the lift, in a promotion; and an effect for each column
+    always, promoted = pt.ones_like(columns.counts)[..., None], columns.promoted[..., None]
+    levels = [promoted if part.restarts else always for part in layout.levels]
+    parts = [*layout.levels, *layout.own_effects]
+    days = [pt.exp(parameter(part.days, np.inf)) + pt.zeros(theta.shape[:1]) for part in parts]
+
+    SwitchingPoisson(
+        "sales",
+        log_rate=parameter("level")[:, None] + terms("demand") + pt.log(columns.exposure),
+        columns=pt.concatenate([*levels, columns.design["own_effects"]], axis=-1),
+        sd=pt.exp(theta[:, [part.log_sd for part in parts]]),
+        kept=pt.exp(-layout.period_days / pt.stack(days, axis=-1)),
+        restarts=[part.restarts for part in parts],
+        log_noise=parameter("log_noise_sd", NO_NOISE)[:, None]
+        + parameter("noise_by_promotion")[:, None] * promoted[..., 0],
+        noise_power=parameter("noise_power"),
+        bulk_share=pt.sigmoid(parameter("bulk_share", -np.inf)),
+        bulk_times=pt.exp(parameter("log_bulk_times")),
+        bulk_units=pt.exp(parameter("log_bulk_units")),
+        run_out=parameter("run_out")[:, None] + terms("run_out"),
+        stay_out=parameter("stay_out")[:, None] + terms("stay_out"),
+        epsilon=layout.structure.epsilon,
+        found=columns.inspected,  # the paper's equation 9
+        stock=columns.stock,
         missing=columns.missing,
         start=columns.start,
         forward=forward,
         observed=columns.counts,
-        dims=dims,
+        dims=(hierarchy.series_dim, "date"),
     )
-
-
-def take(theta: Any, positions: np.ndarray) -> Any:
-    """Each store's parameters at these positions, in their shape."""
-    # A matrix of indices would leave PyTensor 2 with a computed shape, which JAX cannot take.
-    values = theta[:, positions.ravel()].reshape((theta.shape[0], *positions.shape))
-    return pt.specify_shape(values, (None, *positions.shape))
-
-
-def times(columns: Any, coefficients: Any) -> Any:
-    """columns @ coefficients.mT. Numba cannot multiply matrices that have no columns, so those give plain zeros."""
-    if columns.type.shape[-1]:
-        return columns @ coefficients.mT
-    return pt.zeros((*[1] * (columns.ndim - 1), coefficients.type.shape[-2]))
-
-
-def named(name: str, values: Any, *dims: str) -> Any:
-    """A Deterministic by store, unless it has no elements."""
-    is_labelled = set(dims) <= pm.modelcontext(None).coords.keys()
-    return pm.Deterministic(name, values, dims=("store", *dims)) if is_labelled else values
-
-
-def thresholds(sticks: Any) -> Any:
-    """tau, in order, from the log odds of moving to each state given a move to none below it."""
-    tau = [sticks[..., :1]]
-    for k in range(1, sticks.type.shape[-1]):
-        tau.append(tau[-1] + pt.softplus(sticks[..., k : k + 1] + pt.softplus(-tau[-1])))
-    return pt.concatenate(tau, axis=-1)
-
-
-def tilted(transition: Any, stay_out: Any, run_out: Any, demand_move: Any, states: int) -> Any:
-    """Each move's chance times exp(its tilt), with the rows scaled back to one. The highest state is the baseline."""
-    to_empty = pt.where(np.arange(states) == 0, stay_out[..., None], run_out[..., None])
-    to_demand = [demand_move[..., k * states : (k + 1) * states] for k in range(states - 2)]
-    weights = transition * pt.exp(sum(x[..., None] * np.eye(states)[k] for k, x in enumerate([to_empty, *to_demand])))
-    return weights / weights.sum(axis=-1, keepdims=True)

@@ -346,11 +346,15 @@ class ShelfFit(Forecasting, Ordering):
         return xr.concat(list(self._dynamics(price, at)), "store", join="inner").transpose("draw", ...)
 
     def _dynamics(self, price: float | None, at: Mapping[str, Any] | None) -> Iterator[xr.Dataset]:
-        draws = {j: self.parameters.of_store(store, most=10_000) for j, store in enumerate(self.stores)}
+        parameters, design = self.parameters, self.data.design
+        draws = {
+            j: parameters.backend.with_own_effects(parameters.of_store(store, most=10_000), design.take([j]))
+            for j, store in enumerate(self.stores)
+        }
         settings = {**(at or {}), **({} if price is None else {"price": price})}
         coords = dict.fromkeys(("state", "from_state", "to_state"), self.states)
         coords["score"] = ["demand_planning", "replenishment"]
-        for j, x in enumerate(dynamics_at(self.parameters.backend, self.data.design, draws, settings)):
+        for j, x in enumerate(dynamics_at(parameters.backend, design, draws, settings)):
             found = {
                 "transition": (("draw", "from_state", "to_state"), x.matrix),
                 "purchase": (("draw", "state"), x.rate),

@@ -12,22 +12,37 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.tables import KEYS, Inspections, Reading, Sales, in_order, with_text_keys
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.kernels.chains import draw_states
-from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
+from shelfwise.models.shelf_hmm.backends.moving import backend_of
 from shelfwise.models.shelf_hmm.design.choices import learn_layout, with_learned
 from shelfwise.models.shelf_hmm.design.default_priors import DEFAULTS
 from shelfwise.models.shelf_hmm.design.encoding import by_store
 from shelfwise.models.shelf_hmm.design.families import FAMILIES
+from shelfwise.models.shelf_hmm.design.hierarchy import is_positive
 from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.moving_layout import NO_NOISE, MovingLayout
 from shelfwise.models.shelf_hmm.design.priors import default_priors
 from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.design.what_if import with_only
 from shelfwise.models.shelf_hmm.forecast.paths import draw_at_once, replay
+from shelfwise.models.shelf_hmm.model import PRIORS
 from shelfwise.models.shelf_hmm.terms import Covariate
 from shelfwise.models.shelf_hmm.terms.own_sales import OwnSales, UsualDay
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
 
 _TICKETS_PER_DAY = 3000
 _SWEEPS = 4
+# Of the default model, by block: the typical mean, its sd over products, and its sd over stores
+_TYPICAL = {
+    "run_out": (-3.9, 0.3, 0.3),
+    "stay_out": (0.4, 0.2, 0.25),
+    "log_slow_sd": (np.log(0.15), 0.15, 0.0),
+    "log_fast_sd": (np.log(0.12), 0.15, 0.0),
+    "log_noise_sd": (np.log(0.25), 0.15, 0.0),
+    "bulk_share": (-6.0, 0.3, 0.0),
+    "traffic_effect": (0.0, 0.0, 0.0),  # products are simulated apart
+    "run_out_by_supply": (3.0, 0.0, 0.0),
+    "stay_out_by_supply": (2.0, 0.0, 0.0),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +91,14 @@ def _draw(rng: np.random.Generator, layout: Layout, rows: pd.DataFrame, theta: n
     (design, cells, _), stores = encoding.encode(rows), sorted(set(rows["store"]))
     settled = [term for term in encoding.terms if not (term.has_memory or term.others)]
     if len(settled) == len(encoding.terms):
-        return draw_at_once(rng, KernelBackend(layout), theta, design)
+        return draw_at_once(rng, backend_of(layout), theta, design)
 
     # The terms learn what is usual from the sales that a stocked shelf is expected to make.
-    chains = KernelBackend(layout).chains(theta[:, None], with_only(encoding, design, settled))
+    chains = (
+        backend_of(layout)
+        .along_paths(rng, theta, None, np.ones(len(theta), int))
+        .chains(theta[:, None], with_only(encoding, design, settled))
+    )
     path = draw_states(chains, design.panel.start, rng.random(design.panel.counts.shape))
     expected = np.take_along_axis(chains.rate[:, 0], path[:, None], axis=1)[:, 0] * design.panel.exposure
     sales = np.average(expected, axis=1, weights=(path >= layout.structure.oos_states) + 1e-9)
@@ -92,7 +111,7 @@ def _draw(rng: np.random.Generator, layout: Layout, rows: pd.DataFrame, theta: n
 
     # Each store's chances may depend on the others' sales in the same period. So all are drawn again, with the same
     # luck, given what the others last sold.
-    backend, seed = KernelBackend(Layout(layout.structure, encoding)), rng.integers(2**63)
+    backend, seed = backend_of(dataclasses.replace(layout, encoding=encoding)), rng.integers(2**63)
     moving = [term for term in encoding.terms if term.has_memory and not term.others]
     design = layout.encoding.encode(rows).design
     for _ in range(_SWEEPS if encoding.reads_other("stores") else 1):
@@ -116,7 +135,13 @@ def simulate(
     if not 0 < mean_sales < _TICKETS_PER_DAY:
         raise InputError(f"mean_sales must lie between 0 and {_TICKETS_PER_DAY}, not {mean_sales!r}.")
     rng = np.random.default_rng(resolve_seed(seed))
-    emission = model.emission if model.emission != "auto" else "negative_binomial" if model.stock else "binomial"
+    emission = (
+        model.emission
+        if model.emission != "auto"
+        else "negative_binomial"
+        if model.stock or model.drift
+        else "binomial"
+    )
     has_stock, model = model.stock, dataclasses.replace(model, stock=False)
     tables, parameters, populations, has_trials = [], {}, {}, FAMILIES[emission].has_trials
     traffic = _traffic(rng, stores, periods)
@@ -127,7 +152,8 @@ def simulate(
         count_column = "tickets" if has_trials else "units"
         rows[count_column] = 1.0
         layout = learn_layout(model, Sales(rows), emission)
-        mean, scale = _population(rng, layout, mean_sales)
+        population = _moving_population if isinstance(layout, MovingLayout) else _population
+        mean, scale = population(rng, layout, mean_sales)
         theta = rng.normal(mean, scale, (stores, layout.size))
         levels = theta[:, 0].mean()
         path, counts = (x.ravel() for x in _draw(rng, layout, rows, theta))
@@ -137,8 +163,9 @@ def simulate(
             stock = np.ceil(rows.groupby("store")["units"].transform("mean") * rng.uniform(1, 1.7, len(rows)))
             rows = rows.assign(units=np.minimum(counts, stock), stock=stock)
         tables.append(rows.assign(state=states, out_of_stock=states == "out_of_stock"))
-        parameters[product] = pd.DataFrame(theta, _names("store", stores), layout.labels)
-        populations[product] = pd.DataFrame({"mean": mean, "scale": scale}, layout.labels)
+        shown = [label for label in layout.labels if not is_positive(label.partition("(")[0])]  # those are `scale`
+        parameters[product] = pd.DataFrame(theta, _names("store", stores), layout.labels)[shown]
+        populations[product] = pd.DataFrame({"mean": mean, "scale": scale}, layout.labels).loc[shown]
     table, hidden = in_order(pd.concat(tables)), ["state", "out_of_stock"]
     first = [*KEYS, count_column]
     columns = first + [name for name in table if name not in first + hidden]
@@ -191,14 +218,36 @@ def _population(rng: np.random.Generator, layout: Layout, mean_sales: float) -> 
         "transition_effect": (0.0, 0.3, 0.1),
         "log_dispersion": (3.2, 0.3, 0.2),
     }
-    learned = ("stay_out", "run_out") * ("stay_out_by_depletion" in layout.blocks)
-    for block in (x for x in layout.blocks if x not in typical or x in learned):
+    for block in (x for x in layout.blocks if x not in typical):
         is_added = block not in DEFAULTS or block in ("stay_out_effect", "run_out_effect")
         typical[block] = centres[block], np.divide(priors[block].centre_and_spread()[1], 2) if is_added else 0.06, 0.06
-    typical |= {block: (centres.get(block), 0.01, 0.01) for block in ("drift_effect", "recent_effect")}
     typical["traffic_effect"] = (0.0, 0.0, 0.0)  # products are simulated apart
     mean, scale = np.empty(layout.size), np.empty(layout.size)
     for block, where in layout.slices.items():
         centre, spread, scale[where] = typical[block]
+        mean[where] = rng.normal(centre, spread, where.stop - where.start)
+    return mean, scale
+
+
+def _moving_population(rng: np.random.Generator, layout: Any, mean_sales: float) -> tuple[np.ndarray, np.ndarray]:
+    """As `_population`, for the default model. Each store's level and effects are drawn here, so that they are known."""
+    is_price = np.array(layout.covariates("beta")) == "price"
+    typical: dict[str, tuple[Any, Any, float]] = {
+        **{block: (belief.mean, 0.0, 0.0) for block, belief in PRIORS.items()},
+        **_TYPICAL,
+        "level": (np.log(mean_sales), 0.3, 0.35),
+        "effect": (np.where(is_price, -0.2, 0.0), np.where(is_price, 0.05, 0.1), 0.05),
+    }
+    for term, coefficients in layout.by_term:
+        for x in coefficients:
+            if x.block != "effect" and term.differs_by(x.predictor):
+                centre, sd = PRIORS[x.block][:2] if x.block in PRIORS else term.prior.centre_and_spread()
+                typical[x.block] = centre, np.divide(sd, 2), 0.06
+
+    mean, scale = np.empty(layout.size), np.empty(layout.size)
+    for block, where in layout.slices.items():
+        centre, spread, scale[where] = (
+            (NO_NOISE, 0.0, 0.0) if is_positive(block) else typical.get(block, (0.0, 0.0, 0.0))
+        )
         mean[where] = rng.normal(centre, spread, where.stop - where.start)
     return mean, scale

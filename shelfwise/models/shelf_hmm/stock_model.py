@@ -36,11 +36,12 @@ def of_series(data: ShelfData) -> pm.Model:
     if len(data.stores) > 1 or periods.calendar.period != "day" or found.ledger.step.max() > 1:
         raise InputError(f"{data.source}: give one store's sales by the day, with a book that stays within 50 units.")
     ledger = Ledger(*(x[0] for x in found.ledger))
-    return stock_model(ledger, found.mean[0], state["shape"].item(), periods.exposure[0] == 0)
+    return stock_model(ledger, found.demand.demand[0], found.demand.shape[0], periods.exposure[0] == 0)
 
 
-def stock_model(ledger: Ledger, mean: np.ndarray, shape: float, missing: np.ndarray, cells: int = CELLS) -> pm.Model:
+def stock_model(ledger: Ledger, mean: np.ndarray, shape: Any, missing: np.ndarray, cells: int = CELLS) -> pm.Model:
     """For one series by the day, whose `ledger` is in whole units. Demand is negative binomial, and taken as known."""
+    mean, shape = mean[:, None], np.reshape(shape, (-1, 1))
     units, same, sold = np.arange(cells), np.eye(cells), ledger.sold.astype(int)
 
     def shifted(by: Any) -> np.ndarray:
@@ -81,9 +82,9 @@ def stock_model(ledger: Ledger, mean: np.ndarray, shape: float, missing: np.ndar
         transition = (1 - afresh) * transition + afresh * np.hstack([figure, 0 * figure])[:, None]
 
         # What sells is the demand, or all that is on the shelf
-        on_shelf, demand = np.append(units, 0 * units), stats.nbinom(shape, (shape / (shape + mean))[:, None])
+        on_shelf, demand = np.append(units, 0 * units), stats.nbinom(shape, shape / (shape + mean))
         tail = np.where(sold[:, None] > on_shelf, MISREAD * demand.pmf(sold[:, None]), demand.sf(on_shelf - 1))
-        wanted = pm.NegativeBinomial.dist(mu=mean[:, None], alpha=shape)
+        wanted = pm.NegativeBinomial.dist(mu=mean, alpha=shape)
         HiddenMarkov(
             "units",
             initial=np.append(np.full(cells, 1 / cells), 0 * units) @ transition[0],

@@ -1,1 +1,1 @@
-"""The two sources of a draw's `Chains`: the kernel for a model made of terms, and the PyMC graph for any other."""
+"""The sources of a draw's `Chains`: the default model's filter, the paper's kernel, or a changed model's graph."""

@@ -34,6 +34,31 @@ class Backend(ABC):
     ) -> np.ndarray:
         """Counts, `at` arrays of series, draw, state and period that broadcast together."""
 
+    def with_own_effects(self, draws: np.ndarray, fitted: Design) -> np.ndarray:
+        """Give one shelf's draws with whatever its filter has summed out of its demand."""
+        return draws
+
+    def shape(self, theta: np.ndarray, design: Design) -> np.ndarray:
+        """Give that of a stocked shelf's negative binomial, which is inf for a Poisson: (J, D, T)."""
+        shape = np.exp(theta[..., -1:]) if self.layout.family.parameters else np.inf
+        return np.broadcast_to(shape, (*theta.shape[:2], design.panel.counts.shape[1]))
+
+    def first_gaussians(self, theta: np.ndarray) -> np.ndarray:
+        """Give each series' Gaussians before any period, as `kernels.switching` has them. The paper's are empty."""
+        return np.zeros((len(theta), 2, 1, 0))
+
+    def carry_on(
+        self, theta: np.ndarray, design: Design, carried: FilterState, gaussians: np.ndarray, keep: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As `filter`. The `gaussians` too are those of period 0, and are overwritten with those of period `keep`."""
+        return self.filter(theta, design, carried, keep)
+
+    def along_paths(
+        self, rng: np.random.Generator, theta: np.ndarray, gaussians: np.ndarray | None, state: np.ndarray
+    ) -> "Backend":
+        """Give the backend of paths that start in these states, from one series' `gaussians` or else afresh."""
+        return self
+
     def require_other_sales(self) -> None:  # noqa: B027
         """Raise if it knows only the fitted ones."""
 

@@ -2,8 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from functools import partial
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.core import fit_file, registry
+from shelfwise.core.fit import Fit
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
 from shelfwise.data.output import PathLike
@@ -18,15 +19,20 @@ from shelfwise.data.readers.future import Columns, FutureSource, read_future
 from shelfwise.data.readers.joining import concerns
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import Sales
+from shelfwise.inference.bridge import Estimate
 from shelfwise.inference.sampling import require_whole, resolve_seed, seed_for
-from shelfwise.models.shelf_hmm.chain.calibration import CalibrationFit
-from shelfwise.models.shelf_hmm.design.chain_level import ChainLevel
+from shelfwise.models.shelf_hmm.chain.idata import joint_idata
+from shelfwise.models.shelf_hmm.chain.joint import joint_data
+from shelfwise.models.shelf_hmm.chain.saved_calibration import CalibrationFit
+from shelfwise.models.shelf_hmm.chain_level import ChainLevel
+from shelfwise.models.shelf_hmm.data import ShelfData
 from shelfwise.models.shelf_hmm.forecast import forecasts
 from shelfwise.models.shelf_hmm.forecast.calls import forecast_fits, later_sales
 from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
 from shelfwise.models.shelf_hmm.orders.calls import Ordering
 from shelfwise.models.shelf_hmm.results import ShelfFit
 from shelfwise.models.shelf_hmm.states import thresholds
+from shelfwise.models.shelf_hmm.within import fit_within
 
 
 def _like(
@@ -97,6 +103,11 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         fits.folder = folder
         return fits
 
+    @classmethod
+    def of_joint(cls, products: Sequence[ShelfData], chain: ChainLevel) -> Self:
+        assert chain.joint is not None
+        return cls({data.as_product.name: fit_within(data, chain.joint) for data in products}, {}, chain=chain)
+
     def _by_product(self) -> Mapping[str, ShelfFit]:
         return self
 
@@ -104,16 +115,41 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         return self.calibration
 
     def _chain_level(self) -> ChainLevel | None:
-        return self.chain
-
-    @property
-    def chain(self) -> ChainLevel | None:
-        """What the products taught one another, or None if they were not pooled."""
         return self._chain if self._chain is not None or self.folder is None else self.folder.read_chain()
 
     @property
+    def chain(self) -> ChainLevel | None:
+        """What the products have in common, or None with `pool=False` or `paper=True`."""
+        if (chain := self._chain_level()) is not None or len(self) < 2 or not next(iter(self.values())).model.pools:
+            return chain
+        parameters = [
+            pd.DataFrame(np.concatenate(fit.data.layout.join(fit.posterior)), columns=fit.data.layout.labels)
+            for fit in self.values()
+        ]
+        return ChainLevel.of_separate(parameters, self.converged)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The joint posterior as the installed ArviZ takes it, with a dim `product`, and the pointwise likelihood.
+
+        Under the default model, `product_parameters` has each product's parameter vector. Products that were fitted
+        apart have their own variables, side by side.
+        """
+        return joint_idata(self, getattr(self._chain_level(), "joint", None))
+
+    def log_marginal_likelihood(self, rng: np.random.Generator) -> Estimate:
+        """Estimate that of all the products, by bridge sampling."""
+        every, joint = list(self.values()), getattr(self._chain_level(), "joint", None)
+        estimates = [fit.log_marginal_likelihood(rng) for fit in every if joint is None or not fit.data.is_pooled]
+        if joint is not None:
+            data = joint_data([fit.data for fit in every if fit.data.is_pooled])
+            estimates.append(Fit(data, *joint).log_marginal_likelihood(rng))
+        values, errors = zip(*estimates, strict=True)
+        return Estimate(sum(values), float(np.linalg.norm(errors)))
+
+    @property
     def calibration(self) -> CalibrationFit | None:
-        """What the chain's inspections taught, or None. Every table of these fits, and `score`, has taken it in."""
+        """The second model by which fits of formats 3 and 4 learned from inspections. Later fits have None."""
         if self._calibration is None and self.folder is not None and self.folder.index.get("calibrated"):
             path = self.folder.calibration_path
             self._calibration = cast(CalibrationFit, registry.restore(*fit_file.read(path), path))
@@ -377,8 +413,9 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         """
         headers, groups = fit_file.numbered([fit.file_contents() for fit in self.values()])
         header = {"kind": headers[0]["kind"], "products": headers, "failures": self.failures}
-        if self.chain is not None:
-            header["chain"] = self.chain.to_json()
+        if (chain := self._chain_level()) is not None:
+            header["chain"], parts = chain.file_contents()
+            groups |= {f"chain_{name}": group for name, group in parts.items()}
         if self.calibration is not None:
             header["calibration"], parts = self.calibration.file_contents()
             groups |= {f"calibration_{name}": group for name, group in parts.items()}
@@ -394,7 +431,7 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
             registry.restore(header["calibration"], parts["calibration"], path) if "calibration" in header else None
         )
         chain, named = (
-            ChainLevel.from_json(header["chain"]) if "chain" in header else None,
+            ChainLevel.restore(header["chain"], parts.get("chain", {})) if "chain" in header else None,
             {x.product: x for x in fits},
         )
         return cls(named, header["failures"], None, cast(CalibrationFit | None, learned), chain)

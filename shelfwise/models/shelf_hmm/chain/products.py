@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -19,44 +19,50 @@ from shelfwise.core import fit_file
 from shelfwise.core.fit import one_of_many
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import write_bytes
-from shelfwise.data.readers.joining import last_in_period, matched
+from shelfwise.data.readers.joining import matched
 from shelfwise.data.readers.partitions import ByProduct
-from shelfwise.data.tables import Inspections, Sales, in_order
+from shelfwise.data.tables import Inspections, Sales
 from shelfwise.inference.sampling import Sampling
-from shelfwise.models.shelf_hmm.chain.calibration import CalibrationFit, calibrate, to_learn_from
 from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.chain.pooling import learn_chain
-from shelfwise.models.shelf_hmm.chain.refits import EarlierFit
-from shelfwise.models.shelf_hmm.chain.sensitivity import Inspected, inspected
+from shelfwise.models.shelf_hmm.chain.joint import learn_chain
+from shelfwise.models.shelf_hmm.chain_level import ChainLevel, Joint
 from shelfwise.models.shelf_hmm.data import fitting_rows
-from shelfwise.models.shelf_hmm.design.chain_level import Borrowed, ChainLevel
-from shelfwise.models.shelf_hmm.design.choices import as_modelled, choose_emission, choose_signals
+from shelfwise.models.shelf_hmm.design.choices import as_modelled, category_of, choose_emission, choose_signals
 from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder, anchor_before
 from shelfwise.models.shelf_hmm.results import ShelfFit
-from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.states.demand import DemandTables
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, stacked
 from shelfwise.models.shelf_hmm.states.history import History
 from shelfwise.models.shelf_hmm.states.thresholds import daily_peaks, for_budget
+from shelfwise.models.shelf_hmm.within import fit_within
 from shelfwise.version import __version__
 
 
 @dataclass(frozen=True)
 class Job:
-    """What is the same for every product, and what one of them borrows from the chain."""
+    """What is the same for every product, and the part of the retailer's posterior that concerns one of them."""
 
     model: ShelfSettings[Any, ShelfFit]
     sampling: Sampling
     seed: int
     train_until: str | None = None
     rule: AlertRule = dataclasses.field(default_factory=AlertRule)
-    adjustment: Adjustment = dataclasses.field(default_factory=Adjustment)
     name: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
-    borrowed: Borrowed | None = None
+    joint: Joint | None = None
+
+    def learn_chain(
+        self, sales: ByProduct, training: Callable[[str], tuple[Sales, Inspections | None]], workers: Workers
+    ) -> ChainLevel | None:
+        if not self.model.pools or len(sales.products) < 2 or self.model.takes_paper(sales.columns):
+            return None
+        return learn_chain(self.model, self.sampling, self.seed, sales.products, training, workers)
 
     def for_product(self, sales: Sales, chain: ChainLevel | None) -> "Job":
-        return self if chain is None else dataclasses.replace(self, borrowed=chain.lend_to(sales))
+        if chain is None or chain.joint is None:
+            return self
+        category = category_of(self.training(sales, None)[0])
+        return dataclasses.replace(self, joint=chain.joint.for_product(sales.products[0], category, sales.stores))
 
     def training(self, sales: Sales, inspections: Inspections | None) -> tuple[Sales, Inspections | None]:
         sales = sales if self.train_until is None else sales.until(self.train_until)
@@ -72,12 +78,10 @@ class ProductResult(NamedTuple):
     demand: pd.DataFrame  # by the day, if the sales are by the hour
 
 
-def _fit(
-    job: Job, sales: Sales, inspections: Inspections | None, cores: int, earlier: EarlierFit | None = None
-) -> ShelfFit:
-    data = job.model.read(sales, inspections=inspections or None).borrow(job.borrowed)
-    if earlier is not None and job.sampling.method == "fast" and (mode := earlier.mode_of(data)) is not None:
-        data.mode = mode
+def _fit(job: Job, sales: Sales, inspections: Inspections | None, cores: int) -> ShelfFit:
+    data = job.model.read(sales, inspections=inspections or None)
+    if job.joint is not None and data.is_moving:
+        return cast(ShelfFit, fit_within(data, job.joint))
     with one_of_many():
         return job.model.fit_data(data, job.seed, cores, False, vars(job.sampling))
 
@@ -91,20 +95,14 @@ def fit_in_memory(
         return by_product.read(name), inspections and inspections.for_product(name)
 
     with Workers(len(names), cores, client, progress) as workers:
-        chain = learn_chain(job.model, names, training, workers)
+        chain = job.learn_chain(by_product, training, workers)
         inputs = ((name, training(name)) for name in names)
         tasks = ((name, (job.for_product(own[0], chain), *own)) for name, own in inputs)
         outcomes = list(workers.fit(_fit, tasks, len(names)))
     failures = {outcome.name: outcome.error for outcome in outcomes if outcome.error}
     if len(failures) == len(outcomes):
         raise InputError(next(iter(failures.values())))
-    fits, calibration = {outcome.name: outcome.value for outcome in outcomes if not outcome.error}, None
-    if (chosen := to_learn_from(job.model, inspections, job.seed)) is not None:
-        parts = [inspected(fits[name], rows) for name, rows in chosen.groupby("product") if name in fits]
-        calibration = calibrate(parts, job.seed, cores, progress)
-    if calibration is not None:
-        fits = {name: fit.adjusted(calibration.adjustment) for name, fit in fits.items()}
-    return ShelfFits(fits, failures, calibration=calibration, chain=chain)
+    return ShelfFits({outcome.name: outcome.value for outcome in outcomes if not outcome.error}, failures, chain=chain)
 
 
 def _fingerprint(job: Job, training: Sales, inspections: Inspections | None) -> str:
@@ -134,41 +132,18 @@ def _fit_or_reuse(
     if not len(training):
         raise InputError(f"It has no row up to {job.train_until}. Fit it when it has a history.")
     fingerprint, fit, file = _fingerprint(job, training, known), None, None
-    earlier = EarlierFit.of(saved)
-    if saved is not None and earlier is not None and earlier.header.get("fingerprint") == fingerprint:
+    if saved is not None:
         with suppress(InputError):  # a damaged fit is made again
-            fit = job.model.restore(*fit_file.decode(saved, name))
-        earlier = None
+            header, groups = fit_file.decode(saved, name)
+            if header.get("fingerprint") == fingerprint:
+                fit = job.model.restore(header, groups)
     is_reused = fit is not None
-    if fit is None or not fit.sales.activity.equals(training.activity) or _differ(fit.adjustment, job.adjustment):
-        fit = (fit or _fit(job, training, known, cores, earlier)).adjusted(job.adjustment)
+    if fit is None or not fit.sales.activity.equals(training.activity):
+        fit = fit or _fit(job, training, known, cores)
         fit.data.sales = as_modelled(job.model, training)
         header, groups = fit.file_contents()
         file = fit_file.encode({**header, "fingerprint": fingerprint}, groups)
     return fit, is_reused, file
-
-
-def _differ(one: Adjustment, other: Adjustment) -> bool:
-    return json.dumps(one) != json.dumps(other)
-
-
-class _Lesson(NamedTuple):
-    inspected: Inspected
-    is_reused: bool
-    file: bytes | None
-
-
-def _fit_and_inspect(
-    job: Job,
-    name: str,
-    sales: Sales,
-    inspections: Inspections | None,
-    saved: bytes | None,
-    chosen: pd.DataFrame,
-    cores: int,
-) -> _Lesson:
-    fit, is_reused, file = _fit_or_reuse(job, name, sales, inspections, saved, cores)
-    return _Lesson(inspected(fit, chosen), is_reused, None if is_reused else file)
 
 
 def _fit_and_detect(
@@ -190,7 +165,7 @@ def _fit_and_detect(
 class DetectionRun:
     """Iterate to run it. A fit that is already in the folder, of the same data and settings, is reused.
 
-    A `calibration` by inspections, and a threshold for a budget, each need all the fits. So each takes its own pass.
+    A threshold for a budget needs all the fits, and so takes a pass of its own.
     """
 
     def __init__(
@@ -209,7 +184,6 @@ class DetectionRun:
         self.folder = ShelfFolder.new(path, sales.calendar, sales.lasting_options)
         self.failures: dict[str, str] = self.folder.index["failures"]
         self.failures.update(sales.unreadable)
-        self.calibration: CalibrationFit | None = None
         self.chain: ChainLevel | None = None
         self._fitted_now: set[str] = set()
 
@@ -217,8 +191,7 @@ class DetectionRun:
         folder = self.folder
         folder.path.mkdir(parents=True, exist_ok=True)
         with sole_use(folder.path), self.workers:
-            self.chain = learn_chain(self.job.model, self.sales.products, self._training, self.workers)
-            self._calibrate()
+            self.chain = self.job.learn_chain(self.sales, self._training, self.workers)
             if (rule := self.job.rule).budget is not None:
                 peaks = [daily_peaks(result.detections) for result in self._detect()]
                 threshold = for_budget(stacked(peaks), rule.budget, float(rule.threshold)) if peaks else 0.5
@@ -232,9 +205,6 @@ class DetectionRun:
             if not len(folder):
                 name, error = next(iter(self.failures.items()))
                 raise InputError(f"No product could be fitted. Product {name!r}: {error}")
-            if self.calibration is not None:
-                self.calibration.save(folder.calibration_path)
-            folder.index["calibrated"] = self.calibration is not None
             folder.keep_chain(self.chain)
             folder.commit()
 
@@ -258,29 +228,13 @@ class DetectionRun:
             self.sales.read(name), (self.inspections and self.inspections.for_product(name)) or None
         )
 
-    def _calibrate(self) -> None:
-        job, found = self.job, self.inspections
-        if found is not None:
-            found = found if job.train_until is None else found.until(job.train_until)
-            rows = last_in_period(found.rows, self.sales.calendar)
-            found = Inspections(in_order(rows[rows["product"].isin(self.sales.products)]))
-        if (chosen := to_learn_from(job.model, found, job.seed)) is None:
-            return
-        parts = []
-        for name, lesson in self._each(_fit_and_inspect, lambda name: chosen[chosen["product"] == name]):
-            parts.append(lesson.inspected)
-            self._fitted_now |= set() if lesson.is_reused else {name}
-        self.calibration = calibrate(parts, job.seed, self.workers.cores, self.workers.progress)
-        if self.calibration is not None:
-            self.job = dataclasses.replace(job, adjustment=self.calibration.adjustment)
-
     def _detect(self) -> Iterator[ProductResult]:
         anchor = anchor_before(self.sales.last_date, self.sales.calendar)
-        for name, result in self._each(_fit_and_detect, lambda _: anchor):
+        for name, result in self._each(anchor):
             self._fitted_now |= set() if result.summary["reused"] else {name}
             yield result._replace(summary=result.summary | {"reused": name not in self._fitted_now})
 
-    def _each(self, function: Callable[..., Any], last_argument: Callable[[str], Any]) -> Iterator[tuple[str, Any]]:
+    def _each(self, anchor: int) -> Iterator[tuple[str, ProductResult]]:
         """A pass over the products that have not failed, which keeps each new fit file."""
         names = [name for name in self.sales.products if name not in self.failures]
 
@@ -288,12 +242,9 @@ class DetectionRun:
             for name in names:
                 path, found = self.folder.fit_path(name), self.inspections and self.inspections.for_product(name)
                 saved, sales = path.read_bytes() if path.is_file() else None, self.sales.read(name)
-                yield (
-                    name,
-                    (self.job.for_product(sales, self.chain), name, sales, found or None, saved, last_argument(name)),
-                )
+                yield (name, (self.job.for_product(sales, self.chain), name, sales, found or None, saved, anchor))
 
-        for outcome in self.workers.fit(function, tasks(), len(names)) if names else ():
+        for outcome in self.workers.fit(_fit_and_detect, tasks(), len(names)) if names else ():
             if outcome.error:
                 self.failures[outcome.name] = outcome.error
                 continue

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from shelfwise.core.priors import Prior
 from shelfwise.data.availability.schedule import statuses_of
 from shelfwise.data.availability.sell_outs import BOOK_COLUMNS, STOCK_COLUMNS, is_noise, units_to_sell
 from shelfwise.data.calendar import PERIODS, Calendar
@@ -21,20 +20,24 @@ from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding, Learned,
 from shelfwise.models.shelf_hmm.design.families import FAMILIES
 from shelfwise.models.shelf_hmm.design.grid import Grid, labels_of, with_findings, with_statuses
 from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout
 from shelfwise.models.shelf_hmm.design.settings import SIGNALS, ShelfSettings
+from shelfwise.models.shelf_hmm.model import BY_THE_HOUR, EPSILON, PRIORS
 from shelfwise.models.shelf_hmm.terms import Covariate, Periods, Season, Term
 from shelfwise.models.shelf_hmm.terms.base import ColumnTerm, State
 from shelfwise.models.shelf_hmm.terms.book import TrueStock
 from shelfwise.models.shelf_hmm.terms.clock import Clock
 from shelfwise.models.shelf_hmm.terms.covariate import contrasts
+from shelfwise.models.shelf_hmm.terms.curves import DayShape, DefaultSeason
 from shelfwise.models.shelf_hmm.terms.neighbours import LIFT, NeighbourLift
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
 from shelfwise.models.shelf_hmm.terms.spell import SpellLength
+from shelfwise.models.shelf_hmm.terms.supply import QuietElsewhere
 
 _MOST_CATEGORIES = 30
 _WITHOUT_STOCK = "To ignore the stock, use stock=False (--no-stock-book)."
 _SEASON_DAYS = 546  # until half of the year has come round again, a season cannot be told from a moving level
-_SEASON_WAVES, _SEASON_PRIOR = 3, Prior("Normal", mu=0, sigma=0.2)  # most products have little
+_SEASON_WAVES = 3
 _CALENDAR_PERIODS = {"hour": ("hour",), "weekday": ("hour", "day"), "month": PERIODS}
 
 _BULK_TIMES = 3  # a count of so many times the store's ninth decile, and so many more, suggests bulk purchases
@@ -51,21 +54,26 @@ def choose_emission(model: ShelfSettings, sales: Sales) -> str:
         )
     if model.emission != "auto":
         return model.emission
-    if has_tickets and not model.bulk and not model.uses_stock(sales.rows.columns):
+    if has_tickets and model.prefers_binomial(sales.rows.columns):
         return "binomial"
     return "negative_binomial"
 
 
-def choose_terms(model: ShelfSettings, sales: Sales, emission: str) -> list[Term]:
+def choose_terms(model: ShelfSettings, sales: Sales, emission: str, is_moving: bool) -> list[Term]:
     """Those that the settings stand for, and then the user's."""
     covariates = default_covariates(model, sales) if model.covariates is None else model.covariates
     signals, dates = choose_signals(model, sales, emission), sales.activity["date"]
     # The whole table's history counts, since a newer product borrows its season.
-    has_season = "drift" in signals and model.covariates is None and (dates.max() - dates.min()).days >= _SEASON_DAYS
+    has_season = (
+        is_moving
+        and model.drift is not False
+        and model.covariates is None
+        and (dates.max() - dates.min()).days >= _SEASON_DAYS
+    )
     has_season &= not any(isinstance(term, Season) for term in model.terms)
     moving = model.transition_covariates
     if moving is None:
-        moving = ["price"] if has_values(sales, "price") and model.states > 1 else []
+        moving = ["price"] if has_values(sales, "price") and model.states != 1 and not is_moving else []
     terms = [
         *(Covariate(name) for name in covariates),
         *(Covariate(name, on="transition") for name in moving),
@@ -74,6 +82,10 @@ def choose_terms(model: ShelfSettings, sales: Sales, emission: str) -> list[Term
         *(SIGNALS[name] for name in signals),
         *[SpellLength()] * ("depletion" in signals),
     ]
+    if is_moving and sales.calendar.period == "hour" and "supply" in signals:
+        terms.append(QuietElsewhere())
+    if is_moving and Covariate("hour") in terms:
+        terms.append(DayShape())
     has_book = has_values(sales, "stock") or has_values(sales, "received")
     if has_book and model.uses_stock(sales.rows.columns) and not is_noise(sales.rows):
         terms.append(TrueStock())
@@ -84,23 +96,33 @@ def choose_terms(model: ShelfSettings, sales: Sales, emission: str) -> list[Term
 
 def _season(calendar: Calendar) -> Season:
     """Weeks and months are few enough for each of the year's to have a level of its own, as Christmas week needs."""
-    season = Season(waves=_SEASON_WAVES if calendar.days <= 1 else int(366 / calendar.days / 2))
-    season.prior = _SEASON_PRIOR
+    season = DefaultSeason(waves=_SEASON_WAVES if calendar.days <= 1 else int(366 / calendar.days / 2))
     if calendar.days > 1:
         season.is_shared = True
     return season
 
 
-def learn_layout(model: ShelfSettings, sales: Sales, emission: str) -> Layout:
-    encoding, family = learn_encoding(model, sales, emission), FAMILIES[emission]
-    period = "hour" if Clock() in encoding.terms else "day"
-    for_counts = default_priors.COUNT_EPSILON[period]
-    if SIGNALS["depletion"] in encoding.terms:
-        for_counts = default_priors.LEARNED[period]["epsilon"]
+def learn_layout(model: ShelfSettings, sales: Sales, emission: str, paper_for: str = "") -> Layout:
+    """Give the default model's, unless the binomial, a setting, or what `paper_for` names needs the paper's."""
+    family, is_hourly = FAMILIES[emission], sales.calendar.period == "hour"
+    paper_for = model.only_in_paper or ("the binomial" if family.has_trials else paper_for)
+    encoding = learn_encoding(model, sales, emission, is_moving=not paper_for)
+    has_tail = emission == "negative_binomial" and model.bulk is not False
+    if not paper_for:
+        epsilon = model.epsilon or (BY_THE_HOUR["epsilon"] if is_hourly else EPSILON)
+        return MovingLayout(Structure(2, 1, family.code, False, epsilon, has_tail), encoding, model.drift is not False)
+
+    of_default = [name for name in dict(model.priors) if name in PRIORS and name not in default_priors.DEFAULTS]
+    if asked := ["drift=True"] if model.drift else [f"a prior for {x!r}" for x in of_default if x != "season_effect"]:
+        raise InputError(
+            f"{sales.reading.source}: {paper_for} needs the paper's model, and {asked[0]} needs the default one, whose "
+            "demand moves. Leave out one of the two."
+        )
+    for_counts = default_priors.COUNT_EPSILON["hour" if Clock() in encoding.terms else "day"]
     epsilon = model.epsilon or (default_priors.BINOMIAL_EPSILON if family.has_trials else for_counts)
-    bulk = has_bulk(sales.rows, encoding.count_column) and not model.paper if model.bulk is None else model.bulk
-    shape = model.states, int(model.has_oos_state), family.code, model.initial == "stationary"
-    return Layout(Structure(*shape, epsilon, bulk and emission == "negative_binomial"), encoding)
+    bulk = has_tail and (model.bulk or (not model.paper and has_bulk(sales.rows, encoding.count_column)))
+    shape = model.states or 3, int(model.has_oos_state), family.code, model.initial == "stationary"
+    return Layout(Structure(*shape, epsilon, bool(bulk)), encoding)
 
 
 def has_bulk(rows: pd.DataFrame, column: str) -> bool:
@@ -108,14 +130,14 @@ def has_bulk(rows: pd.DataFrame, column: str) -> bool:
     return bool((sold.max() >= _BULK_TIMES * (sold.quantile(0.9, interpolation="lower") + 1)).any())
 
 
-def learn_encoding(model: ShelfSettings, sales: Sales, emission: str) -> Encoding:
+def learn_encoding(model: ShelfSettings, sales: Sales, emission: str, is_moving: bool = False) -> Encoding:
     rows, has_trials = sales.rows, FAMILIES[emission].has_trials
     has_traffic = in_every_store(sales, "store_tickets")
     if model.exposure and not has_traffic:
         raise InputError(f"{sales.reading.source}: exposure=True needs 'store_tickets' in every store. Add them.")
     exposed = has_trials or (has_traffic and model.exposure is not False)
     stock_columns = _stock_columns(sales) if model.uses_stock(rows.columns) else []
-    terms = choose_terms(model, sales, emission)
+    terms = choose_terms(model, sales, emission, is_moving)
     categories, flags, usual = _learn_columns(dict.fromkeys(x for term in terms for x in term.sources), sales)
     for name in flags:
         if name in _named(model):
@@ -301,7 +323,6 @@ def choose_signals(model: ShelfSettings, sales: Sales, emission: str, among: Seq
     has_tickets = in_every_store(sales, "store_tickets") and model.exposure is not False
     has_others = sales.activity["units"].sum() > np.nansum(sold_in(sales.rows))
     suits = {
-        "drift": True,
         "traffic": has_others and not has_tickets and sales.calendar.period in ("hour", "day"),
         "depletion": model.has_oos_state,
         "supply": model.has_oos_state and len(sales.stores) > 1,
@@ -355,6 +376,12 @@ def follows_sales(sales: Sales, column: str, outcome: str) -> bool:
         stacklevel=2,
     )
     return True
+
+
+def category_of(sales: Sales) -> str:
+    """Give one product's category: the latest that its rows name."""
+    given = sales.rows.sort_values("date")["category"].dropna() if "category" in sales.rows else pd.Series()
+    return str(labels_of(given.tail(1))[0]).removesuffix(".0") if len(given) else "(none)"
 
 
 def has_values(sales: Sales, column: str) -> bool:

@@ -6,17 +6,19 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from shelfwise.data.cleaning.promotions import PROMOTION
 from shelfwise.distributions.base import require
-from shelfwise.kernels.shelf.arrays import Panel
 from shelfwise.models.shelf_hmm.design.encoding import Design
 from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.moving_layout import ALWAYS, LOG_EXPOSURE, PROMOTED, MovingLayout
+from shelfwise.models.shelf_hmm.design.shelves import Shelves
 from shelfwise.models.shelf_hmm.terms.base import ColumnTerm
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
 
 _CELL = ("store", "date")
 _OF_THE_MODEL = {
     *("alpha", "beta", "tau", "rho", "transition", "sales", "store_parameters", "partial_correlation"),
-    *("population_mean", "population_scale", "inspected", "missing", "start", "usual_price", "store_shifts"),
+    *("population_mean", "population_scale", "inspected", "missing", "start", "usual_price", "store_offset"),
     *("state", "to_state", "demand_state", "threshold", "demand_covariate", "transition_covariate", "parameter_pair"),
 }
 
@@ -29,17 +31,27 @@ class Columns(NamedTuple):
     missing: Any
     start: Any
     stock: Any  # or None
+    promoted: Any  # 1.0 or 0.0
+    product: Any = None  # the number of each series' product, and of its store
+    store: Any = None
 
 
-def fixed_columns(layout: Layout, panel: Panel) -> Columns:
-    """As constants, for a model of several products."""
-    design = {name: pt.as_tensor(panel.columns[:, at].swapaxes(1, 2)) for name, (at, _) in layout.predictors.items()}
-    exposure = panel.exposure.astype(int if layout.family.has_trials else float)
-    inspected, missing, start = (
-        pt.as_tensor(x.astype(int)) for x in (panel.inspected, panel.observed == 0, panel.start)
+def add_shelves(layout: MovingLayout, shelves: Shelves) -> Columns:
+    """Add several products' series to the model in context, with their terms' columns as one `pm.Data`."""
+    cell, series = ("series", "date"), shelves.series
+    counts = pm.Data("counts", np.zeros(series.counts.shape), dims=cell)
+    counts.set_value(series.counts)  # pm.Data takes NaN only once it has been made
+    columns = pm.Data("columns", shelves.columns[:, :ALWAYS].mT, dims=(*cell, "column"))
+    return Columns(
+        counts,
+        exposure=pm.Data("exposure", np.exp(shelves.columns[:, LOG_EXPOSURE]), dims=cell),
+        design={name: columns[..., at] for name, (at, _) in layout.predictors.items()},
+        inspected=pm.Data("inspected", series.found.astype(int), dims=cell),
+        missing=pm.Data("missing", np.isnan(series.counts).astype(int), dims=cell),
+        start=pm.Data("start", series.start, dims="series"),
+        stock=pm.Data("units_to_sell", shelves.stock, dims=cell) if layout.encoding.stock_columns else None,
+        promoted=pm.Data("promoted", shelves.columns[:, PROMOTED], dims=cell),
     )
-    stock = panel.stock if layout.encoding.stock_columns else None
-    return Columns(panel.counts, pt.as_tensor(exposure), design, inspected, missing, start, stock)
 
 
 def data_values(layout: Layout, design: Design) -> dict[str, tuple[np.ndarray, tuple[str, ...]]]:
@@ -62,6 +74,8 @@ def data_values(layout: Layout, design: Design) -> dict[str, tuple[np.ndarray, t
             values = periods[term.name].astype(int if term.name in encoding.categories else float)
             found[_name_of(term.name, layout)] = values, _CELL
             found |= {"usual_price": (periods.usual["price"][:, 0], ("store",))} if term.name == "price" else {}
+    if isinstance(layout, MovingLayout) and layout.has_promotions:
+        found[PROMOTION] = periods[PROMOTION], _CELL
     if encoding.stock_columns:
         found["units_to_sell"] = panel.stock, _CELL
     return found | {
@@ -112,6 +126,7 @@ def add_columns(layout: Layout, design: Design) -> Columns:
     if exposure and exposure in design.periods.usual:
         relative /= design.periods.usual[exposure][0, 0]
     matrices = {name: matrix(columns) for name, (columns, _) in layout.predictors.items()}
-    return Columns(
-        counts, relative, matrices, data["inspected"], data["missing"], data["start"], data.get("units_to_sell")
-    )
+    promoted = pt.neq(data[PROMOTION], 0).astype(float) if PROMOTION in data else cells[..., 0]
+    evidence = data["inspected"], data["missing"], data["start"], data.get("units_to_sell")
+    store = pt.arange(counts.shape[0])
+    return Columns(counts, relative, matrices, *evidence, promoted, product=0 * store, store=store)

@@ -1,12 +1,6 @@
-"""The default priors, in tables. The paper's appendix, which holds its own, was not available.
+"""The priors of the paper's model, in tables. Its appendix, which holds its own, was not available."""
 
-The dynamics in these tables assume no kind of shop. Those of one grocer are in `learned_priors.json`, which
-`scripts/learn_priors.py` estimates from labels. A fit's priors lie between the two, by a weight that its sales set.
-"""
-
-import json
 import math
-from importlib.resources import files
 from typing import Any
 
 import numpy as np
@@ -31,8 +25,6 @@ DEFAULTS: dict[str, tuple[float | tuple[float, ...], float, float]] = {
     "stay_out_effect": (0.0, 3.0, 2.0),  # a delivery day may be all or nothing, and another in each store
     "bulk_share": (-5.5, 1.5, 0.3),
     "bulk_size": (2.2, 0.3, 0.1),
-    "drift_effect": (0.95, 0.01, 0.02),  # tight, since a level that is measured from the fitted mean understates it
-    "recent_effect": (0.8, 0.1, 0.03),  # at 1 or more a forecast would feed on its own errors
     "traffic_effect": (0.5, 0.15, 0.15),
     "stay_out_by_spell_length": (0.5, 0.2, 0.1),  # the odds of staying out grow as the square root of the days
     **{f"{move}_by_depletion": (0.0, 0.1, 0.1) for move in ("stay_out", "run_out")},
@@ -63,7 +55,7 @@ PAPER_SLOPES = {
     "transition_effect": ((2.0, 0.7), (0.5, 0.2)),
 }
 
-# A term added to stay_out says that restocking is not the overnight kind that was learned, so it has this sd and scale.
+# A term added to stay_out says that restocking may not be the usual overnight kind, so it has this sd and scale.
 FREE_STAY_OUT = (2.0, 0.5)
 
 STAY = {"day": 0.7, "hour": 0.98}  # how often demand is expected to stay in its state
@@ -71,29 +63,9 @@ BINOMIAL_EPSILON = 1e-5  # the paper's
 COUNT_EPSILON = {"day": 0.01, "hour": 0.03}
 CORRELATION_CONCENTRATION = 4.0  # eta of the LKJ prior
 
-LEARNED = json.loads(files(__package__).joinpath("learned_priors.json").read_bytes())
 
-# Many products together can bear looser dynamics than one: the least sd of a chain's mean, by what its block moves.
-CHAIN_SD = {"supply": 2.0, "_out": 0.7}
-GROCER_SD = 0.003  # in its place at a weight of 1, since the grocer's labels know more than any sales
-WIDEST = 3.0  # products may differ by so many times the sd of one product's prior; by the grocer's dynamics, once
-# A week has come round only twice or so, and a product's stores share its luck, which would pass for a season. So by
-# the week, products, categories and stores may differ from the chain's season by no more than these sds.
-SHARED_SEASON_SDS = (0.02, 0.04, 0.01)
-# Pooled, the moving level's two effects would gather every product's understatement, as above.
-UNPOOLED = ("level", "drift_effect", "recent_effect")
-
-
-def defaults_for(*, hourly: bool, depletion: bool, weight: float = 1.0) -> dict[str, Any]:
-    """`weight` of the way to the grocer's. Depletion changes what the other dynamics mean, so those need it."""
+def defaults_for(*, hourly: bool) -> dict[str, Any]:
     table: dict[str, Any] = DEFAULTS | (HOURLY if hourly else {})
     if hourly:
         table["run_out"] = table["run_out"][0] + HOURLY_RUN_OUT_STEP * np.array([-1, 1]), *table["run_out"][1:]
-    for block, learned in LEARNED["hour" if hourly else "day"]["priors"].items():
-        if block.endswith("_effect"):
-            table[block] = learned
-        elif depletion or block.endswith("_by_supply"):
-            table[block] = [
-                (1 - weight) * np.array(x) + weight * np.array(y) for x, y in zip(table[block], learned, strict=True)
-            ]
     return table

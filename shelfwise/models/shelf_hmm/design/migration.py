@@ -1,7 +1,7 @@
-"""Formats 1 to 3, which kept a list of columns and the names of signals where there are now terms."""
+"""The terms of saved fits that no new fit has; and formats 1 to 3, which kept columns and signals in place of terms."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -10,16 +10,43 @@ import numpy as np
 from shelfwise.data.calendar import Calendar
 from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding, Learned, States, by_store
 from shelfwise.models.shelf_hmm.design.settings import SIGNALS
-from shelfwise.models.shelf_hmm.terms import Covariate, Term
-from shelfwise.models.shelf_hmm.terms.base import State
+from shelfwise.models.shelf_hmm.terms import Covariate, Term, expected_demand
+from shelfwise.models.shelf_hmm.terms.base import Coefficient, State, preceding
 from shelfwise.models.shelf_hmm.terms.clock import Clock
 from shelfwise.models.shelf_hmm.terms.covariate import PRICE_STEP
 from shelfwise.models.shelf_hmm.terms.own_sales import OwnSales, UsualDay, daily_totals, first_totals
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS, Periods
 
 
+class MovingLevel(Term):
+    """The level in format 4: `drift` is the slow change since the fitted periods, and `recent` the fast one.
+
+    The default model's filter now follows both, and the fit's own coefficients apply to them.
+    """
+
+    key, follows_replicates = "drift", False
+
+    def steps(self, periods: Periods, state: State) -> State:
+        filtered, after = expected_demand.follow(periods, state)
+        usual, slow, fast = np.moveaxis(filtered.parts[..., :3], -1, 0)
+        return {"gaussians": after["gaussians"], "empty": after["empty"], "drift": usual + slow, "recent": fast}
+
+    def columns(self, periods: Periods, state: State) -> dict[str, np.ndarray]:
+        if "drift" in state:
+            return {name: state[name] for name in ("drift", "recent")}
+        return dict(zip(("drift", "recent"), expected_demand.saved_levels(state), strict=True))
+
+    def follow(self, periods: Periods, state: State) -> tuple[dict[str, np.ndarray], State]:
+        first, moved = self.columns(periods, state), self.steps(periods, state)
+        columns = {name: preceding(first[name], moved[name]) for name in first}
+        return columns, {**state, **moved, **{name: moved[name][:, -1:].copy() for name in first}}
+
+    def coefficients(self, labels: Sequence[str], states: Sequence[str]) -> Iterator[Coefficient]:
+        return (Coefficient(f"{label}_effect", None, "demand", at) for at, label in enumerate(labels))
+
+
 class Drift(OwnSales):
-    """What older fits have in place of `MovingLevel`: ln of the recent selling days' rate over the fitted days'."""
+    """The level in format 3: ln of the recent selling days' rate over the fitted days'."""
 
     follows_replicates = False
 

@@ -1,6 +1,6 @@
-"""One product's priors: the defaults that suit its terms, with the user's in place of some."""
+"""One product's priors under the paper's model: the defaults that suit its terms, with the user's in place of some."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -9,42 +9,30 @@ from scipy.special import logit
 
 from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
-from shelfwise.inference.hierarchy import Hyperpriors
 from shelfwise.inference.pooled_mode import SCALE_GRID, PopulationPrior, scale_log_density
 from shelfwise.models.shelf_hmm.design.default_priors import (
-    CHAIN_SD,
     FREE_STAY_OUT,
-    GROCER_SD,
     PAPER_SLOPES,
-    SHARED_SEASON_SDS,
     STAY,
-    UNPOOLED,
     WEEKDAY_SPREADS,
-    WIDEST,
     defaults_for,
 )
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.settings import SIGNALS
-from shelfwise.models.shelf_hmm.terms import Season
 from shelfwise.models.shelf_hmm.terms.book import TrueStock
 from shelfwise.models.shelf_hmm.terms.clock import Clock
 from shelfwise.models.shelf_hmm.terms.spell import SpellLength
 
 
 def default_priors(
-    layout: Layout,
-    level: float,
-    weekdays: Mapping[str, float] | None = None,
-    *,
-    paper: bool = False,
-    weight: float = 1.0,
+    layout: Layout, level: float, weekdays: Mapping[str, float] | None = None, *, paper: bool = False
 ) -> dict[str, Prior]:
     """The prior of each block's population mean, and of its `_scale` across stores.
 
-    `weekdays` has the effects, by label, that the stores' whole range shows. `weight` is on the grocer's dynamics.
+    `weekdays` has the effects, by label, that the stores' whole range shows.
     """
-    is_hourly, has_depletion = "night_stay_out" in layout.blocks, "stay_out_by_depletion" in layout.blocks
-    table, ranks = defaults_for(hourly=is_hourly, depletion=has_depletion, weight=weight), len(layout.demand_states)
+    is_hourly = "night_stay_out" in layout.blocks
+    table, ranks = defaults_for(hourly=is_hourly), len(layout.demand_states)
     daily, hourly = (_demand_moves(layout, STAY[period]) for period in ("day", "hour"))
     night, (lowest, highest) = np.log(daily / hourly), np.broadcast_to(table["run_out"][0], 2)
     run_out = np.linspace(lowest, highest, ranks) if ranks > 1 else np.array([(lowest + highest) / 2])
@@ -79,10 +67,13 @@ def default_priors(
     return priors
 
 
-def with_replacements(layout: Layout, defaults: Mapping[str, Prior], replaced: Mapping[str, Prior]) -> dict[str, Prior]:
+def with_replacements(
+    elements: Mapping[str, Sequence[str] | None], defaults: Mapping[str, Prior], replaced: Mapping[str, Prior]
+) -> dict[str, Prior]:
+    """Put the user's priors in place. `elements` has each variable's labels, or None if it is one number."""
     priors = {name: replaced.get(name, default) for name, default in defaults.items()}
     for name, prior in priors.items():
-        labels = layout.blocks[block := name.removesuffix("_scale")] or [block]
+        labels = elements[name] or [name]
         if prior.size not in (1, len(labels)):
             raise InputError(
                 f"The prior for {name!r} has {prior.size} values. Give one, or one for each of: {', '.join(labels)}."
@@ -90,7 +81,7 @@ def with_replacements(layout: Layout, defaults: Mapping[str, Prior], replaced: M
     for name, prior in replaced.items():
         whole, bracket, label = name.removesuffix("]").partition("[")
         if bracket:
-            labels = layout.blocks.get(whole.removesuffix("_scale")) or []
+            labels = list(elements.get(whole) or [])
             if label not in labels:
                 raise InputError(
                     f"There is no {name} to give a prior. Those of {whole} are: {', '.join(labels) or 'none'}."
@@ -111,25 +102,6 @@ def population_prior(layout: Layout, priors: Mapping[str, Prior]) -> PopulationP
         centre[where], spread[where] = priors[block].centre_and_spread()
         density[:, where] = _scale_log_density(priors[f"{block}_scale"])
     return PopulationPrior(centre, spread, density)
-
-
-def hyperpriors_of(
-    layout: Layout, plain: Mapping[str, Prior], grocer: Mapping[str, Prior], replaced: Collection[str]
-) -> tuple[Hyperpriors, Hyperpriors]:
-    """A chain's priors at weights of none and of all, from one product's. What the user has set is not pooled."""
-    blocks = [x.block for x in layout.coefficients]
-    own = {*UNPOOLED, *replaced, *(block for block in blocks if plain[block].family != "Normal")}
-    is_pooled = np.array([x.block not in own and f"{x.block}[{x.label}]" not in own for x in layout.coefficients])
-    least = [next((sd for x, sd in CHAIN_SD.items() if x in block), 0.0) for block in blocks]
-    shared = [x.block("demand") for x in layout.encoding.terms if isinstance(x, Season) and x.is_shared]
-
-    def of(prior: PopulationPrior, is_known: Any) -> Hyperpriors:
-        widest = np.where(is_pooled & ~is_known, WIDEST, 1) * [prior.spread, prior.spread / 2, prior.usual_scale]
-        widest[:, np.isin(blocks, shared) & is_pooled] = np.c_[SHARED_SEASON_SDS].T
-        return Hyperpriors(prior.centre, np.where(is_known, GROCER_SD, prior.spread.clip(least)), widest, is_pooled)
-
-    first, second = population_prior(layout, plain), population_prior(layout, grocer)
-    return of(first, np.False_), of(second, second.centre != first.centre)
 
 
 def _demand_moves(layout: Layout, stay: float) -> np.ndarray:

@@ -14,28 +14,32 @@ from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.design.default_priors import DEFAULTS
 from shelfwise.models.shelf_hmm.design.families import FAMILIES
+from shelfwise.models.shelf_hmm.design.hierarchy import is_positive
+from shelfwise.models.shelf_hmm.model import BETWEEN_STORES, BY_THE_HOUR, PRIORS
 from shelfwise.models.shelf_hmm.terms import Term
 from shelfwise.models.shelf_hmm.terms.depletion import Depletion
-from shelfwise.models.shelf_hmm.terms.drift import MovingLevel
 from shelfwise.models.shelf_hmm.terms.supply import Supply
 from shelfwise.models.shelf_hmm.terms.traffic import Traffic
 
 # Each has a setting
-SIGNALS = {"drift": MovingLevel(), "traffic": Traffic(), "depletion": Depletion(), "supply": Supply()}
+SIGNALS = {"traffic": Traffic(), "depletion": Depletion(), "supply": Supply()}
 # How a model differs from the one that its terms make. A "given" likelihood is in a pm.Model that no class can rebuild.
 Changes = Literal["nothing", "priors", "likelihood", "given likelihood"]
+_OF_OLD_DRIFT = ("drift_effect", "recent_effect")
 _CHOICES = {
     "emission": ("auto", *FAMILIES),
     "initial": ("equal", "stationary"),
     "covariance": ("diagonal", "full"),
-    **dict.fromkeys(("oos_state", "exposure", *SIGNALS, "bulk", "pool", "calibrate", "stock"), (None, True, False)),
+    **dict.fromkeys(
+        ("oos_state", "exposure", *SIGNALS, "drift", "bulk", "pool", "calibrate", "stock"), (None, True, False)
+    ),
     "paper": (True, False),
 }
 
 
 @dataclass(frozen=True, repr=False)
 class ShelfSettings(Model[Data, Result]):
-    states: int = 3
+    states: int | None = None
     _: KW_ONLY
     oos_state: bool | None = None
     epsilon: float | None = None
@@ -58,11 +62,13 @@ class ShelfSettings(Model[Data, Result]):
     terms: Sequence[Term] = ()
 
     def __post_init__(self) -> None:
-        require_whole("states", self.states, 1)
+        if self.states is not None:
+            require_whole("states", self.states, 1)
+            self._replace(states=int(self.states))
         for name, choices in _CHOICES.items():
             require_choice(name, getattr(self, name), choices)
         terms = _checked_terms(self.terms)
-        checked: dict[str, Any] = {"states": int(self.states), "terms": terms, "priors": _checked(self.priors, terms)}
+        checked: dict[str, Any] = {"terms": terms, "priors": _checked(self.priors, terms)}
         if self.epsilon is not None:
             require_share("epsilon", self.epsilon)
             checked["epsilon"] = float(self.epsilon)
@@ -86,7 +92,33 @@ class ShelfSettings(Model[Data, Result]):
     @property
     def has_oos_state(self) -> bool:
         """Whether the lowest state is the fixed empty one of equation 5."""
-        return self.states > 1 and self.oos_state is not False
+        return self.states != 1 and self.oos_state is not False
+
+    @property
+    def only_in_paper(self) -> str:
+        """Name a setting that only the paper's model has, and which so chooses it; or give "" if there is none."""
+        moved = {predictor for term in self.terms for predictor in term.predictors}
+        others = {name.partition("[")[0] for name in dict(self.priors)} - _default_models_priors(self.terms)
+        chosen = {
+            "paper=True": self.paper,
+            f"states={self.states}": self.states not in (None, 2),
+            "oos_state=False": self.oos_state is False,
+            "emission='binomial'": self.emission == "binomial",
+            "a covariate of the transitions": self.transition_covariates or "transition" in moved,
+            "initial='stationary'": self.initial == "stationary",
+            "covariance='full'": self.covariance == "full",
+            f"a prior for {min(others, default='')!r}": others,
+        }
+        return next((name for name, is_chosen in chosen.items() if is_chosen), "")
+
+    def takes_paper(self, columns: Collection[str]) -> bool:
+        """Say whether a table with these columns, all filled in, is fitted by the paper's model."""
+        has_tickets = "tickets" in columns and "store_tickets" in columns
+        return bool(self.only_in_paper) or (has_tickets and self.prefers_binomial(columns))
+
+    def prefers_binomial(self, columns: Collection[str]) -> bool:
+        """Say whether the binomial is to be chosen, if the tickets allow it."""
+        return self.emission == "auto" and not self.bulk and not self.drift and not self.uses_stock(columns)
 
     @property
     def pools(self) -> bool:
@@ -106,13 +138,17 @@ class ShelfSettings(Model[Data, Result]):
         raise NotImplementedError
 
     def to_json(self) -> dict[str, Any]:
-        return super().to_json() | {"terms": [term.to_json() for term in self.terms]}
+        return super().to_json() | {"terms": [term.to_json() for term in self.terms], "format": 5}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
         terms = [Term.from_json(term) for term in saved.get("terms", ())]
         stock = saved.get("stock", False)  # a fit from before this setting used none
-        return super().from_json({**saved, "terms": terms, "stock": stock})
+        saved = {**saved, "terms": terms, "stock": stock}
+        if saved.pop("format", None) is None:  # up to format 4, three states were the default, and drift was a term
+            saved["states"] = None if saved["states"] == 3 else saved["states"]
+            saved["priors"] = {name: x for name, x in saved["priors"].items() if not name.startswith(_OF_OLD_DRIFT)}
+        return super().from_json(saved)
 
 
 def _checked_terms(given: Any) -> tuple[Term, ...]:
@@ -126,9 +162,18 @@ def _checked_terms(given: Any) -> tuple[Term, ...]:
     return terms
 
 
+def _default_models_priors(terms: Sequence[Term]) -> set[str]:
+    names = {*PRIORS, *BETWEEN_STORES, *BY_THE_HOUR["means"], "product_sd", "category_sd", "day_shape_effect_scale"}
+    for term in terms:
+        names |= {term.block(on) for on in term.predictors}
+        names |= {f"{term.block(on)}_scale" for on in term.predictors if term.differs_by(on)}
+    return names
+
+
 def _checked(priors: Any, terms: Sequence[Term]) -> tuple[tuple[str, Prior], ...]:
     blocks = [*DEFAULTS, *(term.block(predictor) for term in terms for predictor in term.predictors)]
     supports: dict[str, Support] = dict.fromkeys(blocks, "real")
     supports |= {f"{block}_scale": "positive" for block in blocks}
+    supports |= {name: "positive" if is_positive(name) else "real" for name in _default_models_priors(terms)}
     wholes = {name: str(name).partition("[")[0] for name in dict(priors or {})}
     return checked_priors(priors, supports | {name: supports[x] for name, x in wholes.items() if x in supports})

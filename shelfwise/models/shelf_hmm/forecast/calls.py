@@ -21,8 +21,9 @@ from shelfwise.data.readers.future import FutureSource, every_label, read_future
 from shelfwise.data.readers.joining import concerns, of_products, read_later, with_cut_stores
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import Sales, with_text_keys
-from shelfwise.inference.sampling import require_whole, resolve_seed
+from shelfwise.inference.sampling import require_whole, resolve_seed, seed_for
 from shelfwise.inference.summaries import summary_table
+from shelfwise.models.shelf_hmm.backends.moving import MovingBackend, Paths
 from shelfwise.models.shelf_hmm.design.what_if import with_values
 from shelfwise.models.shelf_hmm.forecast import forecasts
 from shelfwise.models.shelf_hmm.forecast.holidays import with_closures
@@ -199,14 +200,22 @@ class Forecasting(ShelfPosterior):
         held = [
             x.key for x in self.data.encoding.terms if x.has_memory and x not in moving and "demand" in x.predictors
         ]
+        if getattr(backend.layout, "drift", False):
+            held.insert(0, "drift")
         if held:
             message = f"{', '.join(held)} stays as it was in both scenarios, and takes up part of any lasting effect."
             warnings.warn(f"{self.name}: {message} For a contrast, fit without it.", DataWarning, stacklevel=2)
         own = [self.parameters.of_store(store) for store in self.stores]
         theta = np.stack([x[in_proportion(np.full(len(x), 1 / len(x)), draws)] for x in own], axis=1)
-        _, _, _, empty, demand, sales = np.stack(
-            [replay(np.random.default_rng(seed), backend, theta, x, moving) for x in designs], axis=1
-        )
+        backends = [backend, backend]
+        if isinstance(backend, MovingBackend):  # each shelf has the level and the effects that its sales showed
+            rng = np.random.default_rng(seed_for(seed, "parts"))
+            parts = backend.as_fitted(rng, theta.swapaxes(0, 1), fitted)
+            backends = [Paths(backend.layout, rng, parts) for _ in designs]
+        cases = [
+            replay(np.random.default_rng(seed), x, theta, y, moving) for x, y in zip(backends, designs, strict=True)
+        ]
+        _, _, _, empty, demand, sales = np.stack(cases, axis=1)
         demand, sales = demand * self.units_per_count, sales * self.units_per_count
         found = {"demand": demand, "sales": sales, "lost": demand - sales, "periods_out": empty * fitted.informative}
         coords = {"case": ["baseline", "scenario"], "store": self.stores, "date": fitted.periods.dates}

@@ -66,6 +66,7 @@ def _draw_series(
     draws: np.ndarray,
     belief: np.ndarray,
     log_weight: np.ndarray,
+    gaussians: np.ndarray,
     states: States,
     scenarios: Design,
     count: int,
@@ -77,7 +78,9 @@ def _draw_series(
     moving = [term for term in backend.layout.encoding.terms if term.has_memory and not term.others]
     states = map_states(itemgetter(0 * which), states)
     scenario = rng.permutation(np.arange(count) * len(scenarios.periods.stores) // count)
-    paths = draw_paths(rng, backend, draws[which].astype(float), scenarios, scenario, states, moving, belief[which])
+    paths = draw_paths(
+        rng, backend, draws[which].astype(float), scenarios, scenario, states, moving, belief[which], gaussians
+    )
     return paths._replace(state=np.where(belief[which].any(axis=1, keepdims=True), paths.state, -1))
 
 
@@ -105,8 +108,11 @@ def forecast(
     def tasks() -> Tasks:
         for j in by_series:
             (store, product), states = names[j], map_states(itemgetter([j]), filters.term_states)
-            own = filters.draws[j], filters.state.belief[j], filters.state.log_weight[j], states, outlook.of_series(j)
-            yield product, (filters.backend, *own, count, seed_for(seed_for(seed, product), store))
+            own = filters.draws[j], filters.state.belief[j], filters.state.log_weight[j], filters.gaussians[j]
+            yield (
+                product,
+                (filters.backend, *own, states, outlook.of_series(j), count, seed_for(seed_for(seed, product), store)),
+            )
 
     if workers is None or filters.backend.graph_of:  # a graph would be compiled again for every task
         workers = Workers(1, 1, None)

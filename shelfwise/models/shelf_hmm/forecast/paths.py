@@ -35,11 +35,12 @@ def draw_paths(
     states: States,
     moving: Collection[Term],
     belief: np.ndarray | None = None,
+    gaussians: np.ndarray | None = None,
 ) -> Paths:
     """A path for each row of `theta`, (n, K), in one of the design's `series`.
 
     The `moving` terms follow each path's own sales, from its `states`. The other terms keep the design's columns.
-    `belief`, (n, S), is of the period before. Without it each series begins afresh at its `start`.
+    `belief`, (n, S), is of the period before, as are the series' `gaussians`. Without them each series begins afresh at its `start`.
     """
     encoding, (count, _), steps = backend.layout.encoding, theta.shape, len(design.periods.numbers)
     placed = zip(encoding.names, encoding.terms, encoding.labels, encoding.slices, strict=True)
@@ -53,6 +54,7 @@ def draw_paths(
         return np.asarray((for_states.random((count, 1)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1))
 
     state = choose(belief)
+    backend = backend.along_paths(rng, theta, gaussians, state)
     for stretch in np.split(np.arange(steps), steps if moving else 1):
         own = design.take(series, slice(stretch[0], stretch[-1] + 1))
         for name, term, labels, where in followed:
@@ -84,6 +86,7 @@ def draw_at_once(
     rng: np.random.Generator, backend: Backend, theta: np.ndarray, design: Design
 ) -> tuple[np.ndarray, ...]:
     """States and counts, both (J, T), for parameters (J, K), with every term's columns as they are."""
+    backend = backend.along_paths(rng, theta, None, np.ones(len(theta), int))
     chains, (stores, steps) = backend.chains(theta[:, None], design), design.panel.counts.shape
     path = draw_states(chains, design.panel.start, rng.random((stores, steps)))
     return path, backend.draw(

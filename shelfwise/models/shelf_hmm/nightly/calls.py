@@ -11,7 +11,7 @@ from shelfwise.data.output import PathLike, as_path
 from shelfwise.data.readers.amounts import PerSeries, per_series
 from shelfwise.data.readers.joining import read_later
 from shelfwise.data.readers.sales import SalesSource
-from shelfwise.models.shelf_hmm.design.chain_level import ChainLevel
+from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.nightly import scoring
 from shelfwise.models.shelf_hmm.nightly.folder import FolderInMemory, ShelfFolder
 from shelfwise.models.shelf_hmm.nightly.unreported import UNREPORTED, last_known

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.batch.folder import NIGHTS_KEPT, FitsFolder, sole_use
+from shelfwise.core import fit_file
 from shelfwise.data.activity import NO_ACTIVITY
 from shelfwise.data.availability.schedule import Schedule
 from shelfwise.data.calendar import Calendar
@@ -21,11 +22,11 @@ from shelfwise.data.output import write_bytes
 from shelfwise.data.tables import COUNTS, KEYS
 from shelfwise.kernels.chains import FilterState
 from shelfwise.kernels.shelf.arrays import Structure
-from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
-from shelfwise.models.shelf_hmm.design.chain_level import ChainLevel
+from shelfwise.models.shelf_hmm.backends.moving import backend_of
+from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding
-from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.migration import read_encoding, read_states
+from shelfwise.models.shelf_hmm.design.moving_layout import layout_of
 from shelfwise.models.shelf_hmm.nightly.doubts import last_before_jump
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods
@@ -44,7 +45,7 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
         """Keep them, to be written with others of their kind."""
         waiting = self._waiting[filters.kind]
         waiting.append(filters)
-        if sum(other.draws.nbytes for other in waiting) >= _FILE_BYTES:
+        if sum(other.draws.nbytes + other.gaussians.nbytes for other in waiting) >= _FILE_BYTES:
             self._flush(filters.kind)
 
     def commit(self) -> None:
@@ -64,7 +65,12 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
         }
         schedule = {"schedule": filters.schedule.mode, **filters.schedule.arrays}
         terms = {(term, key): x for term, own in filters.term_states.items() for key, x in own.items()}
-        state = {"anchor": filters.anchor, **filters.state._asdict(), "terms": json.dumps(list(terms))}
+        state = {
+            "anchor": filters.anchor,
+            **filters.state._asdict(),
+            "gaussians": filters.gaussians,
+            "terms": json.dumps(list(terms)),
+        }
         state |= {f"term_{at}": x for at, x in enumerate(terms.values())}  # a user's names stay out of the archive's
         self.write_arrays(name, "state", {**state, **frames, **schedule})
 
@@ -110,13 +116,16 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
     def keep_chain(self, chain: ChainLevel | None) -> None:
         self.index["pooled"] = chain is not None
         if chain is not None:
-            write_bytes(self.path / "chain.json", json.dumps(chain.to_json()).encode(), like=self.index_path)
+            write_bytes(self.path / "chain.nc", fit_file.encode(*chain.file_contents()), like=self.index_path)
+            self.index["chain"] = "chain.nc"
 
     def read_chain(self) -> ChainLevel | None:
         if not self.index.get("pooled"):
             return None
+        path = self.path / ("chain.nc" if "chain" in self.index else "chain.json")  # format 4 has the latter
         try:
-            return ChainLevel.from_json(json.loads((path := self.path / "chain.json").read_bytes()))
+            contents = fit_file.read(path) if path.suffix == ".nc" else (json.loads(path.read_bytes()), {})
+            return ChainLevel.restore(*contents)
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(
                 f"{path}: this is missing or damaged. Run `shelfwise detect` again to rebuild it."
@@ -161,12 +170,16 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
             terms = read_states(encoding, series["store"], saved)
         if "units_per_count" not in series:
             series["units_per_count"] = self._units_per_count(series["product"], encoding)
-        product, layout = coding.get("graph_of"), Layout(Structure(**coding["structure"]), encoding)
+        product, layout = (
+            coding.get("graph_of"),
+            layout_of(Structure(**coding["structure"]), encoding, coding.get("drift")),
+        )
         return Filters(
-            self[product].parameters.backend if product else KernelBackend(layout),
+            self[product].parameters.backend if product else backend_of(layout),
             saved["draws"],
             int(saved["anchor"]),
             FilterState(*(saved[key] for key in FilterState._fields)),
+            saved.get("gaussians", np.zeros((len(series), 2, 1, 0))),
             series.filter(_OF_A_SERIES),
             recent,
             schedule,

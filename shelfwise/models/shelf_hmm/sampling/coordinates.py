@@ -20,28 +20,8 @@ _PROBES, _CLIMBS = 100, 4
 
 
 def coordinates(posterior: Posterior, data: ShelfData) -> WhitenedGroups:
-    if data.shifts is not None:
-        posterior = _Shifted(posterior, data.shifts)
     arguments = posterior, list(data.layout.blocks), "store_parameters", data.mode, data.population_prior
     return RidgeCoordinates(data, *arguments) if "log_gap" in data.layout.blocks else WhitenedGroups(*arguments)
-
-
-class _Shifted(Posterior):
-    """With the stores' parameters measured from what the chain adds to each, as the mode is."""
-
-    def __init__(self, posterior: Posterior, shifts: np.ndarray) -> None:
-        vars(self).update(vars(posterior))
-        self._whole, self._shift = posterior, np.zeros(posterior.size)
-        self._shift[posterior.positions["store_parameters"]] = shifts
-
-    def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        return self._whole.log_density(point + self._shift)
-
-    def constrain(self, points: np.ndarray) -> dict[str, np.ndarray]:
-        return self._whole.constrain(points + self._shift)
-
-    def unconstrain(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
-        return np.asarray(self._whole.unconstrain(draws) - self._shift)
 
 
 def of_changed_model(model: pm.Model, data: ShelfData) -> Density:

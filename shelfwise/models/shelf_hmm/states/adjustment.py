@@ -1,4 +1,4 @@
-"""What a chain's inspections change in each of its fits. `calibration.py` estimates it."""
+"""What inspections changed in a fit of format 3 or 4, which it keeps. They now enter the likelihood alone."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

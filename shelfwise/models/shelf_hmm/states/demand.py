@@ -15,10 +15,10 @@ from shelfwise.models.shelf_hmm.backends.base import demand_mix
 from shelfwise.models.shelf_hmm.states.baskets import Basket
 from shelfwise.models.shelf_hmm.states.parameters import StoreView, store_views
 from shelfwise.models.shelf_hmm.states.tables import PeriodTables, empty_path
-from shelfwise.models.shelf_hmm.terms.drift import MovingLevel
 from shelfwise.models.shelf_hmm.terms.own_sales import by_day
 
 DEMAND = ["date", "store", "product", "sold", "lost", "demand", "p_oos", "status", "lower_bound"]  # as in demand.csv
+_PATHS = 400  # behind an interval, where the filter runs under one vector of parameters
 _FEW_DRAWS = 50  # enough for means alone
 
 
@@ -91,9 +91,10 @@ class DemandTables:
         """
         parameters, design = self.tables.parameters, self.tables.encoded.design
         backend, periods = parameters.backend, design.periods
-        if backend.layout.family.has_trials or MovingLevel() not in backend.layout.encoding.terms:
+        layout = backend.layout
+        if layout.family.has_trials or not (getattr(layout, "drift", False) or "recent_effect" in layout.blocks):
             return 1.0
-        theta = {j: parameters.of_store(x).mean(axis=0, keepdims=True) for j, x in enumerate(periods.stores)}
+        theta = {j: parameters.for_filter(x).mean(axis=0, keepdims=True) for j, x in enumerate(periods.stores)}
         sums = np.zeros((2, *periods.counts.shape))
         for j, chains in backend.each_series(theta, design):
             stocked = 1 - smooth(chains, 0, design.panel.start[j]).smoothed[0, 0]
@@ -137,10 +138,11 @@ class DemandTables:
     ) -> np.ndarray:
         """A `total` over periods needs whole paths of states. One period's own interval does not."""
         if total is not None:
-            which = view.in_proportion(len(view.draws))
+            which = view.in_proportion(len(view.draws) if len(view.draws) > 1 else _PATHS)
             return bounds(total(self._draw(view, which, empty_path(view, which, rng), rng)), interval)
         empty = view.states("smoothed")[:, 0]
-        return bounds(self._draw(view, np.arange(len(empty)), empty, rng), interval, view.weights("smoothed"))
+        which = np.arange(len(empty)) if len(empty) > 1 else np.zeros(_PATHS, int)
+        return bounds(self._draw(view, which, empty[which], rng), interval, view.weights("smoothed"))
 
     def _draw(self, view: StoreView, which: np.ndarray, empty: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Demand under some of the draws, (n, rows), given whether the shelf was `empty`, or the chance of that."""
@@ -167,7 +169,7 @@ class DemandTables:
         self, view: StoreView, which: np.ndarray, state: np.ndarray | int, at: np.ndarray, uniforms: np.ndarray | float
     ) -> np.ndarray:
         """As `kernels.counts.beyond`, (2, n, period). Bulk purchases count in the mean, and not in the shape."""
-        panel, has_shape = view.design.panel, bool(self.tables.parameters.backend.layout.family.parameters)
+        panel, shape = view.design.panel, self.tables.parameters.backend.shape(view.draws[None], view.design)
         mean = view.chains.rate[0, which[:, None], state, at] * panel.exposure[0, at]
-        given = panel.counts[0, at], mean, np.exp(view.draws[which, -1:]) if has_shape else np.inf, uniforms
+        given = panel.counts[0, at], mean, shape[0, which[:, None], at], uniforms
         return beyond(*(x.flatten() for x in np.broadcast_arrays(*given))).reshape(2, *mean.shape)

@@ -56,6 +56,7 @@ class Filters:
     draws: np.ndarray  # (J, D, K) of float32
     anchor: int
     state: FilterState
+    gaussians: np.ndarray  # at the anchor, as in `kernels.switching`
     # product, store, converged and units_per_count; and at the anchor price, last_sale, lost_so_far and promoted_for
     series: pd.DataFrame
     recent: pd.DataFrame  # SERIES, date, FINDING, the FLAGS and the encoding's columns, after the anchor
@@ -67,17 +68,20 @@ class Filters:
     @classmethod
     def starting(cls, parameters: Parameters, series: pd.DataFrame, schedule: Schedule, anchor: int) -> Iterator[Self]:
         """For some `series` of one product, before their first row."""
-        backend, is_new = parameters.backend, ~series["store"].isin(parameters.fitted).to_numpy()
+        backend, is_new = parameters.backend, np.array([parameters.needs_weights(x) for x in series["store"]], bool)
         recent = pd.DataFrame({SERIES: np.empty(0, int), "date": np.empty(0, "datetime64[ns]"), FINDING: np.nan})
         for kind in np.unique(is_new).tolist():
             chosen = series[is_new == kind].assign(price=np.nan).reset_index(drop=True)
-            draws = np.stack([parameters.of_store(store) for store in chosen["store"]]).astype(np.float32)
+            draws = np.stack([parameters.for_filter(store) for store in chosen["store"]]).astype(np.float32)
             state, own = not_begun(draws, len(backend.layout.states), is_new=kind), np.flatnonzero(is_new == kind)
             terms, curve = (
                 backend.layout.encoding.starting(chosen["store"]),
                 parameters.adjustment._replace(shifts={}),
             )
-            yield cls(backend, draws, anchor, state, chosen, recent, schedule.take(own), NO_ACTIVITY, terms, curve)
+            gaussians = backend.first_gaussians(draws)
+            yield cls(
+                backend, draws, anchor, state, gaussians, chosen, recent, schedule.take(own), NO_ACTIVITY, terms, curve
+            )
 
     @property
     def encoding(self) -> Encoding:
@@ -89,6 +93,7 @@ class Filters:
         return {
             "encoding": self.encoding.to_json() | {"learned": {}},
             "structure": self.backend.layout.structure._asdict(),
+            "drift": getattr(self.backend.layout, "drift", None),
             "graph_of": self.backend.graph_of,
             **{name: x for name, x in self.adjustment._asdict().items() if name != "shifts"},
         }
@@ -109,6 +114,7 @@ class Filters:
             parts[0],
             draws=np.concatenate([filters.draws for filters in parts]),
             state=FilterState(*map(np.concatenate, zip(*(filters.state for filters in parts), strict=True))),
+            gaussians=np.concatenate([filters.gaussians for filters in parts]),
             term_states=map_states(lambda *own: np.concatenate(own), *(filters.term_states for filters in parts)),
             series=pd.concat([filters.series for filters in parts], ignore_index=True),
             recent=stacked(recent),
@@ -150,7 +156,8 @@ class Filters:
         term_states = self.encoding.fill(design, self.term_states, within=slice(1, keep + 1))
         self.encoding.fill(design, term_states, within=slice(keep + 1, None))
         state = FilterState(*(array.copy() for array in self.state))
-        states, lost = self.backend.filter(self.draws, design, state, keep)
+        gaussians = self.gaussians.copy()
+        states, lost = self.backend.carry_on(self.draws, design, state, gaussians, keep)
         lost = lost * self.series[["units_per_count"]].to_numpy()
 
         series, _ = cells = rows[SERIES].to_numpy(), calendar.number(rows["date"]) - self.anchor
@@ -184,6 +191,7 @@ class Filters:
             anchor=anchor,
             term_states=term_states,
             state=state if keep else self.state,
+            gaussians=gaussians,
             series=self.series.assign(**at_anchor),
             recent=window[numbers > anchor].reset_index(drop=True),
             schedule=self.schedule.follow(passed, passed[SERIES].to_numpy(), activity, rule.schedule)[1],

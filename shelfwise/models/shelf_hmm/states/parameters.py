@@ -15,6 +15,7 @@ from shelfwise.inference.correlation import correlation_factor
 from shelfwise.inference.draws import joined, thinned
 from shelfwise.kernels.chains import Chains, Smoothed, smooth
 from shelfwise.models.shelf_hmm.backends.base import Backend
+from shelfwise.models.shelf_hmm.backends.moving import MovingBackend
 from shelfwise.models.shelf_hmm.design.encoding import Design, EncodedRows
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 
@@ -43,6 +44,16 @@ class Parameters:
         draws = draws + self.adjustment.shift_of(self.backend.layout.labels) if self.adjustment.shifts else draws
         return np.asarray(draws.astype(np.float32), float)
 
+    def for_filter(self, store: str, most: int = _DRAWS) -> np.ndarray:
+        """Give the draws under which a store's sales are filtered, rounded in the same way."""
+        if isinstance(self.backend, MovingBackend):
+            return np.asarray(self.backend.summarised(self.of_store(store)).astype(np.float32), float)
+        return self.of_store(store, most)
+
+    def needs_weights(self, store: str) -> bool:
+        """Say whether those are the population's draws, to be weighted by the store's sales."""
+        return store not in self.fitted and not isinstance(self.backend, MovingBackend)
+
     def _draws(self, store: str, most: int) -> np.ndarray:
         if store in self.fitted:
             return thinned(self.theta[:, :, self.fitted[store]], most)
@@ -52,6 +63,8 @@ class Parameters:
                 "parameters for it. Leave it out, or fit again with it."
             )
         rng = np.random.default_rng([self.seed, zlib.crc32(store.encode())])
+        if isinstance(self.backend, MovingBackend):
+            return self.backend.for_new_store(joined(self.posterior, _DRAWS), rng)
         mean, scale = self._population(""), self._population("_scale")
         chosen, size = np.arange(_DRAWS) % len(mean), mean.shape[1]
         noise = rng.standard_normal((chosen.size, size))
@@ -121,15 +134,24 @@ class StoreView(NamedTuple):
 
 
 def store_views(
-    parameters: Parameters, encoded: EncodedRows, wanted: np.ndarray, most: int | None = None
+    parameters: Parameters,
+    encoded: EncodedRows,
+    wanted: np.ndarray,
+    most: int | None = None,
+    *,
+    every_draw: bool = False,
 ) -> Iterator[StoreView]:
-    """A view of each store that has a `wanted` row, under at `most` so many of a fitted store's draws."""
+    """A view of each store that has a `wanted` row, under at `most` so many of a fitted store's draws.
+
+    Those are the ones that it is filtered under, unless `every_draw` of its posterior is asked for.
+    """
     (store_of_row, period_of_row), design = encoded.cells, encoded.design
     stores = design.periods.stores
-    draws = {j: parameters.of_store(stores[j], most or _DRAWS) for j in np.unique(store_of_row[wanted]).tolist()}
+    of_store = parameters.of_store if every_draw else parameters.for_filter
+    draws = {j: of_store(stores[j], most or _DRAWS) for j in np.unique(store_of_row[wanted]).tolist()}
     for j, chains in parameters.backend.each_series(draws, design):
         rows, found = np.flatnonzero(wanted & (store_of_row == j)), smooth(chains, 0, design.panel.start[j])
-        is_new = stores[j] not in parameters.fitted
+        is_new = parameters.needs_weights(stores[j])
         yield StoreView(j, rows, period_of_row[rows], design.take([j]), draws[j], chains, found, is_new)
 
 

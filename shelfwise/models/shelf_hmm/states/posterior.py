@@ -17,6 +17,7 @@ from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.readers.joining import with_labels
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
+from shelfwise.inference.bridge import Estimate
 from shelfwise.kernels.chains import smooth
 from shelfwise.kernels.shelf.arrays import NOT_INSPECTED
 from shelfwise.models.shelf_hmm.data import ShelfData, observations
@@ -44,7 +45,7 @@ class Detected(NamedTuple):
 
 
 class ShelfPosterior(Fit[ShelfData]):
-    adjustment = Adjustment()  # from the inspections of a whole chain
+    adjustment = Adjustment()  # of a fit that was saved with one
 
     def adjusted(self, adjustment: Adjustment) -> Self:
         other = copy.copy(self)
@@ -124,18 +125,23 @@ class ShelfPosterior(Fit[ShelfData]):
         of_counts = f"{self.emission.replace('_', ' ')} on {counts}" + (f", per {exposure}" if exposure else "")
         covariates = [term for term in encoding.terms if isinstance(term, Covariate)]
         of_the_paper = {on: [x.name for x in covariates if on in x.predictors] for on in ("demand", "transition")}
-        beyond = [name for name in SIGNALS if name in encoding.names] + ["bulk"] * self.data.layout.structure.bulk
-        beyond += ["stock"] * bool(encoding.stock_columns)
-        borrowed = ["the chain's level"] * (self.data.borrowed is not None)
-        borrowed += [f"{self.data.weight:.0%} of the grocer's dynamics"] if self.data.weight else []
+        layout = self.data.layout
+        added = {
+            "drift": getattr(layout, "drift", "drift" in encoding.names),
+            **{name: name in encoding.names for name in SIGNALS},
+            "bulk": layout.structure.bulk,
+            "stock": encoding.stock_columns,
+        }
+        beyond = [name for name, is_used in added.items() if is_used]
         return {
+            "model": "the default" if self.data.is_moving else "the paper's",
             "data": f"{len(self.stores)} stores by {calendar.period}, {first} to {last}",
             "emission": f"binomial, {counts} out of {exposure}" if self.emission == "binomial" else of_counts,
             "states": ", ".join(self.states),
             "covariates": ", ".join(of_the_paper["demand"]) or "none",
             "transition covariates": ", ".join(of_the_paper["transition"]) or "none",
             "beyond the paper": ", ".join(beyond) or "nothing",
-            **({"borrowed": ", and ".join(borrowed)} if borrowed else {}),
+            **({"fitted with": "the retailer's other products"} if self.data.is_pooled else {}),
             **({"added terms": ", ".join(map(repr, self.model.terms))} if self.model.terms else {}),
             **({"changed in PyMC": self.data.changes.removeprefix("given ")} if self.data.changes != "nothing" else {}),
             "inspections": str(int((self.data.design.panel.inspected != NOT_INSPECTED).sum()))
@@ -175,6 +181,16 @@ class ShelfPosterior(Fit[ShelfData]):
         blocks = counts.loc[list(self.data.layout.blocks)].query("sum > 0").itertuples()
         return ", ".join(name + f" ({some} of {size})" * (some < size) for name, some, size in blocks) or "nothing"
 
+    def log_marginal_likelihood(self, rng: np.random.Generator) -> Estimate:
+        if self.data.is_pooled:
+            raise InputError(
+                f"{self.name} was fitted with other products, and has no lmd of its own. Compare the fits of all of "
+                "them, or fit it alone."
+            )
+        if "recent_effect" in self.data.layout.blocks:
+            raise InputError(f"{self.name} was saved with another moving level, and so has no lmd. Fit it again.")
+        return super().log_marginal_likelihood(rng)
+
     def heldout_log_likelihood(self, data: SalesSource) -> tuple[pd.DataFrame, np.ndarray]:
         tables = self.tables(self.history(data))
         table, (design, cells, _) = observations(tables.table, tables.encoded, tables.wanted), tables.encoded
@@ -199,7 +215,7 @@ class ShelfPosterior(Fit[ShelfData]):
     @cached_property
     def parameters(self) -> Parameters:
         panel = self.data.design.panel
-        has_own = (panel.start < panel.counts.shape[1]) | self.data.needs_graph
+        has_own = (panel.start < panel.counts.shape[1]) | self.data.needs_graph | self.data.is_moving
         fitted = {self.stores[position]: int(position) for position in np.flatnonzero(has_own)}
         return Parameters(self.posterior, self.data.backend(self.draws(1)), fitted, self.run.seed, self.adjustment)
 

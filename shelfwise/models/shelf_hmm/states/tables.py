@@ -33,8 +33,11 @@ class PeriodTables:
     def keys(self) -> pd.DataFrame:
         return with_text_keys(self.table.loc[self.wanted, KEYS].reset_index(drop=True))
 
-    def tabulate(self, columns_of: Callable[[StoreView], Mapping[str, Any]], names: list[str]) -> pd.DataFrame:
-        parts = [columns_of(view) for view in store_views(self.parameters, self.encoded, self.wanted)]
+    def tabulate(
+        self, columns_of: Callable[[StoreView], Mapping[str, Any]], names: list[str], every_draw: bool = False
+    ) -> pd.DataFrame:
+        views = store_views(self.parameters, self.encoded, self.wanted, every_draw=every_draw)
+        parts = [columns_of(view) for view in views]
         return self.keys.assign(**{name: np.concatenate([part[name] for part in parts]) for name in names})
 
     def oos_probability(self, kind: str, interval: float | None) -> pd.DataFrame:
@@ -42,12 +45,21 @@ class PeriodTables:
 
         def columns(view: StoreView) -> dict[str, np.ndarray]:
             empty = np.minimum(view.states(kind)[:, 0], 1.0)
-            ends = () if interval is None else bounds(empty, interval, view.weights(kind))
-            plain = view.average(empty, kind).clip(0, 1), *ends
-            found = (self._adjustment(kind).calibrated(x, self._lift[view.position, view.periods]) for x in plain)
-            return dict(zip(("p_oos", "lower", "upper"), found, strict=False))
+            chance = view.average(empty, kind).clip(0, 1)
+            return {"p_oos": self._adjustment(kind).calibrated(chance, self._lift[view.position, view.periods])}
 
-        return self.tabulate(columns, ["p_oos"] if interval is None else ["p_oos", "lower", "upper"])
+        def ends(view: StoreView) -> dict[str, np.ndarray]:
+            assert interval is not None
+            plain = bounds(np.minimum(view.states(kind)[:, 0], 1.0), interval, view.weights(kind))
+            lower, upper = (
+                self._adjustment(kind).calibrated(x, self._lift[view.position, view.periods]) for x in plain
+            )
+            return {"lower": lower, "upper": upper}
+
+        table = self.tabulate(columns, ["p_oos"])
+        if interval is None:
+            return table
+        return table.join(self.tabulate(ends, ["lower", "upper"], every_draw=True)[["lower", "upper"]])
 
     def state_probabilities(self, kind: str) -> pd.DataFrame:
         require_choice("kind", kind, ("filtered", "smoothed"))

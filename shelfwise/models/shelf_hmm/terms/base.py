@@ -148,6 +148,12 @@ class Term:
         """The name of its coefficients in the posterior, and of their prior."""
         return f"{self.key}_effect" if predictor == "demand" else f"{predictor}_by_{self.key}"
 
+    def differs_by(self, predictor: str) -> Literal["shelf", "store"] | None:
+        """Say who has coefficients of their own in the default model: each shelf, each store, or neither."""
+        if self.is_built_in():
+            return None
+        return "shelf" if predictor == "demand" else "store"
+
     @property
     def key(self) -> str:
         return re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", type(self).__name__).lower()

@@ -7,10 +7,10 @@ import numpy as np
 from scipy.special import betainc, expit, gammaln, logit, softmax
 
 from shelfwise.core.priors import Prior
+from shelfwise.kernels import switching
 from shelfwise.kernels.shelf.arrays import FOUND_EMPTY, NOT_INSPECTED
-from shelfwise.models.shelf_hmm.terms import stock_filter
+from shelfwise.models.shelf_hmm.terms import expected_demand, stock_filter
 from shelfwise.models.shelf_hmm.terms.base import Coefficient, State, Term
-from shelfwise.models.shelf_hmm.terms.drift import MovingLevel
 from shelfwise.models.shelf_hmm.terms.ledger import CELLS, COUNTED, OPENING, Ledger, read_ledger
 from shelfwise.models.shelf_hmm.terms.periods import Periods
 from shelfwise.models.shelf_hmm.terms.stock_filter import CHANCES, DAILY, ONE_MORE, UNSEEN_DELIVERY, Filtered
@@ -24,7 +24,7 @@ _SCALES = {1.0: 0.6, 0.3: 0.2, 0.1: 0.1, 0.01: 0.1}  # and their prior chances: 
 
 class Tracked(NamedTuple):
     ledger: Ledger
-    mean: np.ndarray  # of demand, (series, period)
+    demand: switching.Filtered
     filtered: Filtered
     stock: np.ndarray  # the chance of each cell at closing, (series, period, cell), if it was asked for
     state: State
@@ -46,7 +46,7 @@ class TrueStock(Term):
         first = {"belief": belief, "ledger": opening, "memory": np.array([[1.0, 0.0]]), "splits_cells": 1.0}
         ledger = read_ledger(periods, opening.repeat(len(periods.stores), axis=0))[0]
         chances = _chances(ledger, periods.calendar.trading_days)
-        learned = MovingLevel().learn(periods) | first | chances
+        learned = expected_demand.learn(periods) | first | chances
         errors = ["all_gone", "failed_delivery"]
         if not ledger.correction.any():  # which would show the size of the small ones
             errors += ["loss", "gain"]
@@ -66,12 +66,12 @@ class TrueStock(Term):
         return float(np.exp(softmax(log_posterior) @ np.log(list(_SCALES))))
 
     def track(self, periods: Periods, state: State, *, with_stock: bool = False) -> Tracked:
-        cells, ledger, mean, after = _cells(periods, state)
+        cells, ledger, demand, after = _cells(periods, state)
         belief, memory = state["belief"].copy(), state["memory"].copy()
         chances = by_period(np.hstack([state[x] for x in CHANCES]), periods.calendar.trading_days)
-        kept = np.empty((*mean.shape, CELLS * with_stock))
+        kept = np.empty((*periods.counts.shape, CELLS * with_stock))
         found = stock_filter.follow(cells, chances, belief, memory, kept)
-        return Tracked(ledger, mean, Filtered(*found), kept, {**after, "belief": belief, "memory": memory})
+        return Tracked(ledger, demand, Filtered(*found), kept, {**after, "belief": belief, "memory": memory})
 
     def follow(self, periods: Periods, state: State) -> tuple[dict[str, Any], State]:
         if not periods.records:  # as in a forecast
@@ -117,10 +117,11 @@ def by_period(chances: np.ndarray, days: float) -> np.ndarray:
     return found
 
 
-def _cells(periods: Periods, state: State) -> tuple[np.ndarray, Ledger, np.ndarray, State]:
+def _cells(periods: Periods, state: State) -> tuple[np.ndarray, Ledger, switching.Filtered, State]:
     """What `stock_filter.follow` takes, and the state after it but for the filter's own."""
-    (mean, after), (ledger, memory) = MovingLevel().expected(periods, state), read_ledger(periods, state["ledger"])
-    count, shape, mean = periods.counts, state["shape"], mean.clip(1e-9)
+    demand, after = expected_demand.follow(periods, state)
+    ledger, memory = read_ledger(periods, state["ledger"])
+    count, shape, mean = periods.counts, demand.shape, demand.demand.clip(1e-9)
     log_exactly = gammaln(count + shape) - gammaln(shape) - gammaln(count + 1)
     log_exactly -= shape * np.log1p(mean / shape) + count * np.log1p(shape / mean)
     exactly = np.exp(log_exactly).clip(1e-100)
@@ -135,4 +136,4 @@ def _cells(periods: Periods, state: State) -> tuple[np.ndarray, Ledger, np.ndarr
     chances[1:] *= np.where(is_empty, MISREAD, 1)
     chances[0] *= np.where((periods.found != FOUND_EMPTY) & (periods.found != NOT_INSPECTED) & (count == 0), MISREAD, 1)
     cells = np.array([ledger.step, ledger.cell, ledger.delivered, ledger.sold, ledger.news, *chances])
-    return cells, ledger, mean, {**after, "ledger": memory}
+    return cells, ledger, demand, {**after, "ledger": memory}

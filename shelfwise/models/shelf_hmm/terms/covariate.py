@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -68,6 +68,11 @@ class Covariate(ColumnTerm):
             predictor, rows = of_the_paper.get(on, (on, [(self.block(on), "")]))
             for row, (block, suffix) in enumerate(rows):
                 yield from (Coefficient(block, label + suffix, predictor, at, row) for at, label in enumerate(labels))
+
+    def differs_by(self, predictor: str) -> Literal["shelf", "store"] | None:
+        if predictor != "demand":
+            return "store"
+        return None if self.name in ("hour", "month") else "shelf"  # those have too many columns for the filter
 
     def block(self, predictor: str) -> str:
         return "effect" if predictor == "demand" else f"{predictor}_effect"

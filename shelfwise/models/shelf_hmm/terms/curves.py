@@ -4,8 +4,8 @@ Wave k has 1 / k of the first one's size. With Normal coefficients that is the e
 Loève), and its columns are nearly orthogonal, which keeps sampling easy.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from shelfwise.core.priors import Prior
 from shelfwise.data.errors import InputError
 from shelfwise.data.parsing.headers import snake_case
 from shelfwise.inference.sampling import require_whole
-from shelfwise.models.shelf_hmm.terms.base import ColumnTerm, State, Term
+from shelfwise.models.shelf_hmm.terms.base import Coefficient, ColumnTerm, State, Term
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS, Levels, Periods
 
 _MARGIN = 0.1  # a cosine is flat at its ends, so those lie this share of the range beyond the fitted values
@@ -28,6 +28,9 @@ class _Waves(Term):
         require_whole("waves", waves, 1)
         self.on, self.waves = on, int(waves)
         self.check()
+
+    def differs_by(self, predictor: str) -> Literal["shelf", "store"] | None:
+        return "store"
 
     def _span(self, values: np.ndarray) -> dict[str, Any]:
         """The range of the fitted values, and the mean that each cosine has over them."""
@@ -108,11 +111,35 @@ class Season(_Waves):
     Season(on='demand', waves=2)
     """
 
-    is_shared = False  # whether products that are pooled have little season of their own
-
     def __init__(self, on: str | Sequence[str] = "demand", *, waves: int = 4) -> None:
         super().__init__(on, waves)
 
     def columns(self, periods: Periods, state: State) -> dict[str, np.ndarray]:
         angle = 2 * np.pi * ((periods.dates.to_numpy() - np.datetime64("2000-01-01")) / _YEAR)
         return {f"{f.__name__} {k}": f(k * angle) / k for k in range(1, self.waves + 1) for f in (np.cos, np.sin)}
+
+
+class DefaultSeason(Season):
+    """The season that a long history gets unasked, which is the same in all a product's stores."""
+
+    key = "season"
+    is_shared = False  # whether a product has its category's season, and none of its own
+
+    def differs_by(self, predictor: str) -> None:
+        return None
+
+
+class DayShape(Term):
+    """Slow waves over the opening hours, by which one shelf's day may differ from its product's."""
+
+    scale_prior = Prior("LogNormal", mu=np.log(0.1), sigma=0.7)
+
+    def columns(self, periods: Periods, state: State) -> dict[str, np.ndarray]:
+        share = (periods.calendar.slots(periods.numbers)[1] + 0.5) / periods.calendar.periods_per_day
+        return {f"wave {k}": np.cos(np.pi * k * share) for k in (1, 2)}
+
+    def coefficients(self, labels: Sequence[str], states: Sequence[str]) -> Iterator[Coefficient]:
+        return iter(())  # the product has an effect for each hour
+
+    def differs_by(self, predictor: str) -> Literal["shelf"]:
+        return "shelf"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from shelfwise.models.shelf_hmm.terms.base import State
-from shelfwise.models.shelf_hmm.terms.own_sales import OwnSales, UsualDay, by_day, days_silent, known_counts
+from shelfwise.models.shelf_hmm.terms.own_sales import FEW_UNITS, OwnSales, UsualDay, by_day, days_silent, known_counts
 from shelfwise.models.shelf_hmm.terms.periods import Periods
 
 _USUALLY_SILENT = 0.1
@@ -34,14 +34,56 @@ class Supply(OwnSales):
         return {"weight": usual.surprise, "is_peer": usual.has_sold, "days_silent": 0}
 
     def follow(self, periods: Periods, state: State) -> tuple[dict[str, np.ndarray], State]:
-        silent, products = days_silent(periods, state), np.unique(periods.products, return_inverse=True)[1]
+        silent = days_silent(periods, state)
         weight = state["weight"] * state["is_peer"] * (periods.exposure > 0) * (silent < _GIVEN_UP)
         excess = weight * (np.minimum(silent, 1.0) ** 2 - _USUALLY_SILENT)
-
-        def of_others(values: np.ndarray) -> np.ndarray:
-            totals = np.zeros((products.max(initial=0) + 1, values.shape[1]))
-            np.add.at(totals, products, values)
-            return np.asarray(totals[products] - values)
-
-        share = state.get("trust", 1.0) * state["is_peer"] * of_others(excess) / (of_others(weight) + 1)
+        share = state.get("trust", 1.0) * state["is_peer"] * _share_of_others(excess, weight, periods)
         return {"supply": share}, {**state, "days_silent": silent[:, -1:].copy()}
+
+
+class QuietElsewhere(OwnSales):
+    """By the hour: how much longer than usual at this hour the product's other fitted stores have gone without a sale.
+
+    A store's quiet rises from 0 to 1 with the units that it would have sold since its last sale.
+    """
+
+    on, others = ("stay_out", "run_out"), "stores"
+
+    def learn(self, periods: Periods) -> dict[str, Any]:
+        first = super().learn(periods)
+        silent = days_silent(periods, {"days_silent": np.zeros((len(periods.stores), 1))})
+        is_known = (periods.exposure > 0) & (silent < _GIVEN_UP)
+        quiet, hour = (
+            _quiet(silent, first["daily_sales"][:-1, None]) * is_known,
+            periods.calendar.slots(periods.numbers)[1],
+        )
+        for at in range(periods.calendar.periods_per_day):
+            first[f"usual {at}"] = quiet[:, hour == at].sum(axis=1) / is_known[:, hour == at].sum(axis=1).clip(1)
+        return first
+
+    def starting(self, usual: UsualDay) -> dict[str, Any]:
+        return {"daily_sales": usual.overall, "is_peer": usual.has_sold, "days_silent": 0}
+
+    def follow(self, periods: Periods, state: State) -> tuple[dict[str, np.ndarray], State]:
+        silent, hour = days_silent(periods, state), periods.calendar.slots(periods.numbers)[1]
+        usual = np.hstack([state[f"usual {at}"] for at in range(periods.calendar.periods_per_day)])[:, hour]
+        weight = state["is_peer"] * (periods.exposure > 0) * (silent < _GIVEN_UP)
+        excess = weight * (_quiet(silent, state["daily_sales"]) - usual)
+        share = state["is_peer"] * _share_of_others(excess, weight, periods)
+        return {self.key: share}, {**state, "days_silent": silent[:, -1:].copy()}
+
+
+def _quiet(days_silent: np.ndarray, daily_sales: np.ndarray) -> np.ndarray:
+    return np.asarray(-np.expm1(-days_silent * daily_sales / FEW_UNITS))
+
+
+def _share_of_others(values: np.ndarray, weights: np.ndarray, periods: Periods) -> np.ndarray:
+    """Divide the sum of the `values` over a product's other stores by one more than the sum of their `weights`."""
+    products = np.unique(periods.products, return_inverse=True)[1]
+
+    def of_others(own: np.ndarray) -> np.ndarray:
+        totals = np.zeros((products.max(initial=0) + 1, own.shape[1]))
+        np.add.at(totals, products, own)
+        return np.asarray(totals[products] - own)
+
+    return np.asarray(of_others(values) / (of_others(weights) + 1))

@@ -1,31 +1,21 @@
-"""What inspections teach a whole chain: shifts of the dynamics that its shelves share, a calibration curve, and
-how much a product's other stores say of this one.
+"""The `calibration` that fits of formats 3 and 4 may hold: what inspections taught them in a second model."""
 
-The likelihood is of each finding given the sales up to its period. So it does not matter which shelves were visited,
-as long as the choice rested on those sales, as an alert does, or on chance.
-"""
-
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
-import numpy as np
 import pandas as pd
 
 from shelfwise.core.dataset import Dataset
 from shelfwise.core.fit import Fit
 from shelfwise.core.model import Model
-from shelfwise.data.tables import KEYS, Inspections
-from shelfwise.models.shelf_hmm.chain.sensitivity import CURVE_SD, SHIFT_SD, Inspected, linearise
-from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
-from shelfwise.models.shelf_hmm.states.adjustment import KNOTS, Adjustment, nearness
+from shelfwise.data.tables import KEYS
+from shelfwise.models.shelf_hmm.states.adjustment import KNOTS, nearness
 
 if TYPE_CHECKING:
     import pymc as pm
 
-FEWEST_INSPECTIONS, MOST_INSPECTIONS = 200, 5000
-OTHER_STORES_SD = 2.0
+CURVE_SD, SHIFT_SD, OTHER_STORES_SD = 0.3, 0.5, 2.0
 
 
 class CalibrationData(Dataset):
@@ -82,17 +72,6 @@ class CalibrationFit(Fit[CalibrationData]):
             "found empty": f"{rows['out_of_stock'].sum():,.0f}, where the sales alone gave {rows['p_oos'].sum():,.0f}",
         }
 
-    @property
-    def adjustment(self) -> Adjustment:
-        """The posterior means. A fit that has not converged changes nothing."""
-        if not self.converged:
-            return Adjustment()
-        draws = self.draws()
-        shift = (draws["spread"][:, None] * draws["shift_in_sds"]).mean(axis=0).tolist()
-        shifts, curve = dict(zip(self.data.facts["labels"], shift, strict=True)), draws["curve"].mean(axis=0).tolist()
-        effect = float(np.mean(draws.get("other_stores_effect", 0.0)))
-        return Adjustment(shifts, curve, effect, self.data.facts.get("usual", ()))
-
 
 @dataclass(frozen=True, repr=False)
 class Calibration(Model[CalibrationData, CalibrationFit], kind="shelf_calibration"):
@@ -101,30 +80,3 @@ class Calibration(Model[CalibrationData, CalibrationFit], kind="shelf_calibratio
 
     def define(self, data: CalibrationData) -> "pm.Model":
         return calibration_model(data)
-
-
-def to_learn_from(model: ShelfSettings, inspections: Inspections | None, seed: int) -> pd.DataFrame | None:
-    """The rows to calibrate by: none if they are too few or of one product, and a random sample if they are many."""
-    is_wanted = model.has_oos_state and (not model.paper if model.calibrate is None else model.calibrate)
-    if not is_wanted or inspections is None or len(inspections) < FEWEST_INSPECTIONS or len(inspections.products) < 2:
-        return None
-    return inspections.to_frame().sample(
-        min(len(inspections), MOST_INSPECTIONS), random_state=np.random.default_rng(seed)
-    )
-
-
-def calibrate(parts: Sequence[Inspected], seed: int, cores: int | None, progress: bool) -> CalibrationFit | None:
-    parts = [part for part in parts if len(part.rows)]
-    if sum(len(part.rows) for part in parts) < FEWEST_INSPECTIONS:
-        return None
-    line, model = linearise(parts), Calibration()
-    rows = pd.concat([part.rows for part in parts], ignore_index=True)
-    rows = rows.assign(log_odds=line.log_odds, intercept=line.log_odds - line.slopes @ line.shift)
-    rows = rows.join(pd.DataFrame(line.slopes, columns=line.labels))
-    slot, slots, share = rows.pop("slot"), rows.pop("slots").iloc[0], rows.pop("share_counted")
-    chance = rows["p_oos"].mean()  # for an hour in which hardly anyone looked
-    usual = (np.bincount(slot, rows["other_stores"], slots) + chance) / (np.bincount(slot, share, slots) + 1)
-    rows["other_stores"] -= share * usual[slot]
-    facts = {"source": "the chain's inspections", "labels": line.labels, "usual": usual.tolist()}
-    data = CalibrationData(model, {"rows": rows}, facts)
-    return model.fit_data(data, seed, cores, progress, {"target_accept": 0.95})

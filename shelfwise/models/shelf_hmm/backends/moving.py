@@ -1,0 +1,250 @@
+"""The chains of the default model. Its filter gives each state's likelihood, and from there it is the paper's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import expit
+
+from shelfwise.kernels import switching
+from shelfwise.kernels.chains import Chains, FilterState
+from shelfwise.kernels.switching import (
+    BULK_SHARE,
+    BULK_TIMES,
+    BULK_UNITS,
+    EMPTY,
+    LARGEST,
+    LOG_NOISE,
+    LOG_RATE,
+    NOISE_POWER,
+    RUN_OUT,
+    STAY_OUT,
+    STOCKED,
+    Filtered,
+    Parameters,
+)
+from shelfwise.models.shelf_hmm.backends.base import Backend
+from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
+from shelfwise.models.shelf_hmm.design.encoding import Design
+from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy
+from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout
+from shelfwise.models.shelf_hmm.design.shelves import Shelves, Wiring
+
+
+@dataclass
+class MovingBackend(Backend):
+    """`theta` is a shelf's parameter vector. Nightly scoring has that already, and so needs no `hierarchy`."""
+
+    layout: MovingLayout
+    hierarchy: Hierarchy | None = None
+    most_draws, batch = 1000, 2**15
+
+    @cached_property
+    def wiring(self) -> Wiring:
+        return Wiring(self.layout)
+
+    def theta(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        assert self.hierarchy is not None
+        return self.hierarchy.theta(draws)
+
+    def for_new_store(self, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> np.ndarray:
+        """Give the parameter vector of a store that was not fitted, under each draw: (draw, K)."""
+        assert self.hierarchy is not None
+        hierarchy = self.hierarchy
+        theta = hierarchy.join(draws)[:, hierarchy.retailer]
+        if "store" in hierarchy.levels:
+            sd = np.transpose([draws[name] for name in hierarchy.groups("store")])[:, hierarchy.sd_of("store")]
+            offsets = sd * rng.standard_normal(sd.shape)
+            theta += (offsets - offsets.mean(axis=0)) @ hierarchy.placing("store")
+        return np.asarray(theta)
+
+    def summarised(self, draws: np.ndarray) -> np.ndarray:
+        """Give one vector that stands for a shelf's draws, (1, K): their mean.
+
+        The doubt about the product's level and effects is added to that about the shelf's own, and so is not lost.
+        """
+        theta, doubt = draws.mean(axis=0), dict[int, list[float]]()
+        for part, position in self.layout.part_means.items():
+            doubt.setdefault(self.layout.parts[part].log_sd, []).append(draws[:, position].var())
+        for log_sd, variances in doubt.items():
+            theta[log_sd] = np.log(np.exp(2 * theta[log_sd]) + np.mean(variances)) / 2
+        return np.asarray(theta[None])
+
+    def run(
+        self, theta: np.ndarray, design: Design, *, with_parts: bool = False
+    ) -> tuple[Parameters, Filtered, np.ndarray]:
+        """Filter from the start, with a row for each series and draw. Also gives the Gaussians at the end."""
+        series, draws, size = theta.shape
+        shelves = Shelves.of(self.layout, design).take(np.repeat(np.arange(series), draws))
+        given = self.wiring.parameters(theta.reshape(-1, size).astype(float), shelves.columns)
+        gaussians, empty = switching.stationary(given.sd), np.zeros(series * draws)
+        return given, switching.run_filter(given, shelves.series, gaussians, empty, with_parts=with_parts), gaussians
+
+    def chains(self, theta: np.ndarray, design: Design) -> Chains:
+        given, filtered, _ = self.run(theta, design)
+        log_emission = np.stack([filtered.log_empty, filtered.log_stocked], axis=1)
+        return self._as_chains(theta, design, given, log_emission, filtered.demand)
+
+    def _as_chains(
+        self, theta: np.ndarray, design: Design, given: Parameters, log_emission: np.ndarray, demand: np.ndarray
+    ) -> Chains:
+        def by_state(empty: np.ndarray, axis: int) -> np.ndarray:
+            return np.stack([empty, 1 - empty], axis=axis)
+
+        to_empty = expit(given.predictors[:, [STAY_OUT, RUN_OUT]].clip(-LARGEST, LARGEST))
+        start = np.repeat(design.panel.start, theta.shape[1]).clip(0, to_empty.shape[2] - 1)
+        initial = by_state(to_empty[np.arange(len(start)), STOCKED, start], 1)
+        rate = demand / np.repeat(design.panel.exposure, theta.shape[1], axis=0).clip(1e-300)
+        rates = np.stack([self.layout.structure.epsilon * rate, rate], axis=1)
+        run_out, stay_out = (expit(theta[..., self.layout.position(x)].ravel()) for x in ("run_out", "stay_out"))
+        steady = by_state(run_out / (run_out + 1 - stay_out), 1)
+        arrays = initial, by_state(to_empty, 2), log_emission, rates, steady
+        return Chains(*(np.ascontiguousarray(x.reshape(*theta.shape[:2], *x.shape[1:]), float) for x in arrays))
+
+    def shape(self, theta: np.ndarray, design: Design) -> np.ndarray:
+        return self.run(theta, design)[1].shape.reshape(*theta.shape[:2], -1)
+
+    def draw(
+        self, rng: np.random.Generator, theta: np.ndarray, design: Design, chains: Chains, at: tuple[Any, ...]
+    ) -> np.ndarray:
+        """Draw from each period's prediction. Bulk purchases count in its mean, and not in its shape."""
+        series, draw, _, period = at
+        mean = chains.rate[at] * design.panel.exposure[series, period]
+        return _negative_binomial(rng, mean, self.shape(theta, design)[series, draw, period])
+
+    def first_gaussians(self, theta: np.ndarray) -> np.ndarray:
+        return switching.stationary(self.wiring.sd(theta[:, 0].astype(float)))
+
+    def carry_on(
+        self, theta: np.ndarray, design: Design, carried: FilterState, gaussians: np.ndarray, keep: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        empty, demand = np.zeros((2, *design.panel.counts.shape))
+        empty[:, 0], moving = carried.belief[:, 0, EMPTY], gaussians
+        for periods in (slice(1, keep + 1), slice(keep + 1, None)):
+            shelves = Shelves.of(self.layout, design.take(periods=periods))
+            given = self.wiring.parameters(theta[:, 0].astype(float), shelves.columns)
+            series = shelves.series._replace(start=design.panel.start - periods.start)
+            filtered = switching.run_filter(given, series, moving, empty[:, periods.start - 1].copy())
+            empty[:, periods], demand[:, periods] = filtered.p_empty, filtered.demand
+            moving = moving.copy()
+
+        has_begun = np.arange(empty.shape[1]) >= design.panel.start[:, None]
+        states = np.stack([empty, 1 - empty], axis=1) * has_begun[:, None]
+        carried.belief[:, 0] = states[..., keep]
+        return states, empty * (demand - design.panel.counts).clip(0)
+
+    def along_paths(
+        self, rng: np.random.Generator, theta: np.ndarray, gaussians: np.ndarray | None, state: np.ndarray
+    ) -> Backend:
+        rng = rng.spawn(1)[0]  # so that a path's demand does not depend on what it sold
+        if gaussians is None:
+            return Paths(
+                self.layout, rng, self.wiring.sd(theta) * rng.standard_normal((len(theta), len(self.layout.parts)))
+            )
+        parts = np.stack([_draw_parts(rng, x, len(theta)) for x in gaussians])
+        return Paths(self.layout, rng, parts[state, np.arange(len(theta))], keeps_level=True)
+
+    def as_fitted(self, rng: np.random.Generator, theta: np.ndarray, fitted: Design) -> np.ndarray:
+        """Draw each shelf's parts in every fitted period, given its sales: (series * draw, T, n).
+
+        Its effects are as they were last known, and its level is whatever then gives the rate that was filtered.
+        """
+        _, filtered, gaussians = self.run(theta, fitted, with_parts=True)
+        last = np.concatenate([_draw_parts(rng, x[STOCKED], 1) for x in gaussians])[:, None]
+        if not self.layout.drift:
+            return np.broadcast_to(last, filtered.parts.shape)
+        parts, effects = filtered.parts, slice(len(self.layout.levels), None)
+        columns = np.repeat(Shelves.of(self.layout, fitted).series.columns[..., effects], theta.shape[1], axis=0)
+        parts[..., 0] += ((parts - last)[..., effects] * columns).sum(axis=-1)
+        parts[..., effects] = last[..., effects]
+        return parts
+
+    def with_own_effects(self, draws: np.ndarray, fitted: Design) -> np.ndarray:
+        """Add what one shelf's sales say of its own level and effects to its `draws`, as they stood at the end."""
+        rng, draws = np.random.default_rng(0), draws.copy()  # so that a table is the same each time
+        for theta in np.array_split(draws, 1 + len(draws) * fitted.panel.counts.size // self.batch):
+            for own, gaussians in zip(theta, self.run(theta[None], fitted)[2], strict=True):
+                parts = _draw_parts(rng, gaussians[STOCKED], 1)[0]
+                parts[0] += parts[1] if self.layout.drift else 0.0
+                own[list(self.layout.part_means.values())] += parts[list(self.layout.part_means)]
+        return draws
+
+
+class Paths(MovingBackend):
+    """Simulated demand. Each call of `chains` moves every path's `parts`, (path, n), through the next periods.
+
+    Parts that are shaped (path, T, n) are followed as they are.
+    """
+
+    def __init__(
+        self, layout: MovingLayout, rng: np.random.Generator, parts: np.ndarray, *, keeps_level: bool = False
+    ) -> None:
+        super().__init__(layout)
+        self.rng, self.parts, self.period = rng, parts, 0
+        self.first_variance = self._variance_of_level() if keeps_level and layout.drift else None
+
+    def _variance_of_level(self) -> float:
+        return float(self.parts[:, :2].sum(axis=1).var())
+
+    def along_paths(self, *_: Any) -> Backend:
+        return self
+
+    def _next_log_rate(self, given: Parameters, row: np.ndarray, restarts: np.ndarray) -> np.ndarray:
+        self.period += 1
+        if self.parts.ndim == 3:
+            return np.asarray((self.parts[:, self.period - 1] * row).sum(axis=1))
+        kept = np.where(restarts & (row == 0), 0.0, given.kept)
+        self.parts = kept * self.parts + given.sd * np.sqrt(1 - kept**2) * _paired(self.rng, *self.parts.shape)
+        # As the paths' levels spread out in the log, their mean would climb.
+        climb = 0.0 if self.first_variance is None else (self._variance_of_level() - self.first_variance) / 2
+        return np.asarray((self.parts * row).sum(axis=1) - climb)
+
+    def chains(self, theta: np.ndarray, design: Design) -> Chains:
+        shelves = Shelves.of(self.layout, design)
+        given = self.wiring.parameters(theta[:, 0], shelves.columns)
+        own = [
+            self._next_log_rate(given, row, shelves.series.restarts) for row in shelves.series.columns.swapaxes(0, 1)
+        ]
+
+        scalars, is_open = given.scalars.T[..., None], design.panel.exposure > 0
+        self.mean = np.exp((given.predictors[:, LOG_RATE] + np.transpose(own)).clip(max=LARGEST)) * is_open
+        self.bulk_mean = (self.mean * scalars[BULK_TIMES] + scalars[BULK_UNITS]) * is_open
+        self.bulk_share = scalars[BULK_SHARE]
+        self.noise_shape = (
+            np.exp(-2 * (given.predictors[:, LOG_NOISE] - scalars[NOISE_POWER] * np.log1p(self.mean))) + 0.5
+        )
+        demand = self.mean + self.bulk_share * (self.bulk_mean - self.mean)
+        return self._as_chains(theta, design, given, np.zeros((len(theta), 2, demand.shape[1])), demand)
+
+    def draw(
+        self, rng: np.random.Generator, theta: np.ndarray, design: Design, chains: Chains, at: tuple[Any, ...]
+    ) -> np.ndarray:
+        path, _, state, period = np.broadcast_arrays(*at)
+        # The paths share out the chances evenly, so that a rare purchase comes in as many of them at any seed.
+        luck = (rng.permuted(np.indices(self.mean.shape)[0], axis=0) + rng.random(self.mean.shape)) / len(self.mean)
+        cases = [state == EMPTY, (luck < self.bulk_share)[path, period]]
+        usual = self.mean[path, period]
+        mean = np.select(cases, [self.layout.structure.epsilon * usual, self.bulk_mean[path, period]], usual)
+        return _negative_binomial(rng, mean, np.where(cases[0] | cases[1], 1.0, self.noise_shape[path, period]))
+
+
+def backend_of(layout: Layout) -> Backend:
+    return MovingBackend(layout) if isinstance(layout, MovingLayout) else KernelBackend(layout)
+
+
+def _paired(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
+    """Give standard Normal rows, of which the second half mirrors the first."""
+    half = rng.standard_normal(((count + 1) // 2, size))
+    return np.concatenate([half, -half])[:count]
+
+
+def _draw_parts(rng: np.random.Generator, gaussian: np.ndarray, count: int) -> np.ndarray:
+    variances, axes = np.linalg.eigh(gaussian[:-1])
+    return np.asarray(gaussian[-1] + _paired(rng, count, len(variances)) * np.sqrt(variances.clip(0)) @ axes.T)
+
+
+def _negative_binomial(rng: np.random.Generator, mean: np.ndarray, shape: np.ndarray) -> np.ndarray:
+    return np.asarray(rng.poisson(rng.gamma(shape, mean / shape).clip(max=1e15)))

@@ -1,0 +1,216 @@
+"""The default model's data as the filter takes them, and the filter's inputs for any values of the parameters."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from scipy.special import expit
+
+from shelfwise.data.cleaning.promotions import PROMOTION
+from shelfwise.kernels import switching, switching_adjoint
+from shelfwise.kernels.switching import (
+    BULK_SHARE,
+    BULK_TIMES,
+    BULK_UNITS,
+    EPSILON,
+    LOG_NOISE,
+    LOG_RATE,
+    NOISE_POWER,
+    RUN_OUT,
+    STAY_OUT,
+    Parameters,
+    Series,
+)
+from shelfwise.models.shelf_hmm.design.encoding import Design
+from shelfwise.models.shelf_hmm.design.moving_layout import ALWAYS, LOG_EXPOSURE, NO_NOISE, MovingLayout
+
+_ROWS = {"demand": LOG_RATE, "run_out": RUN_OUT, "stay_out": STAY_OUT, "noise": LOG_NOISE}
+_CELLS_AT_A_TIME = 8000  # so that their arrays stay in the processor's cache
+
+
+class Shelves(NamedTuple):
+    columns: np.ndarray  # (J, C + 3, T): those of the terms, and then ALWAYS, PROMOTED and LOG_EXPOSURE
+    series: Series
+    stock: np.ndarray  # (J, T)
+
+    @classmethod
+    def of(cls, layout: MovingLayout, design: Design) -> Self:
+        panel = design.panel
+        always = np.ones(panel.counts.shape)
+        promoted = design.periods[PROMOTION] != 0 if layout.has_promotions else 0 * always
+        added = np.stack([always, promoted, np.log(panel.exposure.clip(1e-300))], axis=1)
+        counts = np.where(panel.observed > 0, panel.counts, np.nan)
+        columns = np.concatenate([panel.columns, added], axis=1)
+        return cls.of_arrays(layout, columns, counts, panel.stock, panel.inspected, panel.start)
+
+    @classmethod
+    def of_arrays(
+        cls,
+        layout: MovingLayout,
+        columns: np.ndarray,
+        counts: np.ndarray,
+        stock: np.ndarray,
+        found: np.ndarray,
+        start: np.ndarray,
+    ) -> Self:
+        of_parts = np.ascontiguousarray(columns[:, [part.column for part in layout.parts]].mT)
+        restarts = np.array([part.restarts for part in layout.parts])
+        series = Series(counts, counts >= stock, np.ascontiguousarray(found), start, of_parts, restarts)
+        return cls(columns, series, stock)
+
+    def take(self, rows: Any) -> "Shelves":
+        series = Series(*(x[rows] for x in self.series[:-1]), restarts=self.series.restarts)
+        return Shelves(self.columns[rows], series, self.stock[rows])
+
+    def without_inspections(self) -> "Shelves":
+        return self._replace(series=self.series._replace(found=np.full_like(self.series.found, -1)))
+
+
+def joined_layout(layouts: Sequence[MovingLayout]) -> MovingLayout:
+    """Give the layout that has every term and column of these."""
+    labels: dict[Any, dict[str, None]] = {}
+    for layout in layouts:
+        for term, own in zip(layout.encoding.terms, layout.encoding.labels, strict=True):
+            labels.setdefault(term, {}).update(dict.fromkeys(own))
+    encoding = dataclasses.replace(
+        layouts[0].encoding,
+        terms=tuple(labels),
+        labels=[list(own) for own in labels.values()],
+        flags=sorted({name for layout in layouts for name in layout.encoding.flags}),
+        categories={name: x for layout in layouts for name, x in layout.encoding.categories.items()},
+        stock_columns=sorted({name for layout in layouts for name in layout.encoding.stock_columns}),
+    )
+    return dataclasses.replace(layouts[0], encoding=encoding)
+
+
+def joined_shelves(whole: MovingLayout, products: Sequence[tuple[MovingLayout, Design]]) -> tuple[Shelves, np.ndarray]:
+    """Put several products' series under one another, with zeros for a column that one lacks. Also gives the periods."""
+    first = min(design.periods.numbers[0] for _, design in products)
+    numbers = np.arange(first, max(design.periods.numbers[-1] for _, design in products) + 1)
+    cells = sum(len(design.panel.start) for _, design in products), len(numbers)
+    names = [
+        (term, label) for term, own in zip(whole.encoding.terms, whole.encoding.labels, strict=True) for label in own
+    ]
+    place = {name: at for at, name in enumerate(names)}
+
+    columns = np.zeros((cells[0], len(place) + 3, cells[1]))
+    counts, stock = np.full(cells, np.nan), np.full(cells, np.inf)
+    found, start = np.full(cells, -1, np.int8), np.empty(cells[0], np.int64)
+    row = 0
+    for layout, design in products:
+        own, earlier = Shelves.of(layout, design), design.periods.numbers[0] - first
+        rows, periods = slice(row, row + len(own.stock)), slice(earlier, earlier + own.stock.shape[1])
+        terms = zip(layout.encoding.terms, layout.encoding.labels, strict=True)
+        at = [place[term, label] for term, labels in terms for label in labels]
+        columns[rows, [*at, -3, -2, -1], periods] = own.columns
+        counts[rows, periods], stock[rows, periods] = own.series.counts, own.stock
+        found[rows, periods], start[rows] = own.series.found, own.series.start + earlier
+        row = rows.stop
+    return Shelves.of_arrays(whole, columns, counts, stock, found, start), numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Wiring:
+    """What `model.py` passes to `SwitchingPoisson`, in NumPy and with its gradient. A test holds the two equal."""
+
+    layout: MovingLayout
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """The row of the predictors, the column and the position, of each parameter that multiplies a column."""
+        coefficients = enumerate(self.layout.coefficients)
+        return np.transpose([(_ROWS[x.predictor], x.column, at) for at, x in coefficients if x.predictor])
+
+    @cached_property
+    def _of_sds(self) -> np.ndarray:
+        """(part, K): picks each part's log sd."""
+        return np.eye(self.layout.size)[[part.log_sd for part in self.layout.parts]]
+
+    @cached_property
+    def _of_days(self) -> np.ndarray:
+        """(part, K): picks each part's log days, or nothing for a part that is constant."""
+        return np.array([[label == part.days for label in self.layout.labels] for part in self.layout.parts], float)
+
+    @cached_property
+    def _bulk(self) -> slice:
+        start = self.layout.position("bulk_share")
+        return slice(start, start + 3)
+
+    def sd(self, theta: np.ndarray) -> np.ndarray:
+        return np.asarray(np.exp(theta @ self._of_sds.T))
+
+    def _fading(self, theta: np.ndarray) -> np.ndarray:
+        return np.asarray(self.layout.period_days * np.exp(-theta @ self._of_days.T) * self._of_days.any(axis=1))
+
+    def parameters(self, theta: np.ndarray, columns: np.ndarray) -> Parameters:
+        """Give the filter's inputs, for a `theta` shaped (J, K)."""
+        layout, (rows, at, positions) = self.layout, self._weights
+        weights = np.zeros((len(theta), 4, columns.shape[1]))
+        weights[:, LOG_RATE, LOG_EXPOSURE] = 1.0
+        weights[:, LOG_NOISE, ALWAYS] = NO_NOISE
+        weights[:, rows, at] = theta[:, positions]
+
+        scalars = np.zeros((len(theta), 5))
+        scalars[:, BULK_TIMES], scalars[:, EPSILON] = 1.0, layout.structure.epsilon
+        if "noise_power" in layout.blocks:
+            scalars[:, NOISE_POWER] = theta[:, layout.slices["noise_power"].start]
+        if layout.structure.bulk:
+            share, times, units = theta[:, self._bulk].T
+            scalars[:, BULK_SHARE], scalars[:, BULK_TIMES], scalars[:, BULK_UNITS] = (
+                expit(share),
+                np.exp(times),
+                np.exp(units),
+            )
+        return Parameters(weights @ columns, self.sd(theta), np.exp(-self._fading(theta)), scalars)
+
+    def log_likelihood(self, theta: np.ndarray, shelves: Shelves) -> np.ndarray:
+        given = self.parameters(theta, shelves.columns)
+        filtered = switching.run_filter(given, shelves.series, switching.stationary(given.sd), np.zeros(len(theta)))
+        return np.asarray(filtered.log_density.sum(axis=1))
+
+    def with_gradient(self, theta: np.ndarray, shelves: Shelves) -> tuple[np.ndarray, np.ndarray]:
+        layout, (rows, at, positions) = self.layout, self._weights
+        given = self.parameters(theta, shelves.columns)
+        value, by = switching_adjoint.log_likelihood(given, shelves.series)
+
+        gradient = (by.sd * given.sd) @ self._of_sds + (by.kept * given.kept * self._fading(theta)) @ self._of_days
+        gradient[:, positions] = (by.predictors @ shelves.columns.mT)[:, rows, at]
+        if "noise_power" in layout.blocks:
+            gradient[:, layout.slices["noise_power"].start] = by.scalars[:, NOISE_POWER]
+        if layout.structure.bulk:
+            by_logs = (by.scalars * given.scalars)[:, [BULK_SHARE, BULK_TIMES, BULK_UNITS]]
+            by_logs[:, 0] *= 1 - given.scalars[:, BULK_SHARE]
+            gradient[:, self._bulk] = by_logs
+        return value, gradient
+
+
+class ShelfLikelihood:
+    """The `Likelihood` of some shelves. They are taken in blocks, on up to so many `threads`."""
+
+    def __init__(self, layout: MovingLayout, shelves: Shelves, threads: int = 1) -> None:
+        count, periods = shelves.stock.shape
+        size = max(_CELLS_AT_A_TIME // periods, 1)
+        self.wiring, self.threads = Wiring(layout), threads
+        self.rows = [slice(start, start + size) for start in range(0, count, size)]
+        self.blocks = [shelves.take(rows) for rows in self.rows]
+
+    def value(self, theta: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._each(self.wiring.log_likelihood, theta))
+
+    def with_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, gradients = zip(*self._each(self.wiring.with_gradient, theta), strict=True)
+        return np.concatenate(values), np.concatenate(gradients)
+
+    def _each(self, function: Callable[[np.ndarray, Shelves], Any], theta: np.ndarray) -> list[Any]:
+        @np.errstate(all="ignore")  # a sampler's trial step may overflow, and is then rejected
+        def of_block(rows: slice, block: Shelves) -> Any:
+            return function(theta[rows], block)
+
+        if min(self.threads, len(self.blocks)) == 1:
+            return list(map(of_block, self.rows, self.blocks))
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(of_block, self.rows, self.blocks))
