@@ -18,7 +18,7 @@ RETURNED = [
     "models.shelf_hmm.simulate:ShelfSimulation",
     "models.shelf_hmm.results:ShelfFit",
     "models.shelf_hmm.chain.collection:ShelfFits",
-    "models.shelf_hmm.chain.calibration:CalibrationFit",
+    "models.shelf_hmm.chain.saved_calibration:CalibrationFit",
     "models.shelf_hmm.design.chain_level:ChainLevel",
     "models.shelf_hmm.rivals:FittedRule",
     "models.audit.results:AuditFit",

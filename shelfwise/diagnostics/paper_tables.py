@@ -120,6 +120,8 @@ def compare_variants(
     """
     training, later = _split(sales, train_until)
     inspections, model = read_inspections(inspections), model or ShelfHMM()
+    if not model.takes_paper(training.rows.columns):  # its two-state variant would be the default model
+        model = dataclasses.replace(model, paper=True)
     pricing = (False, True) if has_values(training, "price") else (False,)
     variants = [(1, False, False), *itertools.product((2, 3, 4), (False, True), pricing)]
     shown, rows = fitting.pop("progress", True), {}

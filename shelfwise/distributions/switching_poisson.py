@@ -166,29 +166,46 @@ def _draw(*parameters: np.ndarray, rng: np.random.Generator, size: Any) -> np.nd
     return counts.reshape(*batch, -1)
 
 
-def _entry(*pointers: Any) -> None:
-    """Run the kernel as a C function, of its arrays' addresses in order, and last that of J, T and n."""
-    count, periods, n = carray(pointers[15], 3, np.int64)
+def _entry(
+    predictors: Any,
+    sd: Any,
+    kept: Any,
+    scalars: Any,
+    counts: Any,
+    censored: Any,
+    found: Any,
+    start: Any,
+    columns: Any,
+    restarts: Any,
+    value: Any,
+    by_predictors: Any,
+    by_sd: Any,
+    by_kept: Any,
+    by_scalars: Any,
+    sizes: Any,
+) -> None:
+    """Run the kernel as a C function, of its arrays' addresses. The `sizes` are J, T and n."""
+    count, periods, n = carray(sizes, 3, np.int64)
     series = Series(
-        carray(pointers[4], (count, periods), np.float64),
-        carray(pointers[5], (count, periods), np.bool_),
-        carray(pointers[6], (count, periods), np.int8),
-        carray(pointers[7], count, np.int64),
-        carray(pointers[8], (count, periods, n), np.float64),
-        carray(pointers[9], n, np.bool_),
+        carray(counts, (count, periods), np.float64),
+        carray(censored, (count, periods), np.bool_),
+        carray(found, (count, periods), np.int8),
+        carray(start, count, np.int64),
+        carray(columns, (count, periods, n), np.float64),
+        carray(restarts, n, np.bool_),
     )
-    given = _parameters(pointers[0:4], count, periods, n)
-    gradient = _parameters(pointers[11:15], count, periods, n)
-    switching_adjoint.add_gradient(given, series, carray(pointers[10], count, np.float64), gradient)
+    given = _parameters((predictors, sd, kept, scalars), count, periods, n)
+    gradient = _parameters((by_predictors, by_sd, by_kept, by_scalars), count, periods, n)
+    switching_adjoint.add_gradient(given, series, carray(value, count, np.float64), gradient)
 
 
 @register_jitable
-def _parameters(pointers: Any, count: int, periods: int, n: int) -> Parameters:
+def _parameters(addresses: Any, count: int, periods: int, n: int) -> Parameters:
     return Parameters(
-        carray(pointers[0], (count, 4, periods), np.float64),
-        carray(pointers[1], (count, n), np.float64),
-        carray(pointers[2], (count, n), np.float64),
-        carray(pointers[3], (count, 5), np.float64),
+        carray(addresses[0], (count, 4, periods), np.float64),
+        carray(addresses[1], (count, n), np.float64),
+        carray(addresses[2], (count, n), np.float64),
+        carray(addresses[3], (count, 5), np.float64),
     )
 
 

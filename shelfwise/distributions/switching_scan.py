@@ -20,10 +20,11 @@ class Gaussian(NamedTuple):
 
 def switching_scan(given: Parameters, series: Series) -> Any:
     """Give the log density of each period, given the earlier ones: (period, series)."""
-    noise_power, bulk_share, bulk_times, bulk_units, epsilon = (given.scalars[:, at] for at in range(5))
     has_stock = series.censored is not None
 
-    def step(predictors: Any, count: Any, censored: Any, found: Any, has_begun: Any, row: Any, *before: Any) -> Any:
+    def step(predictors: Any, count: Any, censored: Any, found: Any, has_begun: Any, row: Any, *rest: Any) -> Any:
+        *before, sd, usually_kept, restarts, scalars = rest
+        noise_power, bulk_share, bulk_times, bulk_units, epsilon = (scalars[:, at] for at in range(5))
         log_rate, run_out, stay_out, log_noise = (predictors[:, at] for at in range(4))
         was_empty, if_empty, if_stocked = before[0], Gaussian(*before[1:3]), Gaussian(*before[3:])
         is_counted = ~pt.isnan(count)
@@ -32,9 +33,9 @@ def switching_scan(given: Parameters, series: Series) -> Any:
         # The shelf moves on, and each of today's states takes its share of yesterday's two Gaussians
         run_out, stay_out = (pt.sigmoid(x.clip(-LARGEST, LARGEST)) for x in (run_out, stay_out))
         empty = (1 - was_empty) * run_out + was_empty * stay_out
-        kept = pt.where(pt.neq(series.restarts, 0) & pt.eq(row, 0), 0.0, given.kept)
+        kept = pt.where(pt.neq(restarts, 0) & pt.eq(row, 0), 0.0, usually_kept)
         if_empty, if_stocked = (
-            evolve(mix(if_empty, if_stocked, share), kept, given.sd)
+            evolve(mix(if_empty, if_stocked, share), kept, sd)
             for share in (was_empty * stay_out / empty, was_empty * (1 - stay_out) / (1 - empty))
         )
 
@@ -76,15 +77,15 @@ def switching_scan(given: Parameters, series: Series) -> Any:
         after = empty, *if_empty, *if_stocked
         return log_density, *(old.type.filter_variable(new) for old, new in zip(before, after, strict=True))
 
-    sd = given.sd
-    first = Gaussian(pt.zeros_like(sd), diagonal(sd**2))
+    first = Gaussian(pt.zeros_like(given.sd), diagonal(given.sd**2))
     censored = series.censored if has_stock else pt.zeros_like(series.found, dtype="bool")
     has_begun = pt.arange(series.counts.shape[1])[:, None] >= series.start
     by_period = [given.predictors.transpose(2, 0, 1), series.counts.T, censored.T, series.found.T, has_begun]
     log_density, *_ = pytensor.scan(
         step,
         sequences=[*by_period, series.columns.swapaxes(0, 1)],
-        outputs_info=[None, pt.zeros(sd.shape[:1]), *first, *first],
+        outputs_info=[None, pt.zeros(given.sd.shape[:1]), *first, *first],
+        non_sequences=[given.sd, given.kept, series.restarts, given.scalars],
         return_updates=False,
     )
     return log_density

@@ -91,11 +91,15 @@ def find_mode(posterior: Multilevel, start: np.ndarray, progress: bool = False) 
     """Climb in rounds, each of which sets the sds and then moves the locations."""
     point, locations = start.copy(), posterior.locations
     count, gain = locations.stop, np.inf
+    last_change, trust = np.zeros(1), np.ones(1)
     for round_number in tracked(range(_MOST_ROUNDS), _MOST_ROUNDS, "Rounds to the mode, at most", progress):
         if gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == 0:
             quadratic = posterior.quadratic(point)
             information = posterior.information(quadratic)
-        log_sd_spread = _set_sds(posterior, point, information, _SD_STEPS if round_number else 0)
+        change, log_sd_spread = _change_of_sds(posterior, point, information, _SD_STEPS if round_number else 0)
+        trust = np.where(change * last_change < 0, trust / 2, trust)  # or an sd could swing to and fro for ever
+        point[posterior.log_sds] += trust * change
+        last_change = change
         whitening = Whitening(information + sparse.diags_array(posterior.prior_precision(point)[locations]))
         gain = climb(posterior, point, locations, whitening)
         if round_number and gain < _SETTLED * count:
@@ -133,12 +137,14 @@ def climb(posterior: Multilevel, point: np.ndarray, free: slice | np.ndarray, wh
     return float(-found.fun)
 
 
-def _set_sds(posterior: Multilevel, point: np.ndarray, information: sparse.csr_array, steps: int) -> np.ndarray:
-    """Take Newton steps in the point's log sds, with the likelihood taken as quadratic. Gives their posterior sds."""
+def _change_of_sds(
+    posterior: Multilevel, point: np.ndarray, information: sparse.csr_array, steps: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add up Newton steps in the log sds, with the likelihood taken as quadratic. Also gives their posterior sds."""
     offsets, locations, log_sds = posterior.offsets, posterior.locations, posterior.log_sds
     own_precision = posterior.prior_precision(point)[log_sds]
     if not steps or not len(own_precision):
-        return np.asarray(own_precision**-0.5)
+        return 0 * own_precision, own_precision**-0.5
 
     slope = posterior.spreading @ posterior.likelihood.with_gradient(posterior.theta(point))[1].ravel()
     probes = _probes(offsets.stop, locations.stop)
@@ -156,8 +162,7 @@ def _set_sds(posterior: Multilevel, point: np.ndarray, information: sparse.csr_a
         by_log_sds = posterior.log_prior(trial)[1][log_sds] + posterior.by_sd(unlearned_now)
         learned = 1 - unlearned
         trial[log_sds] += (by_log_sds / (posterior.by_sd(learned * (learned + squares)) + own_precision)).clip(-1, 1)
-    point[log_sds] = trial[log_sds]
-    return np.asarray((posterior.by_sd(2 * learned**2) + own_precision) ** -0.5)
+    return (trial - point)[log_sds], (posterior.by_sd(2 * learned**2) + own_precision) ** -0.5
 
 
 def _probes(offsets: int, locations: int) -> np.ndarray:

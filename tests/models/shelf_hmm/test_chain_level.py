@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import pytest
 from matplotlib.figure import Figure
 from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
-from tests.shops import grocer, sales_of, supermarket
+from shelfwise.models.shelf_hmm.chain import joint
+from tests.shops import sales_of, supermarket
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}
 CUT, LIFTS = "2024-04-29", {"dairy": 1.0, "tins": 0.2}
@@ -42,10 +42,11 @@ def lift_of(fit):
 def test_the_levels_find_what_categories_and_stores_share(shop):
     chain = shop[1].chain
     means = chain.summary().set_index(["level", "name", "parameter"])["mean"]
-    assert chain.converged and chain.products == 11 and "11 products, 2 categories and 4 stores" in repr(chain)
+    assert chain.converged and chain.products == 11 and "11 products, 2 categories, 4 stores" in repr(chain)
     assert [means["category", x, "effect(promotion)"] for x in LIFTS] == pytest.approx(list(LIFTS.values()), abs=0.1)
-    saturday = means["store", :, "effect(weekday=Sat)"]
-    assert saturday["0"] > saturday.drop("0").max() + 0.2
+    saturday = shop[1].purchase_probabilities(at={"weekday": "Sat"}).query("state == 'in_stock'")
+    saturday = saturday.groupby("store")["mean"].mean()
+    assert saturday["0"] > 1.2 * saturday.drop("0").max()
 
 
 def test_a_young_product_borrows_and_one_that_differs_keeps_its_own():
@@ -55,28 +56,76 @@ def test_a_young_product_borrows_and_one_that_differs_keeps_its_own():
     rows = rows[(rows["product"] != "0") | ((rows["store"] == "1") & (rows["date"] > "2024-05-18"))]
     pooled, alone = (sw.ShelfHMM(2, pool=x, **PLAIN).fit(rows, **FAST) for x in (True, False))
     errors = [((lift_of(fits["0"]) - LIFTS["dairy"]) ** 2).mean() for fits in (pooled, alone)]
-    assert errors[0] < errors[1] and alone.chain is None and "the chain's level" in str(pooled["0"])
+    assert errors[0] < errors[1] and alone.chain is None and "other products" in str(pooled["0"])
     assert lift_of(pooled["1"]).mean() == pytest.approx(LIFTS["tins"] + np.log(4), abs=0.15)
 
 
-def test_the_staged_fit_agrees_with_the_whole_model_sampled_exactly():
-    """The counts are overdispersed: a Poisson's dispersion has no upper limit, and so no Gaussian to compare."""
-    model, rows = sw.ShelfHMM(2, covariates=["promotion"], **PLAIN), sales_of(aisles(4, 2, 90, shape=5))
-    fits, whole = model.fit(rows, **FAST), model.build_chain(rows)
-    with whole:
-        exact = pm.sample(400, tune=400, chains=2, cores=1, nuts_sampler="nutpie", random_seed=0, progressbar=False,
-                          target_accept=0.95, compute_convergence_checks=False)["posterior"]  # fmt: skip
-    staged = fits.chain.summary().query("level == 'chain'").set_index("parameter")["mean"]
-    draws = exact["chain_mean"].to_series().unstack("parameter")
-    assert ((staged - draws.mean()) / draws.std()).abs().max(skipna=False) < 1
-    for product, fit in fits.items():
-        own = exact["series_parameters"].sel(series=[f"{product} in {x}" for x in fit.stores])
-        own, found = own.sel(any_parameter=fit.data.layout.labels).values, fit.posterior["store_parameters"].values
-        np.testing.assert_array_less(np.abs(found.mean((0, 1)) - own.mean((0, 1))), own.std((0, 1)))
-        np.testing.assert_array_less(np.abs(np.log(found.std((0, 1)) / own.std((0, 1)))), np.log(2))
+@pytest.fixture(scope="module")
+def sampled():
+    model, rows = sw.ShelfHMM(covariates=["promotion"], **PLAIN), sales_of(aisles(4, 2, 60, shape=5))
+    return model, rows, model.fit(rows, seed=0, progress=False)
 
 
-def test_the_grocers_dynamics_count_only_where_the_sales_support_them():
+def test_the_fast_method_agrees_with_nuts_on_every_product(sampled):
+    model, rows, exact = sampled
+    assert exact.converged and exact.chain.converged and set(exact.verdicts()["method"]) == {"nuts"}
+    ours, theirs = (x.idata["posterior"]["product_parameters"] for x in (model.fit(rows, **FAST, draws=400), exact))
+    mean, sd = theirs.mean(["chain", "draw"]), theirs.std(["chain", "draw"])
+    assert (abs(ours.mean(["chain", "draw"]) - mean) < 0.6 * sd).all()
+    assert (abs(np.log(ours.std(["chain", "draw"]) / sd)) < np.log(1.6)).all()
+
+
+def test_the_joint_posterior_comes_back_as_the_same_fits(sampled):
+    model, rows, fits = sampled
+    posterior = fits.idata["posterior"]
+    assert posterior["product"].values.tolist() == list(fits)
+    own = posterior["product_parameters"].sel(product="2", parameter="effect(promotion)")
+    np.testing.assert_allclose(own, lift_of(fits["2"]))
+    assert fits.idata["log_likelihood"]["observed"].shape[2] == sum(len(x.observations) for x in fits.values())
+
+    again = model.from_idata(rows, fits.idata)
+    pd.testing.assert_frame_equal(again.detect(), fits.detect())
+    pd.testing.assert_frame_equal(again.chain.summary(), fits.chain.summary())
+    assert len(sw.prior_check(model, rows, draws=20, seed=0).replicated) == 20
+
+
+def test_the_marginal_likelihood_is_of_all_the_products(sampled):
+    _, rows, fits = sampled
+    without = sw.ShelfHMM(covariates=[], **PLAIN).fit(rows, seed=0, progress=False)
+    table = sw.compare({"with": fits, "without": without}, by="lmd", seed=0, progress=False)
+    assert table["rank"].to_dict() == {"with": 1, "without": 2} and table["se"].max() < 0.2
+    with pytest.raises(sw.InputError, match="fitted with other products"):
+        sw.compare({"one": fits["0"]}, by="lmd", progress=False)
+
+
+def test_no_product_has_converged_unless_the_upper_levels_have(sampled):
+    model, rows, _ = sampled
+    with pytest.warns(sw.ConvergenceWarning, match="4 of 4 fits did not converge"):
+        fits = model.fit(rows, draws=20, tune=20, seed=0, cores=1, progress=False)
+    assert not fits.chain.converged and not sw.diagnose(fits["0"]).converged
+
+
+def test_products_outside_the_sample_are_fitted_as_those_inside(shop, monkeypatch):
+    rows, whole = shop
+    monkeypatch.setattr(joint, "_MOST_SERIES", 1)
+    fits = sw.ShelfHMM(2).fit(sw.read_sales(sales_of(rows[rows["product"] != "10"])).until(CUT), **FAST)
+    assert fits.chain.products == 8 and len(fits) == 11 and fits.converged
+    for name, fit in fits.items():
+        assert lift_of(fit).mean() == pytest.approx(lift_of(whole[name]).mean().item(), abs=0.05)
+        assert lift_of(fit).std() == pytest.approx(lift_of(whole[name]).std().item(), rel=0.5)
+    assert np.abs(fits.detect()["p_oos"] - whole.detect()["p_oos"]).mean() < 0.01
+    assert fits.idata["posterior"]["product_offset"].notnull().all()
+
+
+def test_under_the_papers_model_the_upper_level_averages_the_products():
+    sales = sw.ShelfHMM().simulate(stores=2, products=3, periods=60, seed=0).sales
+    fits = sw.ShelfHMM().fit(sales, **FAST)
+    levels = fits.idata["posterior"]["level"].mean(["chain", "draw"])
+    row = fits.chain.summary().set_index("parameter").loc["level"]
+    assert [row["mean"], row["product_sd"]] == pytest.approx([levels.mean().item(), levels.std(ddof=1).item()])
+
+
+def test_a_slow_movers_silence_counts_the_more_the_longer_it_lasts():
     rows = supermarket(products=16, days=240)
     sales, cut = sw.read_sales(sales_of(rows)), "2024-06-15"
     ours, paper = (sw.ShelfHMM(paper=x).fit(sales.until(cut), **FAST) for x in (False, True))
@@ -88,7 +137,6 @@ def test_the_grocers_dynamics_count_only_where_the_sales_support_them():
     assert average_precision_score(*found[["out_of_stock", "p_oos"]].T.to_numpy(float)) > average_precision_score(
         plain["out_of_stock"], plain["p_oos"]
     )
-    assert ours.chain.weight < 0.5 < sw.ShelfHMM().fit(sales_of(grocer(products=6, stores=6)), **FAST).chain.weight
 
 
 def test_the_level_is_saved_with_the_fits(shop, tmp_path):
@@ -98,8 +146,8 @@ def test_the_level_is_saved_with_the_fits(shop, tmp_path):
     for loaded in map(sw.load, (tmp_path / "range.nc", tmp_path / "fits")):
         pd.testing.assert_frame_equal(loaded.chain.summary(), fits.chain.summary())
         pd.testing.assert_frame_equal(loaded["0"].detect(), fits["0"].detect())
-    (tmp_path / "fits/chain.json").write_text("{")
-    with pytest.raises(sw.InputError, match=r"chain\.json: this is missing or damaged"):
+    (tmp_path / "fits/chain.nc").write_text("{")
+    with pytest.raises(sw.InputError, match=r"chain\.nc: this is missing or damaged"):
         sw.load(tmp_path / "fits").chain.summary()
 
 

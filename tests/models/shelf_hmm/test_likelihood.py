@@ -10,7 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import shelfwise as sw
-from docs.paper_model import paper_model
+from shelfwise.models.shelf_hmm.paper_model import paper_model
 from shelfwise.inference.evaluate import at_draws, prior_draws
 from shelfwise.kernels.chains import smooth
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
@@ -133,9 +133,10 @@ def random_case(seed, states, oos, family, stationary, effects, shifts, hourly, 
     if stock := stock and oos and family != "binomial":  # some sold out, and some sold more than the book had
         rows = rows.assign(units=rows["tickets"], opening_stock=rows["tickets"] + rng.choice([-1, 0, 0, 3, np.nan], 36))
     sales = sw.read_sales(pd.concat([rows, rows.assign(product="q", tickets=rng.poisson(20, 36))]), schedule="ignore")
-    possible = {"drift": True, "traffic": family != "binomial", "depletion": oos, "supply": oos}
+    possible = {"traffic": family != "binomial", "depletion": oos, "supply": oos}
     model = sw.ShelfHMM(
         states,
+        paper=True,
         oos_state=oos,
         epsilon=0.001,
         emission=family.replace("bulk", "negative_binomial"),
@@ -206,8 +207,8 @@ def assert_passes_agree(theta, data):
         (3, True, "poisson", False, 1, 0, False, (), ADDED),
         (3, True, "bulk", False, 1, 0, False),
         (3, True, "poisson", True, 0, 1, False, ("traffic", "supply")),
-        (2, True, "binomial", False, 1, 0, False, ("drift", "depletion")),
-        (3, True, "negative_binomial", False, 1, 0, False, ("drift",), (), True),
+        (2, True, "binomial", False, 1, 0, False, ("depletion",)),
+        (3, True, "negative_binomial", False, 1, 0, False, (), (), True),
         (2, True, "poisson", False, 0, 0, False, (), (), True),
     ],
 )

@@ -1,3 +1,4 @@
+import json
 import shutil
 from pathlib import Path
 
@@ -100,7 +101,7 @@ def test_damaged_foreign_and_newer_files_get_a_clear_message(fast_fit, tmp_path)
         sw.load(tmp_path / "absent.nc")
 
 
-@pytest.mark.parametrize("saved", ["2/zeros", "3/calibrated", "3/hourly", "4/terms", "4/pooled"])
+@pytest.mark.parametrize("saved", ["2/zeros", "3/calibrated", "3/hourly", "4/still", "5/retailer"])
 def test_later_formats_still_open_and_score_as_they_did(saved, tmp_path):
     shutil.copytree(FORMATS / saved, tmp_path, dirs_exist_ok=True)
     expected, later = pd.read_csv(tmp_path / "expected.csv"), tmp_path / "later.csv"
@@ -110,6 +111,38 @@ def test_later_formats_still_open_and_score_as_they_did(saved, tmp_path):
     for found in (opened, pd.read_csv(tmp_path / "out/probabilities.csv"), again):
         np.testing.assert_allclose(found["p_oos"], expected["p_oos"], rtol=1e-6)
         assert found["status"].tolist() == expected["status"].tolist()
+
+
+@pytest.mark.parametrize("saved", ["4/terms", "4/pooled", "4/book", "4/hours"])
+def test_a_moving_level_of_format_4_goes_on_by_the_new_filter(saved, tmp_path):
+    """`expected.csv` has what the release that wrote the folder gave for the later nights."""
+    shutil.copytree(FORMATS / saved, tmp_path, dirs_exist_ok=True)
+    expected, later = pd.read_csv(tmp_path / "expected.csv"), pd.read_csv(tmp_path / "later.csv", parse_dates=["date"])
+    fits = sw.load(tmp_path / "fits")
+    nights = [fits.score(rows, progress=False).detections for _, rows in later.groupby(later["date"].dt.normalize())]
+    found = pd.concat(nights).sort_values(["product", "store", "date"])
+    errors = np.abs(found["p_oos"].to_numpy() - expected["p_oos"])
+    assert errors.mean() < 0.01 and errors.max() < 0.15 and found["status"].tolist() == expected["status"].tolist()
+
+    if (tmp_path / "next_week.csv").exists():
+        week = (
+            fits.forecast(7 * fits.folder.calendar.periods_per_day, seed=0).groupby(["product", "store"])["mean"].sum()
+        )
+        assert week.sum() == pytest.approx(pd.read_csv(tmp_path / "next_week.csv")["mean"].sum(), rel=0.15)
+    fit = next(iter(fits.values()))
+    assert "recent_effect" in fit.posterior and list(fit.state_probabilities())[3:] == ["out_of_stock", "low", "high"]
+    assert fit.converged and len(fit.demand(seed=0)) and "recent_effect" in fit.idata["posterior"]
+    fits.save(tmp_path / "again.nc")
+    pd.testing.assert_frame_equal(sw.load(tmp_path / "again.nc").detect(), fits.detect())
+
+
+def test_the_upper_levels_and_the_calibration_of_earlier_formats_still_open():
+    saved = json.loads((FORMATS / "4/pooled/fits/chain.json").read_text())
+    table = sw.load(FORMATS / "4/pooled/fits").chain.summary().query("level == 'chain'")
+    assert (
+        table["parameter"].tolist() == saved["labels"] and table["mean"].tolist() == saved["estimates"]["chain"][0][0]
+    )
+    assert "shift" in sw.load(FORMATS / "3/calibrated/fits").calibration.idata["posterior"]
 
 
 def test_format_1_still_opens_and_scores_as_it_did(tmp_path):
@@ -132,6 +165,7 @@ def test_format_1_still_opens_and_scores_as_it_did(tmp_path):
         "3/calibrated/fits",
         "3/hourly/fits",
         "4/terms/fits",
+        "4/book/fits",
     ],
 )
 def test_every_format_can_forecast(saved):

@@ -8,7 +8,6 @@ import pytest
 from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.design.default_priors import LEARNED
 from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 from tests.shops import grocer, sales_of
 
@@ -52,9 +51,9 @@ def test_each_is_a_setting_and_the_paper_is_one_away():
     def used(sales=sales, **settings):
         return set(sw.ShelfHMM(**settings).read(sales).encoding.names) & set(SIGNALS)
 
-    assert used() == set(SIGNALS) and not used(paper=True) and used(paper=True, drift=True) == {"drift"}
+    assert used() == set(SIGNALS) and not used(paper=True) and used(paper=True, supply=True) == {"supply"}
     assert all(used(**{name: False}) == set(SIGNALS) - {name} for name in SIGNALS)
-    assert used(sales_of(rows).query("product == 'product_0' and store == 'store_0'")) == {"drift", "depletion"}
+    assert used(sales_of(rows).query("product == 'product_0' and store == 'store_0'")) == {"depletion"}
     assert not used(sw.ShelfHMM().simulate(periods=20, seed=0).sales)
     with pytest.raises(sw.InputError, match="out-of-stock state"):
         sw.ShelfHMM(oos_state=False, supply=True)
@@ -141,34 +140,7 @@ def test_the_level_keeps_moving_without_a_refit():
     truth = rows.loc[rows["date"] > CUT, "units"].mean()
     fits = [sw.ShelfHMM(drift=drift).fit(rows[rows["date"] <= CUT], **FAST) for drift in (True, False)]
     moving, fixed = (fit.forecast(7, sales=rows, seed=0)["mean"].mean() for fit in fits)
-    followed = fits[0].posterior["drift_effect"].mean().item()  # the share of a change in ln demand that carries on
-    assert followed > 0.8 and fixed > 2 * truth
-    assert moving == pytest.approx(truth * 4 ** (1 - followed), rel=0.25)
-
-
-def test_the_model_recovers_the_depletion_and_drift_of_its_simulator():
-    learned = ["drift_effect", "run_out_by_depletion", "stay_out_by_depletion", "run_out", "stay_out"]
-    priors = {x: sw.Prior("Normal", mu=0, sigma=4) for x in learned}
-    # With those set free, little is left to weigh the grocer's dynamics by. So the rest are the simulator's.
-    priors |= {
-        x: sw.Prior("Normal", mu=mu, sigma=sd) for x, (mu, sd, _) in LEARNED["day"]["priors"].items() if x not in priors
-    }
-    # One demand state, since a second one and the fast level would both explain a short run of high sales.
-    model = sw.ShelfHMM(2, emission="negative_binomial", priors=priors)
-    truth = model.simulate(stores=20, periods=400, seed=0)
-    fit = model.fit(truth.sales, **FAST)
-    draws = pd.DataFrame(fit.data.layout.join(fit.posterior)[0], columns=fit.data.layout.labels)
-    names = ["level", "effect(price)", *(x for x in draws if x.startswith(tuple(learned)) and "supply" not in x)]
-    # A store's level is measured from its own mean, which biases the drift down as in any short autoregression.
-    assert draws["drift_effect"].mean() == pytest.approx(
-        truth.population.loc["product_1", "mean"]["drift_effect"], abs=0.12
-    )
-    names.remove("drift_effect")
-    errors = (draws - truth.population.loc["product_1", "mean"])[names]
-    # A stocked shelf nearly always has a sale behind it, so the data give only the chance of running out after one.
-    errors["run_out(in_stock)"] += errors.pop("run_out_by_depletion(last_sale)")
-    errors = errors.mean() / errors.std()
-    assert errors.abs().max() < 3.5 and draws["drift_effect"].std() < 0.06
+    assert moving == pytest.approx(truth, rel=0.25) and fixed > 1.5 * truth
 
 
 def test_the_long_run_share_of_empty_shelves_counts_the_signals_in(shop):
@@ -177,22 +149,19 @@ def test_the_long_run_share_of_empty_shelves_counts_the_signals_in(shop):
     assert steady == pytest.approx(fits.oos_probability(kind="smoothed")["p_oos"].mean(), rel=0.3)
 
 
-def test_the_level_is_two_smoothed_means_and_a_stockout_leaves_it_standing():
-    rows = grocer(stores=1, products=1, mean=20, cover=9, outages=0, growth=0.01)
-    data = sw.ShelfHMM().read(sales_of(rows))
-    state = {name: x.item() for name, x in data.encoding.starting(data.stores)["drift"].items()}
-    rate, found, sums = state["fitted_rate"], signals_of(rows), []
-    weekdays = [state[f"weekday {x}"] for x in rows["date"].dt.day_of_week]
-    for half_life in (3, 20):
-        ages = np.arange(len(rows))[:, None] - np.arange(-1, len(rows)) - 1
-        weights = (ages >= 0) * 0.5 ** (ages / half_life)
-        sums.append((weights @ np.r_[3 * rate, rows["units"]], rate * weights @ np.r_[3, weekdays]))
-    slow = (sums[1][0] + 2) / (sums[1][1] + 2)
-    assert rate == pytest.approx(rows["units"].mean(), rel=0.01)
-    np.testing.assert_allclose(found["drift"][0], np.log(slow), atol=1e-12)
-    np.testing.assert_allclose(found["recent"][0], np.log((sums[0][0] + 16) / (sums[0][1] * slow + 16)), atol=1e-12)
-    drift = signals_of(rows.assign(units=rows["units"].mask(rows.index.isin(range(30, 50)), 0)))["drift"][0]
-    assert np.ptp(drift[30:51]) == 0 and abs(drift[51] - drift[30]) < 0.2
+def test_a_stockout_leaves_the_level_standing():
+    rows = sales_of(grocer(stores=1, products=1, mean=20, cover=9, outages=0, days=70))
+    fit = sw.ShelfHMM().fit(rows[:50], **FAST)
+    emptied = rows[50:].assign(units=0)
+    before, after = (fit.forecast(7, sales=x, seed=0)["mean"].mean() for x in (None, emptied))
+    assert after == pytest.approx(before, rel=0.1) and fit.detect(emptied)["alert"].all()
+
+
+def test_by_the_hour_a_store_is_told_when_the_others_are_quieter_than_usual():
+    rows = grocer(products=1, hours=8, mean=16, cover=9, outages=0, days=20)
+    is_cut = (rows["store"] != "store_0") & rows["date"].between("2024-01-15 12:00", "2024-01-15 23:00")
+    quiet = signals_of(rows.assign(units=rows["units"].mask(is_cut, 0)))["quiet_elsewhere"][0].reshape(20, 8)
+    assert (np.diff(quiet[14, 3:]) > 0).all() and quiet[14, -1] > 0.5 and abs(quiet.mean()) < 0.01
 
 
 def test_stores_that_slow_down_together_are_no_sign_of_a_failed_supply():

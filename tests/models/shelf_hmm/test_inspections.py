@@ -8,18 +8,14 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.chain.sensitivity import inspected, shared_labels
-from shelfwise.models.shelf_hmm.design.default_priors import LEARNED
+from shelfwise.models.shelf_hmm.model import BY_THE_HOUR
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from tests.shops import findings_of, grocer, sales_of
 
 FAST = {"method": "fast", "draws": 20, "seed": 0, "cores": 1, "progress": False}
 CUT = "2024-02-09"
-# Held to the grocer's dynamics, which the default would give up here, so that inspections have an error to mend
-GROCERS = sw.ShelfHMM(
-    priors={name: sw.Prior("Normal", mu=mu, sigma=sd) for name, (mu, sd, _) in LEARNED["hour"]["priors"].items()}
-    | {f"{name}_scale": sw.Prior("HalfNormal", sigma=x[2]) for name, x in LEARNED["hour"]["priors"].items()}
-)
+# Held near the grocer's dynamics, which the default would give up here, so that inspections have an error to mend
+GROCERS = sw.ShelfHMM(priors={name: sw.Prior("Normal", mu=mu, sigma=0.3) for name, mu in BY_THE_HOUR["means"].items()})
 
 
 @pytest.fixture(scope="module")
@@ -51,8 +47,6 @@ def test_visits_that_follow_the_alerts_calibrate_all_shelves(shop, taught):
     (before, _), (after, found) = brier(plain, rows, sales), brier(fits, rows, sales)
     assert after < 0.8 * before
     assert found["p_oos"].mean() == pytest.approx(found["out_of_stock"].mean(), abs=0.02)
-    assert sw.diagnose(fits.calibration).converged and "shift" in fits.calibration.idata.posterior
-    assert len(sw.posterior_check(fits.calibration, seed=0).table) == 3
 
 
 def test_they_teach_a_product_that_nobody_inspected(shop):
@@ -60,12 +54,14 @@ def test_they_teach_a_product_that_nobody_inspected(shop):
     visits = found[(found["date"] < "2024-02-10") & (found["product"] != "product_0")].sample(1500, random_state=0)
     fits = GROCERS.fit(sales.until(CUT), inspections=findings_of(visits), **FAST)
     assert brier(fits["product_0"], rows, sales)[0] < 0.85 * brier(plain["product_0"], rows, sales)[0]
-    assert (
-        sw.ShelfHMM(calibrate=False)
-        .fit(sales.until("2024-01-20"), inspections=findings_of(visits).query("date < '2024-01-21'"), **FAST)
-        .calibration
-        is None
-    )
+
+
+def test_without_calibrate_they_only_tell_their_own_periods():
+    rows = grocer(products=1, days=40, mean=1.5, outages=0.2)
+    model, visits = sw.ShelfHMM(calibrate=False), findings_of(rows[rows["units"] == 0])
+    told, plain = (model.fit(sales_of(rows), inspections=x, **FAST) for x in (visits.query("not out_of_stock"), None))
+    assert told.posterior.equals(plain.posterior)
+    assert told.detect().query("inspected")["p_oos"].max() < 1e-9 < plain.detect().merge(visits)["p_oos"].min()
 
 
 def test_the_lesson_is_saved_and_used_by_every_table_and_by_score(shop, taught, tmp_path):
@@ -73,7 +69,6 @@ def test_the_lesson_is_saved_and_used_by_every_table_and_by_score(shop, taught, 
     later = sales.until("2024-02-12").after(CUT)
     fits.save(tmp_path / "all.nc")
     again, expected = sw.load(tmp_path / "all.nc"), fits.detect(later)
-    assert again.calibration.adjustment == fits.calibration.adjustment and fits.calibration.adjustment.curve
     for found in (
         again.detect(later),
         fits.oos_probability(later),
@@ -82,19 +77,11 @@ def test_the_lesson_is_saved_and_used_by_every_table_and_by_score(shop, taught, 
         np.testing.assert_allclose(found["p_oos"], expected["p_oos"], atol=1e-8)
     states = fits.state_probabilities(later)
     np.testing.assert_allclose(states["out_of_stock"], expected["p_oos"], atol=1e-8)
-    np.testing.assert_allclose(states[["out_of_stock", "low", "high"]].sum(axis=1), 1, atol=1e-8)
-
-
-def test_a_short_stretch_of_sales_gives_the_whole_filter(shop):
-    rows, _, fits, _ = shop
-    chosen = findings_of(rows).query("product == 'product_0'").sample(200, random_state=0)
-    short, whole = (inspected(fits["product_0"], chosen, days) for days in (3, None))
-    shifted = Adjustment(dict.fromkeys(shared_labels([short]), 0.1))
-    np.testing.assert_allclose(short.log_odds(shifted), whole.log_odds(shifted), atol=0.05)
+    np.testing.assert_allclose(states[["out_of_stock", "in_stock"]].sum(axis=1), 1, atol=1e-8)
 
 
 @given(st.lists(st.floats(-5, 5), min_size=5, max_size=5))
-def test_a_calibration_curve_keeps_the_order_and_the_ends(curve):
+def test_a_saved_calibration_curve_keeps_the_order_and_the_ends(curve):
     found = Adjustment(curve=curve).calibrated(np.linspace(0, 1, 101))
     assert found[0] == 0 and found[-1] == 1 and (np.diff(found) > -1e-12).all()
 
@@ -124,11 +111,11 @@ def test_validation_weights_visits_that_followed_the_alerts(shop):
     assert np.isnan(only["power"]) and only["false_alarms"] == pytest.approx(truth.overall["false_alarms"])
 
 
-def test_other_stores_raise_the_odds_by_how_much_emptier_than_usual_they_are(shop):
-    _, sales, fits, _ = shop
-    later, usual = sales.until("2024-02-11").after(CUT), np.linspace(0.1, 0.3, 6)
-    plain = fits["product_0"].detect(later)
-    lifted = fits["product_0"].adjusted(Adjustment(curve=[0.0] * 5, other_stores=2.0, usual=usual)).detect(later)
+def test_in_a_saved_adjustment_other_stores_raise_the_odds_by_how_much_emptier_than_usual_they_are(shop):
+    sales, usual = shop[1].for_product("product_0"), np.linspace(0.1, 0.3, 6)
+    fit, later = sw.ShelfHMM(3).fit(sales.until(CUT), **FAST), sales.until("2024-02-11").after(CUT)
+    plain = fit.detect(later)
+    lifted = fit.adjusted(Adjustment(curve=[0.0] * 5, other_stores=2.0, usual=usual)).detect(later)
     others = plain.groupby("date")["p_oos"].transform("sum") - plain["p_oos"]
     hour = plain["date"].dt.hour - plain["date"].dt.hour.min()
     expected = expit(logit(plain["p_oos"]) + 2.0 * (others - 5 * usual[hour]) / 6)
