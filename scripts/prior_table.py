@@ -1,4 +1,4 @@
-"""Write the manual's table of the shelf model's default priors from the code. `make priors` runs it."""
+"""Write the manual's table of the priors of the paper's shelf model from the code. `make priors` runs it."""
 
 import re
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 
 from shelfwise.models.shelf_hmm.design.default_priors import DEFAULTS, STAY, defaults_for
 
-PAGE = Path(__file__).parents[1] / "docs/shelf-hmm.md"
+PAGE = Path(__file__).parents[1] / "docs/paper-model.md"
 MEANINGS = {
     "level": "ln of the usual sales, or their logit: midway between the top two $\\alpha$",
     "log_gap": "how far high demand lies above low: $\\ln(\\alpha_{s+1} - \\alpha_s)$",
@@ -21,8 +21,6 @@ MEANINGS = {
     "log_dispersion": "ln r, where variance = mean + mean² / r",
     "bulk_share": "log odds that a period has a bulk purchase",
     "bulk_size": "ln of what that adds, in usual periods' sales",
-    "drift_effect": "the share of a slow change in the level of sales that carries on",
-    "recent_effect": "the same for the last few days' change",
     "traffic_effect": "the share of a change in the store's other sales that the product follows",
     "stay_out_by_spell_length": "added to `stay_out` for each unit of ln(days without a sale)",
     **{f"{x}_by_depletion": f"added to `{x}` by each measure of depletion" for x in ("stay_out", "run_out")},
@@ -46,12 +44,10 @@ def cell(block: str, table: dict[str, Any], period: str) -> str:
 
 
 def with_table(page: str) -> str:
-    columns = [(x, defaults_for(hourly=x == "hour", depletion=True, weight=y)) for x in ("day", "hour") for y in (0, 1)]
-    lines = ["| name | meaning | plain | the grocer's | by the hour: plain | the grocer's |", "|---" * 6 + "|"]
+    lines = ["| name | meaning | prior | by the hour |", "|---" * 4 + "|"]
     for block in sorted(DEFAULTS, key=list(MEANINGS).index):
-        cells = [cell(block, table, period) for period, table in columns]
-        shown = ["same" if x and at and x == cells[at - 1 if at % 2 else 0] else x for at, x in enumerate(cells)]
-        lines.append(" | ".join([f"| `{block}`", MEANINGS[block], *shown]) + " |")
+        daily, hourly = (cell(block, defaults_for(hourly=x == "hour"), x) for x in ("day", "hour"))
+        lines.append(f"| `{block}` | {MEANINGS[block]} | {daily} | {'same' if hourly == daily else hourly} |")
     return re.sub(r"\| name \| meaning \|.*?\n\n", lambda _: "\n".join(lines) + "\n\n", page, count=1, flags=re.DOTALL)
 
 

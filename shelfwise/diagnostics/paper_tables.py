@@ -16,7 +16,7 @@ from shelfwise.data.tables import Sales
 from shelfwise.diagnostics.comparison import compare
 from shelfwise.diagnostics.validation import Validation, validate
 from shelfwise.models.shelf_hmm import ShelfHMM, rivals
-from shelfwise.models.shelf_hmm.design.choices import has_values
+from shelfwise.models.shelf_hmm.choices import has_values
 from shelfwise.models.shelf_hmm.states.thresholds import MOST_LIKELY
 
 _RATES = ["type_i_error", "false_alarms", "power"]

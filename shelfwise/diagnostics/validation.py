@@ -16,7 +16,7 @@ from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
 from shelfwise.diagnostics import scores, selection
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import bounds, facts_html, require_share
-from shelfwise.models.shelf_hmm.design.choices import has_values
+from shelfwise.models.shelf_hmm.choices import has_values
 
 INCIDENCE_GROUPS = ["low", "medium", "high"]
 _WEIGHTED = "mostly shelves with an alert, so the scores are weighted to stand for all shelves"

@@ -40,7 +40,8 @@ class SwitchingPoisson(Distribution):
         kept: The share of each part that is left after a period, (series, n). With 1 the part is constant.
         restarts: (n,), true for a part that starts afresh wherever its column is zero, as a promotion's lift does.
         noise_power: The noise's sd is divided by (1 + rate) to this power. This and the next four are by series.
-        bulk_share: The chance that a period has a bulk purchase. Its count is then geometric.
+        bulk_share: The chance that a busy period has a bulk purchase, whose count is geometric. With a mean of m it is
+            m / (1 + m) of this.
         bulk_times: The mean of such a count is this many times the usual one,
         bulk_units: plus this many units.
         epsilon: The share of its demand that an empty shelf sells.
@@ -153,8 +154,8 @@ def _draw(*parameters: np.ndarray, rng: np.random.Generator, size: Any) -> np.nd
         period = Series(*nothing, start - t, columns[:, [t]].copy(), restarts[0] != 0)
         expected = switching.run_filter(given, period, gaussians.copy(), empty.copy())
 
-        ordinary = (expected.demand[:, 0] - share * units) / (1 + share * (times - 1))
-        cases = [rng.random(count) < expected.p_empty[:, 0], rng.random(count) < share]
+        ordinary = expected.mean[:, 0]
+        cases = [rng.random(count) < expected.p_empty[:, 0], rng.random(count) < share * ordinary / (1 + ordinary)]
         mean = np.select(cases, [scalars[:, EPSILON] * ordinary, times * ordinary + units], ordinary)
         shape = np.where(cases[0] | cases[1], 1.0, expected.shape[:, 0])
         sold = np.minimum(rng.poisson(rng.gamma(shape, mean / shape).clip(max=1e15)), stock[:, t])

@@ -58,8 +58,9 @@ def switching_scan(given: Parameters, series: Series) -> Any:
             log_ordinary = pt.where(censored, pt.log(tail), log_ordinary)
 
         # The count was ordinary, a bulk purchase, or an empty shelf's. An inspection rules a state out.
-        log_ordinary += pt.log1p(-bulk_share)
-        log_bulk = pt.log(bulk_share + 1e-300) + geometric(count, mean * bulk_times + bulk_units, censored)
+        is_bulk = bulk_share * mean / (1 + mean)
+        log_ordinary += pt.log1p(-is_bulk)
+        log_bulk = pt.log(is_bulk + 1e-300) + geometric(count, mean * bulk_times + bulk_units, censored)
         log_stocked = log_add(log_ordinary, log_bulk)
         ordinary = pt.exp(log_ordinary - log_stocked) * is_counted
         log_stocked = is_counted * log_stocked + IMPOSSIBLE * pt.eq(found, FOUND_EMPTY)

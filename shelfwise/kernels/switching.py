@@ -45,6 +45,7 @@ class Prediction(NamedTuple):
     mean: float  # of an ordinary period
     shape: float
     bulk_mean: float
+    bulk_share: float
 
 
 class Evidence(NamedTuple):
@@ -65,7 +66,8 @@ class Filtered(NamedTuple):
     log_density: np.ndarray  # of the period, given the earlier ones
     p_empty: np.ndarray  # given the periods up to this one
     demand: np.ndarray  # expected of a stocked shelf, given the earlier periods
-    shape: np.ndarray  # of that demand
+    mean: np.ndarray  # of that demand if there is no bulk purchase, and its shape
+    shape: np.ndarray
     parts: np.ndarray  # (J, T, n): their means after each period, if the shelf was stocked
 
 
@@ -147,7 +149,8 @@ def predict(log_rate: float, parts_variance: float, log_noise: float, scalars: n
     variance = parts_variance + noise_variance
     mean = rate * math.exp(min(parts_variance / 2, LARGEST))
     bulk_mean = mean * scalars[BULK_TIMES] + scalars[BULK_UNITS]
-    return Prediction(rate, noise_variance, variance, mean, 1 / variance + 0.5, bulk_mean)
+    bulk_share = scalars[BULK_SHARE] * mean / (1 + mean)  # it takes a customer
+    return Prediction(rate, noise_variance, variance, mean, 1 / variance + 0.5, bulk_mean, bulk_share)
 
 
 @inner_kernel
@@ -178,8 +181,8 @@ def weigh(count: float, censored: bool, found: int, demand: Prediction, scalars:
     else:
         shift = math.log((precision + count) / (precision + centre))
 
-    log_ordinary += math.log1p(-scalars[BULK_SHARE])
-    log_bulk = math.log(scalars[BULK_SHARE]) + geometric(count, demand.bulk_mean, censored)
+    log_ordinary += math.log1p(-demand.bulk_share)
+    log_bulk = math.log(demand.bulk_share) + geometric(count, demand.bulk_mean, censored)
     log_either = log_add(log_ordinary, log_bulk)
     log_empty += geometric(count, scalars[EPSILON] * demand.mean, censored)
     return Evidence(log_empty, log_stocked + log_either, math.exp(log_ordinary - log_either), shift, shrink)
@@ -259,7 +262,7 @@ def _run(
 ) -> None:
     n = series.columns.shape[2]
     for j in range(len(empty)):
-        own, scalars, is_split = gaussians[j], given.scalars[j], True
+        own, is_split = gaussians[j], True
         for t in range(series.counts.shape[1]):
             chance, log_density, demand, evidence = step(given, series, j, t, own, empty[j], is_split, work)
             is_split = not series.counts[j, t] > 0
@@ -267,8 +270,8 @@ def _run(
                 empty[j] = out.p_empty[j, t] = chance
                 out.log_density[j, t] = log_density
                 out.log_empty[j, t], out.log_stocked[j, t] = evidence.log_empty, evidence.log_stocked
-            out.demand[j, t] = demand.mean + scalars[BULK_SHARE] * (demand.bulk_mean - demand.mean)
-            out.shape[j, t] = demand.shape
+            out.demand[j, t] = demand.mean + demand.bulk_share * (demand.bulk_mean - demand.mean)
+            out.mean[j, t], out.shape[j, t] = demand.mean, demand.shape
             for c in range(out.parts.shape[2]):
                 out.parts[j, t, c] = own[STOCKED, n, c]
         if not is_split:
@@ -289,7 +292,7 @@ def run_filter(
     """
     cells = series.counts.shape
     parts = np.zeros((*cells, series.columns.shape[2] if with_parts else 0))
-    out = Filtered(*np.zeros((6, *cells)), parts)
+    out = Filtered._make([*np.zeros((7, *cells)), parts])
     _run_filter(given, series, gaussians, empty, out)
     return out
 

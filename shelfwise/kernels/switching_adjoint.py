@@ -30,7 +30,7 @@ from shelfwise.kernels.switching import (
     Series,
 )
 
-_EMPTY, _PREDICTION, _EVIDENCE, _NUMBERS = 0, 1, 7, 12  # where each lies among a period's numbers on the tape
+_EMPTY, _PREDICTION, _EVIDENCE, _NUMBERS = 0, 1, 8, 13  # where each lies among a period's numbers on the tape
 
 
 @inner_kernel
@@ -76,11 +76,12 @@ def _weigh(
     by_log_ordinary = by_evidence.log_stocked * ordinary + by_log_odds
     by_log_bulk = by_evidence.log_stocked * (1 - ordinary) - by_log_odds
     by_bulk_mean = by_log_bulk * _geometric(count, demand.bulk_mean, censored) / demand.bulk_mean
+    by_log_share = by_log_bulk - by_log_ordinary * demand.bulk_share / (1 - demand.bulk_share)
     if scalars[BULK_SHARE] > 0:
-        by_scalars[BULK_SHARE] += by_log_bulk / scalars[BULK_SHARE] - by_log_ordinary / (1 - scalars[BULK_SHARE])
+        by_scalars[BULK_SHARE] += by_log_share / scalars[BULK_SHARE]
     by_scalars[BULK_TIMES] += by_bulk_mean * mean
     by_scalars[BULK_UNITS] += by_bulk_mean
-    by_log_mean = by_log_trickle + by_bulk_mean * scalars[BULK_TIMES] * mean
+    by_log_mean = by_log_trickle + by_bulk_mean * scalars[BULK_TIMES] * mean + by_log_share / (1 + mean)
 
     left = 1 / (precision + (count + centre) / 2)  # of the variance
     log_exactly, exactly_by_mean, exactly_by_shape = exactly(count, mean, demand.shape)
@@ -187,7 +188,7 @@ def _observe(
 ) -> None:
     """Undo `project`, `predict`, `weigh` and `condition`, for the stocked shelf's Gaussian."""
     a, b = numbers[_PREDICTION:], numbers[_EVIDENCE:]
-    demand, evidence = Prediction(a[0], a[1], a[2], a[3], a[4], a[5]), Evidence(b[0], b[1], b[2], b[3], b[4])
+    demand, evidence = Prediction(a[0], a[1], a[2], a[3], a[4], a[5], a[6]), Evidence(b[0], b[1], b[2], b[3], b[4])
     ordinary, shift, variance, scalars = evidence.ordinary, evidence.shift, demand.variance, given.scalars[j]
 
     gains = forward.gains(evidence, variance)

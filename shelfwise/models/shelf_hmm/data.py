@@ -24,7 +24,7 @@ from shelfwise.kernels.shelf.arrays import Structure
 from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
 from shelfwise.models.shelf_hmm.backends.moving import MovingBackend
-from shelfwise.models.shelf_hmm.design.choices import (
+from shelfwise.models.shelf_hmm.choices import (
     as_modelled,
     category_of,
     choose_emission,
@@ -39,8 +39,8 @@ from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.migration import read_encoding
 from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout, layout_of
 from shelfwise.models.shelf_hmm.design.priors import default_priors, population_prior, with_replacements
-from shelfwise.models.shelf_hmm.design.settings import Changes, ShelfSettings
 from shelfwise.models.shelf_hmm.retailer import Product, Retailer, hierarchy_of
+from shelfwise.models.shelf_hmm.settings import Changes, ShelfSettings
 from shelfwise.models.shelf_hmm.terms.base import ColumnTerm
 
 if TYPE_CHECKING:

@@ -4,6 +4,8 @@
 weekday, holidays and the month enter `stocked` as the price does, and are left out here.
 """
 
+from typing import Any
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -12,8 +14,8 @@ from scipy.special import logit
 from shelfwise.distributions import HiddenMarkov, ordered_logit
 
 
-def paper_model(tickets, store_tickets, price):
-    def by_store(name, centre, sd, scale):  # section 4.5
+def paper_model(tickets: np.ndarray, store_tickets: np.ndarray, price: np.ndarray) -> pm.Model:
+    def by_store(name: str, centre: Any, sd: float, scale: float) -> Any:  # section 4.5
         mean, spread = pm.Normal(name, centre, sd), pm.HalfNormal(f"{name}_scale", scale, shape=np.shape(centre))
         return pm.Normal(f"store_{name}", mean, spread, shape=(len(tickets), len(centre)))
 

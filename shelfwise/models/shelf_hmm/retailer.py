@@ -24,8 +24,8 @@ from shelfwise.models.shelf_hmm import priors
 from shelfwise.models.shelf_hmm.design.encoding import Design
 from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy
 from shelfwise.models.shelf_hmm.design.moving_layout import LOG_EXPOSURE, MovingLayout
-from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.design.shelves import ShelfLikelihood, Shelves, joined_layout, joined_shelves
+from shelfwise.models.shelf_hmm.settings import ShelfSettings
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -66,6 +66,9 @@ class Retailer:
     settings: ShelfSettings
     products: Sequence[Product]
     hierarchy: Hierarchy
+
+    def __post_init__(self) -> None:
+        self.size = len(self.hierarchy.keys)
 
     @classmethod
     def of(cls, settings: ShelfSettings, products: Sequence[Product]) -> Self:
@@ -109,7 +112,7 @@ class Retailer:
         return Multilevel(likelihood, hierarchy.loadings, np.hstack(sd_of), np.hstack(is_heavy), top, scale)
 
     def first_point(self, level: float | None = None) -> np.ndarray:
-        """Give the priors' centres, with each product at its mean sales. `level` is the retailer's, if that is known."""
+        """Give the priors' centres, with each product at its mean sales. `level` is the retailer's, if known."""
         hierarchy, posterior = self.hierarchy, self.posterior
         point = np.concatenate([np.zeros(posterior.offsets.stop), posterior.priors.centre])
         level = np.median(self._product_levels) if level is None else level
@@ -143,10 +146,6 @@ class Retailer:
             statistics = xr.Dataset({"pareto_k": shapes}, {"product": np.array(hierarchy.products, object)})
         posterior = labelled(hierarchy.split(drawn.points), 1, hierarchy.dims, hierarchy.coords)
         return Sample(posterior, statistics, of_approximation(drawn.converged, pareto_k(drawn.log_weights)))
-
-    @property
-    def size(self) -> int:
-        return self.posterior.size
 
     def start(self, rng: np.random.Generator) -> np.ndarray:
         return np.asarray(rng.normal(self.first_point(), 0.1))

@@ -26,7 +26,7 @@ from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.api import ShelfHMM
 from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.design.choices import choose_emission, learn_encoding, usual_covariates
+from shelfwise.models.shelf_hmm.choices import choose_emission, learn_encoding, usual_covariates
 from shelfwise.models.shelf_hmm.design.encoding import Design, Encoding
 
 __all__ = ["LowProbability", "ProcessControl", "ZeroRun", "ZeroSales"]

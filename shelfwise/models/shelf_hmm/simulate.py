@@ -13,7 +13,7 @@ from shelfwise.data.tables import KEYS, Inspections, Reading, Sales, in_order, w
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.kernels.chains import draw_states
 from shelfwise.models.shelf_hmm.backends.moving import backend_of
-from shelfwise.models.shelf_hmm.design.choices import learn_layout, with_learned
+from shelfwise.models.shelf_hmm.choices import learn_layout, with_learned
 from shelfwise.models.shelf_hmm.design.default_priors import DEFAULTS
 from shelfwise.models.shelf_hmm.design.encoding import by_store
 from shelfwise.models.shelf_hmm.design.families import FAMILIES
@@ -21,10 +21,10 @@ from shelfwise.models.shelf_hmm.design.hierarchy import is_positive
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.moving_layout import NO_NOISE, MovingLayout
 from shelfwise.models.shelf_hmm.design.priors import default_priors
-from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.design.what_if import with_only
 from shelfwise.models.shelf_hmm.forecast.paths import draw_at_once, replay
 from shelfwise.models.shelf_hmm.model import PRIORS
+from shelfwise.models.shelf_hmm.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.terms import Covariate
 from shelfwise.models.shelf_hmm.terms.own_sales import OwnSales, UsualDay
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
@@ -230,7 +230,7 @@ def _population(rng: np.random.Generator, layout: Layout, mean_sales: float) -> 
 
 
 def _moving_population(rng: np.random.Generator, layout: Any, mean_sales: float) -> tuple[np.ndarray, np.ndarray]:
-    """As `_population`, for the default model. Each store's level and effects are drawn here, so that they are known."""
+    """As `_population`, for the default model. Each store's level and effects are drawn here, to be known."""
     is_price = np.array(layout.covariates("beta")) == "price"
     typical: dict[str, tuple[Any, Any, float]] = {
         **{block: (belief.mean, 0.0, 0.0) for block, belief in PRIORS.items()},

@@ -10,13 +10,13 @@ from scipy import stats
 from scipy.special import expit
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.paper_model import paper_model
 from shelfwise.inference.evaluate import at_draws, prior_draws
 from shelfwise.kernels.chains import smooth
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
 from shelfwise.models.shelf_hmm.design.families import FAMILIES
 from shelfwise.models.shelf_hmm.design.priors import sticks_of
-from shelfwise.models.shelf_hmm.design.settings import SIGNALS
+from shelfwise.models.shelf_hmm.paper_model import paper_model
+from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 from tests import oracles
 
 THRESHOLDS = np.array([[1.0, 2.3], [-3.8, 0.2], [-4.3, -0.3]])

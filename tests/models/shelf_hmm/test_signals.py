@@ -8,7 +8,7 @@ import pytest
 from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.design.settings import SIGNALS
+from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 from tests.shops import grocer, sales_of
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}

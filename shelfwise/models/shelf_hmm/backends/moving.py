@@ -10,22 +10,9 @@ from scipy.special import expit
 
 from shelfwise.kernels import switching
 from shelfwise.kernels.chains import Chains, FilterState
-from shelfwise.kernels.switching import (
-    BULK_SHARE,
-    BULK_TIMES,
-    BULK_UNITS,
-    EMPTY,
-    LARGEST,
-    LOG_NOISE,
-    LOG_RATE,
-    NOISE_POWER,
-    RUN_OUT,
-    STAY_OUT,
-    STOCKED,
-    Filtered,
-    Parameters,
-)
+from shelfwise.kernels.switching import EMPTY, LARGEST, RUN_OUT, STAY_OUT, STOCKED, Filtered, Parameters
 from shelfwise.models.shelf_hmm.backends.base import Backend
+from shelfwise.models.shelf_hmm.backends.demand_paths import ComingDemand, DemandPaths, draw_parts, negative_binomial
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
 from shelfwise.models.shelf_hmm.design.encoding import Design
 from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy
@@ -113,7 +100,7 @@ class MovingBackend(Backend):
         """Draw from each period's prediction. Bulk purchases count in its mean, and not in its shape."""
         series, draw, _, period = at
         mean = chains.rate[at] * design.panel.exposure[series, period]
-        return _negative_binomial(rng, mean, self.shape(theta, design)[series, draw, period])
+        return negative_binomial(rng, mean, self.shape(theta, design)[series, draw, period])
 
     def first_gaussians(self, theta: np.ndarray) -> np.ndarray:
         return switching.stationary(self.wiring.sd(theta[:, 0].astype(float)))
@@ -140,12 +127,10 @@ class MovingBackend(Backend):
         self, rng: np.random.Generator, theta: np.ndarray, gaussians: np.ndarray | None, state: np.ndarray
     ) -> Backend:
         rng = rng.spawn(1)[0]  # so that a path's demand does not depend on what it sold
-        if gaussians is None:
-            return Paths(
-                self.layout, rng, self.wiring.sd(theta) * rng.standard_normal((len(theta), len(self.layout.parts)))
-            )
-        parts = np.stack([_draw_parts(rng, x, len(theta)) for x in gaussians])
-        return Paths(self.layout, rng, parts[state, np.arange(len(theta))], keeps_level=True)
+        if gaussians is not None:
+            return Paths(self.layout, ComingDemand(rng, gaussians, state, has_slow_part=self.layout.drift))
+        sd = self.wiring.sd(theta)
+        return Paths(self.layout, DemandPaths(rng, sd * rng.standard_normal(sd.shape)))
 
     def as_fitted(self, rng: np.random.Generator, theta: np.ndarray, fitted: Design) -> np.ndarray:
         """Draw each shelf's parts in every fitted period, given its sales: (series * draw, T, n).
@@ -153,7 +138,7 @@ class MovingBackend(Backend):
         Its effects are as they were last known, and its level is whatever then gives the rate that was filtered.
         """
         _, filtered, gaussians = self.run(theta, fitted, with_parts=True)
-        last = np.concatenate([_draw_parts(rng, x[STOCKED], 1) for x in gaussians])[:, None]
+        last = draw_parts(rng, gaussians[:, STOCKED])[:, None]
         if not self.layout.drift:
             return np.broadcast_to(last, filtered.parts.shape)
         parts, effects = filtered.parts, slice(len(self.layout.levels), None)
@@ -166,85 +151,35 @@ class MovingBackend(Backend):
         """Add what one shelf's sales say of its own level and effects to its `draws`, as they stood at the end."""
         rng, draws = np.random.default_rng(0), draws.copy()  # so that a table is the same each time
         for theta in np.array_split(draws, 1 + len(draws) * fitted.panel.counts.size // self.batch):
-            for own, gaussians in zip(theta, self.run(theta[None], fitted)[2], strict=True):
-                parts = _draw_parts(rng, gaussians[STOCKED], 1)[0]
-                parts[0] += parts[1] if self.layout.drift else 0.0
-                own[list(self.layout.part_means.values())] += parts[list(self.layout.part_means)]
+            parts = draw_parts(rng, self.run(theta[None], fitted)[2][:, STOCKED])
+            if self.layout.drift:
+                parts[:, 0] += parts[:, 1]  # the slow level
+            theta[:, list(self.layout.part_means.values())] += parts[:, list(self.layout.part_means)]
         return draws
 
 
 class Paths(MovingBackend):
-    """Simulated demand. Each call of `chains` moves every path's `parts`, (path, n), through the next periods.
+    """The backend of simulated paths. Each call of `chains` moves their `demand` through the next periods."""
 
-    Parts that are shaped (path, T, n) are followed as they are.
-    """
-
-    def __init__(
-        self, layout: MovingLayout, rng: np.random.Generator, parts: np.ndarray, *, keeps_level: bool = False
-    ) -> None:
+    def __init__(self, layout: MovingLayout, demand: DemandPaths) -> None:
         super().__init__(layout)
-        self.rng, self.parts, self.period = rng, parts, 0
-        self.first_variance = self._variance_of_level() if keeps_level and layout.drift else None
-
-    def _variance_of_level(self) -> float:
-        return float(self.parts[:, :2].sum(axis=1).var())
+        self.demand = demand
 
     def along_paths(self, *_: Any) -> Backend:
         return self
 
-    def _next_log_rate(self, given: Parameters, row: np.ndarray, restarts: np.ndarray) -> np.ndarray:
-        self.period += 1
-        if self.parts.ndim == 3:
-            return np.asarray((self.parts[:, self.period - 1] * row).sum(axis=1))
-        kept = np.where(restarts & (row == 0), 0.0, given.kept)
-        self.parts = kept * self.parts + given.sd * np.sqrt(1 - kept**2) * _paired(self.rng, *self.parts.shape)
-        # As the paths' levels spread out in the log, their mean would climb.
-        climb = 0.0 if self.first_variance is None else (self._variance_of_level() - self.first_variance) / 2
-        return np.asarray((self.parts * row).sum(axis=1) - climb)
-
     def chains(self, theta: np.ndarray, design: Design) -> Chains:
         shelves = Shelves.of(self.layout, design)
         given = self.wiring.parameters(theta[:, 0], shelves.columns)
-        own = [
-            self._next_log_rate(given, row, shelves.series.restarts) for row in shelves.series.columns.swapaxes(0, 1)
-        ]
-
-        scalars, is_open = given.scalars.T[..., None], design.panel.exposure > 0
-        self.mean = np.exp((given.predictors[:, LOG_RATE] + np.transpose(own)).clip(max=LARGEST)) * is_open
-        self.bulk_mean = (self.mean * scalars[BULK_TIMES] + scalars[BULK_UNITS]) * is_open
-        self.bulk_share = scalars[BULK_SHARE]
-        self.noise_shape = (
-            np.exp(-2 * (given.predictors[:, LOG_NOISE] - scalars[NOISE_POWER] * np.log1p(self.mean))) + 0.5
-        )
-        demand = self.mean + self.bulk_share * (self.bulk_mean - self.mean)
-        return self._as_chains(theta, design, given, np.zeros((len(theta), 2, demand.shape[1])), demand)
+        expected = self.demand.advance(given, shelves.series, design.panel.exposure > 0)
+        return self._as_chains(theta, design, given, np.zeros((len(theta), 2, expected.shape[1])), expected)
 
     def draw(
         self, rng: np.random.Generator, theta: np.ndarray, design: Design, chains: Chains, at: tuple[Any, ...]
     ) -> np.ndarray:
-        path, _, state, period = np.broadcast_arrays(*at)
-        # The paths share out the chances evenly, so that a rare purchase comes in as many of them at any seed.
-        luck = (rng.permuted(np.indices(self.mean.shape)[0], axis=0) + rng.random(self.mean.shape)) / len(self.mean)
-        cases = [state == EMPTY, (luck < self.bulk_share)[path, period]]
-        usual = self.mean[path, period]
-        mean = np.select(cases, [self.layout.structure.epsilon * usual, self.bulk_mean[path, period]], usual)
-        return _negative_binomial(rng, mean, np.where(cases[0] | cases[1], 1.0, self.noise_shape[path, period]))
+        path, _, state, period = at
+        return np.asarray(self.demand.draw()[state, path, period])
 
 
 def backend_of(layout: Layout) -> Backend:
     return MovingBackend(layout) if isinstance(layout, MovingLayout) else KernelBackend(layout)
-
-
-def _paired(rng: np.random.Generator, count: int, size: int) -> np.ndarray:
-    """Give standard Normal rows, of which the second half mirrors the first."""
-    half = rng.standard_normal(((count + 1) // 2, size))
-    return np.concatenate([half, -half])[:count]
-
-
-def _draw_parts(rng: np.random.Generator, gaussian: np.ndarray, count: int) -> np.ndarray:
-    variances, axes = np.linalg.eigh(gaussian[:-1])
-    return np.asarray(gaussian[-1] + _paired(rng, count, len(variances)) * np.sqrt(variances.clip(0)) @ axes.T)
-
-
-def _negative_binomial(rng: np.random.Generator, mean: np.ndarray, shape: np.ndarray) -> np.ndarray:
-    return np.asarray(rng.poisson(rng.gamma(shape, mean / shape).clip(max=1e15)))

@@ -17,9 +17,9 @@ from shelfwise.data.tables import Inspections, Sales
 from shelfwise.inference.sampling import Sampling, seed_for
 from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.data import ShelfData
-from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.forecast.paths import replicates
 from shelfwise.models.shelf_hmm.retailer import Product, Retailer
+from shelfwise.models.shelf_hmm.settings import ShelfSettings
 
 if TYPE_CHECKING:
     import pymc as pm

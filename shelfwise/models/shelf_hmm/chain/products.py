@@ -26,11 +26,11 @@ from shelfwise.inference.sampling import Sampling
 from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
 from shelfwise.models.shelf_hmm.chain.joint import learn_chain
 from shelfwise.models.shelf_hmm.chain_level import ChainLevel, Joint
+from shelfwise.models.shelf_hmm.choices import as_modelled, category_of, choose_emission, choose_signals
 from shelfwise.models.shelf_hmm.data import fitting_rows
-from shelfwise.models.shelf_hmm.design.choices import as_modelled, category_of, choose_emission, choose_signals
-from shelfwise.models.shelf_hmm.design.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder, anchor_before
 from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.states.demand import DemandTables
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, stacked
 from shelfwise.models.shelf_hmm.states.history import History

@@ -33,7 +33,7 @@ DEFAULTS: dict[str, tuple[float | tuple[float, ...], float, float]] = {
 
 # Hours come in bursts, and with loose priors thousands of them turn the empty state into "a quiet hour".
 # These, and the clock's blocks above, hold it to a shelf that runs out and stays empty until a delivery,
-# mostly overnight. Shelf labels informed them: docs/shelf-hmm.md says which.
+# mostly overnight. Shelf labels informed them: docs/paper-model.md says which.
 HOURLY = {
     "log_gap": (-0.5, 0.1, 0.1),
     "stay_out": (3.5, 0.1, 0.05),

@@ -1,6 +1,6 @@
-"""A store's parameter vector: its named blocks, and what each element multiplies.
+"""A store's parameter vector in the paper's model: its named blocks, and what each element multiplies.
 
-`docs/shelf-hmm.md` sets the names against the paper's symbols.
+`docs/paper-model.md` sets the names against the paper's symbols.
 """
 
 from collections import Counter

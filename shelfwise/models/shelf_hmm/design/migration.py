@@ -9,13 +9,13 @@ import numpy as np
 
 from shelfwise.data.calendar import Calendar
 from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding, Learned, States, by_store
-from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 from shelfwise.models.shelf_hmm.terms import Covariate, Term, expected_demand
 from shelfwise.models.shelf_hmm.terms.base import Coefficient, State, preceding
 from shelfwise.models.shelf_hmm.terms.clock import Clock
 from shelfwise.models.shelf_hmm.terms.covariate import PRICE_STEP
 from shelfwise.models.shelf_hmm.terms.own_sales import OwnSales, UsualDay, daily_totals, first_totals
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS, Periods
+from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 
 
 class MovingLevel(Term):

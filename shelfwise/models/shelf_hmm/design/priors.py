@@ -18,9 +18,9 @@ from shelfwise.models.shelf_hmm.design.default_priors import (
     defaults_for,
 )
 from shelfwise.models.shelf_hmm.design.layout import Layout
-from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 from shelfwise.models.shelf_hmm.terms.book import TrueStock
 from shelfwise.models.shelf_hmm.terms.clock import Clock
+from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 from shelfwise.models.shelf_hmm.terms.spell import SpellLength
 
 

@@ -63,7 +63,7 @@ class Shelves(NamedTuple):
         return cls(columns, series, stock)
 
     def take(self, rows: Any) -> "Shelves":
-        series = Series(*(x[rows] for x in self.series[:-1]), restarts=self.series.restarts)
+        series = Series._make([*(x[rows] for x in self.series[:-1]), self.series.restarts])
         return Shelves(self.columns[rows], series, self.stock[rows])
 
     def without_inspections(self) -> "Shelves":
@@ -88,7 +88,7 @@ def joined_layout(layouts: Sequence[MovingLayout]) -> MovingLayout:
 
 
 def joined_shelves(whole: MovingLayout, products: Sequence[tuple[MovingLayout, Design]]) -> tuple[Shelves, np.ndarray]:
-    """Put several products' series under one another, with zeros for a column that one lacks. Also gives the periods."""
+    """Stack several products' series, with zeros for a column that one lacks. Also gives the periods' numbers."""
     first = min(design.periods.numbers[0] for _, design in products)
     numbers = np.arange(first, max(design.periods.numbers[-1] for _, design in products) + 1)
     cells = sum(len(design.panel.start) for _, design in products), len(numbers)

@@ -40,7 +40,8 @@ def draw_paths(
     """A path for each row of `theta`, (n, K), in one of the design's `series`.
 
     The `moving` terms follow each path's own sales, from its `states`. The other terms keep the design's columns.
-    `belief`, (n, S), is of the period before, as are the series' `gaussians`. Without them each series begins afresh at its `start`.
+    `belief`, (n, S), is of the period before, as are the series' `gaussians`.
+    Without them each series begins afresh at its `start`.
     """
     encoding, (count, _), steps = backend.layout.encoding, theta.shape, len(design.periods.numbers)
     placed = zip(encoding.names, encoding.terms, encoding.labels, encoding.slices, strict=True)

@@ -12,6 +12,7 @@ from shelfwise.models.shelf_hmm.states.filters import Filters
 from shelfwise.models.shelf_hmm.states.stock import ClosingStock, closing_stock
 
 _LISTED_ABOVE = 0.5  # the default threshold of today's list
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _RECENT_DAYS = 56  # that show on which weekdays a store trades
 
 
@@ -26,13 +27,15 @@ class ShelfNow(NamedTuple):
     book: ClosingStock | None
     past: pd.DataFrame  # `date`, `sold` in units, and any `received`
 
-    def draw_stock(self, on_hand: float, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw how many of the units `on_hand` can really be sold.
+    def draw_stock(self, on_hand: float, demand: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw how many of the units `on_hand` can really be sold, for paths with these totals of `demand`.
 
         The book's last figure gives way to the posterior of the true stock. A shelf on today's list has nothing, with
         the chance that it is empty, but for any units above the book: those have come since.
         """
-        luck = (rng.permutation(count) + 0.5) / count
+        # Steps of the golden ratio spread the luck evenly over paths of low and of high demand.
+        count, by_demand = len(demand), demand.argsort(kind="stable").argsort()
+        luck = (((by_demand * _GOLDEN_RATIO + rng.random()) % 1).argsort().argsort() + 0.5) / count
         units = np.full(count, on_hand)
         doubted = on_hand
         if self.book is not None:

@@ -199,9 +199,10 @@ def order_tonight(
     coming = _Coming(position.series, max(x.horizon for x in policies), future, like, position)
     place = pd.MultiIndex.from_frame(position.series)
     rows = [_UNKNOWN] * len(place)
+    scored: Mapping[str, Any] = {} if fitted.folder is None else fitted.folder.current()  # with any new products
     paths = forecast_fits(fits, fitted.folder, coming, sales, forecasts.PATHS, seed, progress, cores)
     for product, of_product in groupby(paths, key=attrgetter("product")):
-        fit = fits[product]
+        fit = fits[product] if product in fits else scored[product]
         for found in of_product:
             at = place.get_loc((found.store, product))
             rows[at] = from_position(found, position, at, policies[at], seed)

@@ -40,7 +40,7 @@ def from_position(found: SeriesForecast, position: Position, at: int, policy: Po
     is_in_doubt = listed != 1 and found.may_be_delisted
     if not position.is_counted and not is_in_doubt:
         rng = np.random.default_rng(seed_for(seed_for(seed, found.product), "stock"))
-        units = found.shelf.draw_stock(on_hand, len(found.paths.demand), rng)
+        units = found.shelf.draw_stock(on_hand, found.paths.demand[:, : policy.covered.stop].sum(axis=1), rng)
         if on_hand > 0 and np.mean(units == 0) > 0.5:
             notes.append("Its book is probably wrong, and the shelf has none. Count it.")
         stock = stock._replace(missing=on_hand - units)
@@ -66,6 +66,8 @@ def order_row(found: SeriesForecast, stock: Stock, policy: Policy, listed: float
     notes = [*notes, *(note for status, note in _NOTES.items() if status in found.status)]
     if "stale" not in found.status and shelf.missed_days(shelf.last_day):
         notes.append(f"Store {found.store!r} sent no sales of it for the last {_noun(shelf)}.")
+    if shelf.past["sold"].count() < shelf.calendar.periods_in(daily=7, weekly=3, monthly=2):
+        notes.append("It is new, so its forecast rests mostly on other products and stores. Check the order.")
     if best.fill_rate < policy.target - 1e-9:
         notes.append("The shelf life is too short for the target.")
     return {**best._asdict(), "arrives": arrives, "note": " ".join(notes)}

@@ -23,7 +23,6 @@ from shelfwise.kernels.shelf.arrays import NOT_INSPECTED
 from shelfwise.models.shelf_hmm.data import ShelfData, observations
 from shelfwise.models.shelf_hmm.design.encoding import USUAL
 from shelfwise.models.shelf_hmm.design.grid import with_findings, with_statuses
-from shelfwise.models.shelf_hmm.design.settings import SIGNALS
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.states.baskets import Basket
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, stacked
@@ -32,6 +31,7 @@ from shelfwise.models.shelf_hmm.states.parameters import Parameters
 from shelfwise.models.shelf_hmm.states.tables import PeriodTables
 from shelfwise.models.shelf_hmm.states.today import OF_A_BOOK, with_prices
 from shelfwise.models.shelf_hmm.terms import Covariate
+from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 
 # A parameter is still its prior if the data took less than this share of the variance away, and moved the mean by less
 # than so many prior sds.

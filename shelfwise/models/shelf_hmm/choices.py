@@ -21,8 +21,8 @@ from shelfwise.models.shelf_hmm.design.families import FAMILIES
 from shelfwise.models.shelf_hmm.design.grid import Grid, labels_of, with_findings, with_statuses
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout
-from shelfwise.models.shelf_hmm.design.settings import SIGNALS, ShelfSettings
 from shelfwise.models.shelf_hmm.model import BY_THE_HOUR, EPSILON, PRIORS
+from shelfwise.models.shelf_hmm.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.terms import Covariate, Periods, Season, Term
 from shelfwise.models.shelf_hmm.terms.base import ColumnTerm, State
 from shelfwise.models.shelf_hmm.terms.book import TrueStock
@@ -31,6 +31,7 @@ from shelfwise.models.shelf_hmm.terms.covariate import contrasts
 from shelfwise.models.shelf_hmm.terms.curves import DayShape, DefaultSeason
 from shelfwise.models.shelf_hmm.terms.neighbours import LIFT, NeighbourLift
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
+from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 from shelfwise.models.shelf_hmm.terms.spell import SpellLength
 from shelfwise.models.shelf_hmm.terms.supply import QuietElsewhere
 

@@ -17,12 +17,8 @@ from shelfwise.models.shelf_hmm.design.families import FAMILIES
 from shelfwise.models.shelf_hmm.design.hierarchy import is_positive
 from shelfwise.models.shelf_hmm.model import BETWEEN_STORES, BY_THE_HOUR, PRIORS
 from shelfwise.models.shelf_hmm.terms import Term
-from shelfwise.models.shelf_hmm.terms.depletion import Depletion
-from shelfwise.models.shelf_hmm.terms.supply import Supply
-from shelfwise.models.shelf_hmm.terms.traffic import Traffic
+from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 
-# Each has a setting
-SIGNALS = {"traffic": Traffic(), "depletion": Depletion(), "supply": Supply()}
 # How a model differs from the one that its terms make. A "given" likelihood is in a pm.Model that no class can rebuild.
 Changes = Literal["nothing", "priors", "likelihood", "given likelihood"]
 _OF_OLD_DRIFT = ("drift_effect", "recent_effect")
