@@ -2,7 +2,7 @@
 
 The city is FreshRetailNet-50K's `city_learn`. Dingdong-Inc recorded its sales and labels (CC BY 4.0). No other labels
 are read. The default model is fitted under wide priors, with every label as an inspection, and the retailer's means are
-kept. Epsilon is what the hours labelled empty sold, over the demand that the model expected in them.
+kept.
 """
 
 import json
@@ -21,12 +21,11 @@ def learn(folder):
     labels = sw.read_inspections(folder / "hourly_shelf.csv.gz")
     blocks = list(BY_THE_HOUR["means"])
     model = sw.ShelfHMM(priors=dict.fromkeys(blocks, sw.Prior("Normal", mu=0, sigma=3)))
-    fits = model.fit(sales, inspections=labels, method="fast", seed=0)
+    fits = model.fit(sales, inspections=labels, method="fast", draws=4, seed=0)
 
     posterior = fits.chain.joint.posterior
     means = {block: posterior[block].mean(["chain", "draw"]).values.round(2).tolist() for block in blocks}
-    empty = fits.demand(seed=0).merge(labels.to_frame()).query("out_of_stock and status == 'on_sale'")
-    return {"credit": CREDIT, "epsilon": round(empty["sold"].sum() / empty["demand"].sum(), 3), "means": means}
+    return {"credit": CREDIT, "means": means}
 
 
 if __name__ == "__main__":

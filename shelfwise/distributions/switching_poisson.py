@@ -39,12 +39,14 @@ class SwitchingPoisson(Distribution):
         sd: Of each part in the long run, (series, n). By default there are no parts.
         kept: The share of each part that is left after a period, (series, n). With 1 the part is constant.
         restarts: (n,), true for a part that starts afresh wherever its column is zero, as a promotion's lift does.
-        noise_power: The noise's sd is divided by (1 + rate) to this power. This and the next four are by series.
+        noise_power: The noise's sd is divided by (1 + rate) to this power. This and the next five are by series.
         bulk_share: The chance that a busy period has a bulk purchase, whose count is geometric. With a mean of m it is
             m / (1 + m) of this.
         bulk_times: The mean of such a count is this many times the usual one,
         bulk_units: plus this many units.
         epsilon: The share of its demand that an empty shelf sells.
+        jump_sd: A count that looks like a bulk purchase may instead begin a lasting change. So this, times the chance
+            that it was not ordinary, is the sd of a further step in the first part.
         missing: (series, period), true where there is no count. NaN in `observed` means the same.
         start: Each series' first period.
         stock: (series, period). A count that reaches it shows only that demand was at least so much.
@@ -89,6 +91,7 @@ class SwitchingPoisson(Distribution):
         bulk_times: Any = 1.0,
         bulk_units: Any = 0.0,
         epsilon: Any = 0.005,
+        jump_sd: Any = 0.0,
         missing: Any = False,
         start: Any = 0,
         stock: Any = None,
@@ -104,7 +107,7 @@ class SwitchingPoisson(Distribution):
 
         n = np.shape(sd)[-1] if isinstance(sd, list | tuple) else sd.shape[-1]
         by_period = [log_rate, run_out, stay_out, log_noise]
-        by_series = [noise_power, bulk_share, bulk_times, bulk_units, epsilon]
+        by_series = [noise_power, bulk_share, bulk_times, bulk_units, epsilon, jump_sd]
         parameters = [
             pt.stack([spread(x, periods) for x in by_period], axis=1),
             spread(sd, n),
@@ -206,7 +209,7 @@ def _parameters(addresses: Any, count: int, periods: int, n: int) -> Parameters:
         carray(addresses[0], (count, 4, periods), np.float64),
         carray(addresses[1], (count, n), np.float64),
         carray(addresses[2], (count, n), np.float64),
-        carray(addresses[3], (count, 5), np.float64),
+        carray(addresses[3], (count, 6), np.float64),
     )
 
 

@@ -24,7 +24,7 @@ def switching_scan(given: Parameters, series: Series) -> Any:
 
     def step(predictors: Any, count: Any, censored: Any, found: Any, has_begun: Any, row: Any, *rest: Any) -> Any:
         *before, sd, usually_kept, restarts, scalars = rest
-        noise_power, bulk_share, bulk_times, bulk_units, epsilon = (scalars[:, at] for at in range(5))
+        noise_power, bulk_share, bulk_times, bulk_units, epsilon, jump_sd = (scalars[:, at] for at in range(6))
         log_rate, run_out, stay_out, log_noise = (predictors[:, at] for at in range(4))
         was_empty, if_empty, if_stocked = before[0], Gaussian(*before[1:3]), Gaussian(*before[3:])
         is_counted = ~pt.isnan(count)
@@ -74,6 +74,10 @@ def switching_scan(given: Parameters, series: Series) -> Any:
         if_stocked = Gaussian(
             if_stocked.mean + gain * shift[:, None], if_stocked.covariance - outer(gain) * shrink[:, None, None]
         )
+
+        # A count that was not ordinary may have begun a lasting change, so the first part is now less sure
+        jump = (jump_sd * (is_counted - ordinary))[:, None] * pt.eq(pt.arange(row.shape[1]), 0)
+        if_stocked = Gaussian(if_stocked.mean, if_stocked.covariance + outer(jump))
         if_empty = mix(if_empty, if_stocked, pt.eq(count, 0) * 1.0)  # after a sale the two are taken as one
         after = empty, *if_empty, *if_stocked
         return log_density, *(old.type.filter_variable(new) for old, new in zip(before, after, strict=True))

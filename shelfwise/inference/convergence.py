@@ -42,7 +42,7 @@ class Convergence:
     stray_chains: tuple[int, ...] = ()
     approximate: bool = False
     table: pd.DataFrame | None = field(default=None, repr=False, compare=False)
-    pareto_k: float = np.nan
+    pareto_k: float = field(default=np.nan, compare=False)
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:

@@ -14,7 +14,7 @@ from shelfwise.kernels.jit import inner_kernel, kernel
 
 EMPTY, STOCKED = 0, 1
 LOG_RATE, RUN_OUT, STAY_OUT, LOG_NOISE = range(4)  # the rows of `Parameters.predictors`
-NOISE_POWER, BULK_SHARE, BULK_TIMES, BULK_UNITS, EPSILON = range(5)  # the columns of `Parameters.scalars`
+NOISE_POWER, BULK_SHARE, BULK_TIMES, BULK_UNITS, EPSILON, JUMP_SD = range(6)  # the columns of `Parameters.scalars`
 FOUND_EMPTY, FOUND_STOCKED = 1, 0
 LARGEST = 25.0  # of any log rate or log odds, so that no chance rounds to 0 or 1
 IMPOSSIBLE = -1e30  # in place of ln 0
@@ -24,7 +24,7 @@ class Parameters(NamedTuple):
     predictors: np.ndarray  # (J, 4, T)
     sd: np.ndarray  # (J, n): of each part, in the long run
     kept: np.ndarray  # (J, n): the share of each part that is left after a period
-    scalars: np.ndarray  # (J, 5)
+    scalars: np.ndarray  # (J, 6)
 
 
 class Series(NamedTuple):
@@ -167,7 +167,7 @@ def weigh(count: float, censored: bool, found: int, demand: Prediction, scalars:
     log_empty = IMPOSSIBLE if found == FOUND_STOCKED else 0.0
     log_stocked = IMPOSSIBLE if found == FOUND_EMPTY else 0.0
     if math.isnan(count):
-        return Evidence(log_empty, log_stocked, 0.0, 0.0, 0.0)
+        return Evidence(log_empty, log_stocked, 1.0, 0.0, 0.0)
 
     variance, precision = demand.variance, 1 / demand.variance
     centre = demand.mean / (1 + variance / 2)
@@ -252,6 +252,8 @@ def step(
     evidence = weigh(series.counts[j, t], series.censored[j, t], series.found[j, t], demand, given.scalars[j])
     mean_gain, covariance_gain = gains(evidence, demand.variance)
     condition(gaussians[STOCKED], spread, mean_gain, covariance_gain)
+    if len(row):  # a count that was not ordinary may have begun a lasting change
+        gaussians[STOCKED, 0, 0] += (given.scalars[j, JUMP_SD] * (1 - evidence.ordinary)) ** 2
     empty, log_density = update_chance(prior, evidence)
     return empty, log_density, demand, evidence
 

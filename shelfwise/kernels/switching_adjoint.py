@@ -17,6 +17,7 @@ from shelfwise.kernels.switching import (
     BULK_UNITS,
     EMPTY,
     EPSILON,
+    JUMP_SD,
     LARGEST,
     LOG_NOISE,
     LOG_RATE,
@@ -191,13 +192,15 @@ def _observe(
     demand, evidence = Prediction(a[0], a[1], a[2], a[3], a[4], a[5], a[6]), Evidence(b[0], b[1], b[2], b[3], b[4])
     ordinary, shift, variance, scalars = evidence.ordinary, evidence.shift, demand.variance, given.scalars[j]
 
+    by_jump = 2 * by[0, 0] * scalars[JUMP_SD] * (1 - ordinary) if len(spread) else 0.0
+    out.scalars[j, JUMP_SD] += by_jump * (1 - ordinary)
     gains = forward.gains(evidence, variance)
     by_mean_gain, by_covariance_gain = _condition(by, spread, gains, work)
     by_move, by_shrink = by_mean_gain / variance, by_covariance_gain / variance**2
     by_evidence = Evidence(
         by_log_empty,
         1 - by_log_empty,
-        by_move * shift + by_shrink * (evidence.shrink - (1 - 2 * ordinary) * shift**2),
+        by_move * shift + by_shrink * (evidence.shrink - (1 - 2 * ordinary) * shift**2) - by_jump * scalars[JUMP_SD],
         ordinary * (by_move - 2 * by_shrink * (1 - ordinary) * shift),
         ordinary * by_shrink,
     )

@@ -138,7 +138,8 @@ def test_a_dated_stock_is_rolled_forward_or_refused(shelfwise):
     def ordered(stock):
         return order(shelfwise, stock, "--lead-time 2 --review 7")["order"].item()
 
-    assert ordered(stock) == ordered(stock.drop(columns="date").assign(on_hand=0)) == pytest.approx(89, abs=5)
+    assert ordered(stock) == ordered(stock.drop(columns="date").assign(on_hand=0))
+    assert 69 <= ordered(stock) <= 85  # a steady Poisson demand of this mean, known exactly, would need 69
     tonight = stock.drop(columns="date").assign(on_hand=100 - sales["units"].tail(3).sum())
     assert ordered(stock.assign(date=sales["date"].iloc[-4])) == ordered(tonight)
     assert ordered(tonight.assign(date="2025-05-23")) == ordered(tonight.assign(date="2025-05-24")) == ordered(tonight)

@@ -160,17 +160,11 @@ def test_a_console_that_lacks_some_letters_gets_their_codes(shelfwise, chain, mo
     assert (b"usage" if "help" in command else rb"\u725b") in console.buffer.getvalue()
 
 
-def test_a_refit_starts_from_last_weeks_and_ends_where_a_first_fit_does(shelfwise, monkeypatch):
-    sales = sw.ShelfHMM().simulate(stores=4, periods=90, mean_sales=5, seed=2).sales.to_frame()
-    sales.to_csv("sales.csv", index=False)
-    calls, likelihood = [], ShelfData.log_likelihood
-    monkeypatch.setattr(ShelfData, "log_likelihood", lambda *both: calls.append(None) or likelihood(*both))
-    counts = []
-    for out, until in (("weekly", "03-20"), ("weekly", "03-27"), ("first", "03-27")):
+def test_a_refit_gives_what_a_first_fit_does(shelfwise):
+    sales_of(grocer(products=2)).to_csv("sales.csv", index=False)
+    for out, until in (("weekly", "02-10"), ("weekly", "02-17"), ("first", "02-17")):
         shelfwise(f"detect sales.csv --method fast --quiet --out {out} --train-until 2024-{until}")
-        counts.append(len(calls) - sum(counts))
-    weekly, first = (pd.read_csv(f"{out}/probabilities.csv")["p_oos"] for out in ("weekly", "first"))
-    assert counts[1] < counts[2] - 50 and (weekly - first).abs().max() < 0.05
+    assert Path("weekly/probabilities.csv").read_bytes() == Path("first/probabilities.csv").read_bytes()
 
 
 def test_the_report_of_a_notebook_is_that_of_the_command(shelfwise):

@@ -17,7 +17,7 @@ from shelfwise.inference.modes import NUMBA, NUMPY
 from shelfwise.kernels.switching import Parameters, Series, run_filter, stationary
 from shelfwise.kernels.switching_adjoint import log_likelihood
 
-SCALARS = {"noise_power": 0.2, "bulk_share": 0.05, "bulk_times": 2.0, "bulk_units": 3.0, "epsilon": 0.02}
+SCALARS = {"noise_power": 0.2, "bulk_share": 0.05, "bulk_times": 2.0, "bulk_units": 3.0, "epsilon": 0.02, "jump_sd": 0.4}
 
 
 def case(seed, *, rate=3.0, n=3, count=2, periods=12):
@@ -123,7 +123,7 @@ def test_it_is_close_to_the_exact_filter_of_a_level_that_moves(rate, stock):
     log_density, p_empty, mean = on_a_grid(counts, counts == stock, rate, sd, kept, noise, 0.03, 0.7)
 
     predictors = np.tile(np.c_[np.log([rate, 0.03 / 0.97, 0.7 / 0.3, noise])], (1, 1, periods))
-    parameters = Parameters(predictors, np.array([[sd]]), np.array([[kept]]), np.array([[0, 0, 1, 0, 0.005]]))
+    parameters = Parameters(predictors, np.array([[sd]]), np.array([[kept]]), np.array([[0, 0, 1, 0, 0.005, 0]]))
     nothing = np.full((1, periods), -1, np.int8), np.zeros(1, int), np.ones((1, periods, 1)), np.zeros(1, bool)
     series = Series(counts[None], counts[None] == stock, *nothing)
     ours = run_filter(parameters, series, stationary(parameters.sd), np.zeros(1), with_parts=True)

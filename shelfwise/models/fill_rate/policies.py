@@ -119,7 +119,9 @@ class PolicySetter:
         is_in_doubt = own.listed != 1 and (own.possibly_delisted if forecast is None else forecast.may_be_delisted)
         stock = own.stock
         if forecast is not None and not is_in_doubt:
-            stock = int(np.median(forecast.shelf.draw_stock(stock, _STOCK_DRAWS, np.random.default_rng(self.seed))))
+            stock = int(
+                np.median(forecast.shelf.draw_stock(stock, np.zeros(_STOCK_DRAWS), np.random.default_rng(self.seed)))
+            )
         order = policy.order_now(stock, own.on_order)
         if order and is_in_doubt:
             return {"note": "It has stopped selling. To confirm its order, give the stock a column 'listed' with 1."}

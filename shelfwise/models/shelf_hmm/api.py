@@ -45,7 +45,7 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
         states: S, counting the out-of-stock state: 2 in the default model, and 3 in the paper's. Any but 2 is (P).
         oos_state: Whether the lowest state is the fixed one of equation 5. On, unless `states` is 1. False is (P).
         epsilon: What an empty shelf still sells: for the binomial a purchase probability (1e-5), and for counts a
-            share of the demand (0.005, and more by the hour; in the paper's model 0.01 and 0.03).
+            share of the demand (0.005; in the paper's model 0.01, and by the hour 0.03).
         emission: "auto" is binomial if there are `tickets` and `store_tickets` and no stock, else negative binomial.
         exposure: Whether counts scale with `store_tickets`. On if that column is there.
         covariates: z of equation 4: columns, "weekday", "month" or "hour". By default price, holiday,

@@ -21,7 +21,7 @@ from shelfwise.models.shelf_hmm.design.families import FAMILIES
 from shelfwise.models.shelf_hmm.design.grid import Grid, labels_of, with_findings, with_statuses
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout
-from shelfwise.models.shelf_hmm.model import BY_THE_HOUR, EPSILON, PRIORS
+from shelfwise.models.shelf_hmm.model import EPSILON, PRIORS
 from shelfwise.models.shelf_hmm.settings import ShelfSettings
 from shelfwise.models.shelf_hmm.terms import Covariate, Periods, Season, Term
 from shelfwise.models.shelf_hmm.terms.base import ColumnTerm, State
@@ -105,12 +105,12 @@ def _season(calendar: Calendar) -> Season:
 
 def learn_layout(model: ShelfSettings, sales: Sales, emission: str, paper_for: str = "") -> Layout:
     """Give the default model's, unless the binomial, a setting, or what `paper_for` names needs the paper's."""
-    family, is_hourly = FAMILIES[emission], sales.calendar.period == "hour"
+    family = FAMILIES[emission]
     paper_for = model.only_in_paper or ("the binomial" if family.has_trials else paper_for)
     encoding = learn_encoding(model, sales, emission, is_moving=not paper_for)
     has_tail = emission == "negative_binomial" and model.bulk is not False
     if not paper_for:
-        epsilon = model.epsilon or (BY_THE_HOUR["epsilon"] if is_hourly else EPSILON)
+        epsilon = model.epsilon or EPSILON
         return MovingLayout(Structure(2, 1, family.code, False, epsilon, has_tail), encoding, model.drift is not False)
 
     of_default = [name for name in dict(model.priors) if name in PRIORS and name not in default_priors.DEFAULTS]

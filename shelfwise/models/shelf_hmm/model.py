@@ -51,6 +51,7 @@ PRIORS = {
     "log_lift_sd": Belief(np.log(0.2), 0.7),
     "log_lift_days": Belief(np.log(8), 0.8),
     "log_effect_days": Belief(np.log(700), 0.7),
+    "log_jump_sd": Belief(np.log(0.3), 0.7),  # of a lasting step, after a count that was far from ordinary
     # What lasts for one period only
     "log_noise_sd": Belief(np.log(0.3), 0.8, 0.3),
     "noise_by_promotion": Belief(0.0, 0.5),
@@ -64,8 +65,8 @@ PRIORS = {
     "stay_out_by_spell_length": Belief(0.4, 0.3),
     "run_out_by_depletion": Belief(0.0, 0.7),
     "stay_out_by_depletion": Belief(0.0, 0.7),
-    "run_out_by_supply": Belief(0.0, 3.0),
-    "stay_out_by_supply": Belief(0.0, 3.0),
+    "run_out_by_supply": Belief(3.0, 3.0),
+    "stay_out_by_supply": Belief(3.0, 3.0),
     "run_out_effect": Belief(0.0, 1.0, 0.2),
     "stay_out_effect": Belief(0.0, 3.0, 0.2),  # a delivery day may be all or nothing
 }
@@ -84,8 +85,9 @@ SD_DOUBT = 2.0
 EPSILON = 0.005  # the share of its demand that an empty shelf sells
 
 # By the hour, sales alone can hardly tell an empty shelf from a quiet hour, and the more of them there are, the surer
-# they grow of the wrong reading. So the shelf's log odds, and epsilon, are centred where one city's labels put them.
-# Their sd is 1 for few rows, and shrinks so as to keep its share of the say. `scripts/learn_priors.py` writes the file.
+# they grow of the wrong reading. So the shelf's log odds are centred where one city's labels put them, and products
+# share them. Their sd is 1 for few rows, and shrinks so as to keep its share of the say, as do the sds between stores.
+# `scripts/learn_priors.py` writes the file.
 BY_THE_HOUR = json.loads(files(__package__).joinpath("hourly_priors.json").read_bytes())
 ROWS_AT_AN_SD_OF_ONE = 10_000
 
@@ -149,6 +151,7 @@ def retailer_model(hierarchy: Hierarchy, priors: Mapping[str, Prior], columns: "
         columns=pt.concatenate([*levels, columns.design["own_effects"]], axis=-1),
         sd=pt.exp(theta[:, [part.log_sd for part in parts]]),
         kept=pt.exp(-layout.period_days / pt.stack(days, axis=-1)),
+        jump_sd=pt.exp(parameter("log_jump_sd", -np.inf)),
         restarts=[part.restarts for part in parts],
         log_noise=parameter("log_noise_sd", NO_NOISE)[:, None]
         + parameter("noise_by_promotion")[:, None] * promoted[..., 0],

@@ -24,7 +24,7 @@ def varying(layout: MovingLayout, level: str, *, pooled: bool) -> Groups:
         groups |= {"store_level_sd": [0]} if pooled else {}
         groups |= {f"{name}_scale": [layout.position(name)] for name in ("run_out", "stay_out")}
     else:
-        own = [name for name in layout.blocks if name in PRIORS and PRIORS[name].between_products]
+        own = [name for name in layout.blocks if name in PRIORS and _between_products(name, layout)]
         groups |= {name: [layout.position(name)] for name in own if name not in _terms_by_block(layout)}
 
     for term, coefficients in layout.by_term:
@@ -43,19 +43,21 @@ def varying(layout: MovingLayout, level: str, *, pooled: bool) -> Groups:
 def resolve(hierarchy: Hierarchy, level: float, rows: int, replaced: Mapping[str, Prior]) -> dict[str, Prior]:
     """Give the prior of every variable but the offsets, for so many `rows` whose mean sales are exp(`level`)."""
     layout, terms, priors = hierarchy.layout, _terms_by_block(hierarchy.layout), {}
-    from_labels = BY_THE_HOUR["means"] if layout.encoding.calendar.period == "hour" else {}
+    from_labels, shrunk = _from_labels(layout), min(np.sqrt(ROWS_AT_AN_SD_OF_ONE / rows), 1)
     for name in hierarchy.dims:
         if name.endswith("_offset"):
             continue
         if name in ("product_sd", "category_sd"):
             guesses = [_between_products(group, layout) for group in hierarchy.groups(name.removesuffix("_sd"))]
             priors[name] = _around(np.divide(guesses, 1 if name == "product_sd" else 2))
+        elif name in BETWEEN_STORES and name.removesuffix("_scale") in from_labels:
+            priors[name] = _around(shrunk * BETWEEN_STORES[name], SD_DOUBT**shrunk)
         elif name in BETWEEN_STORES:
             priors[name] = _around(BETWEEN_STORES[name])
         elif is_positive(name):
             priors[name] = terms[name.removesuffix("_scale")].scale_prior
         elif name in from_labels:
-            priors[name] = Prior("Normal", mu=from_labels[name], sigma=min(np.sqrt(ROWS_AT_AN_SD_OF_ONE / rows), 1))
+            priors[name] = Prior("Normal", mu=from_labels[name], sigma=shrunk)
         elif name in terms and (name not in PRIORS or "prior" in vars(terms[name])):
             priors[name] = terms[name].prior
         else:
@@ -96,9 +98,13 @@ def _terms_by_block(layout: MovingLayout) -> dict[str, Term]:
 
 def _between_products(group: str, layout: MovingLayout) -> float:
     block = group.partition("(")[0]
-    if block in PRIORS:
-        return PRIORS[block].between_products
-    return 0.0 if block in BY_THE_HOUR["means"] else _OTHER_TERMS_BETWEEN_PRODUCTS
+    if block in _from_labels(layout):
+        return 0.0
+    return PRIORS[block].between_products if block in PRIORS else _OTHER_TERMS_BETWEEN_PRODUCTS
+
+
+def _from_labels(layout: MovingLayout) -> Mapping[str, Any]:
+    return BY_THE_HOUR["means"] if layout.encoding.calendar.period == "hour" else {}
 
 
 def _sd(block: str, layout: MovingLayout) -> Any:
@@ -107,5 +113,5 @@ def _sd(block: str, layout: MovingLayout) -> Any:
     return PRIORS[block].sd * np.where(np.isin(layout.blocks[block] or [], layout.encoding.flags), 2, 1)
 
 
-def _around(guess: Any) -> Prior:
-    return Prior("LogNormal", mu=np.log(guess), sigma=np.log(SD_DOUBT))
+def _around(guess: Any, doubt: float = SD_DOUBT) -> Prior:
+    return Prior("LogNormal", mu=np.log(guess), sigma=np.log(doubt))

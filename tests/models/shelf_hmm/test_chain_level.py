@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.figure import Figure
+from scipy import stats
+from scipy.special import logsumexp
 from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.chain import joint
+from shelfwise.models.shelf_hmm.chain.joint import joint_data
 from tests.shops import sales_of, supermarket
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}
@@ -90,10 +93,16 @@ def test_the_joint_posterior_comes_back_as_the_same_fits(sampled):
 
 
 def test_the_marginal_likelihood_is_of_all_the_products(sampled):
-    _, rows, fits = sampled
-    without = sw.ShelfHMM(covariates=[], **PLAIN).fit(rows, seed=0, progress=False)
-    table = sw.compare({"with": fits, "without": without}, by="lmd", seed=0, progress=False)
-    assert table["rank"].to_dict() == {"with": 1, "without": 2} and table["se"].max() < 0.2
+    fits = sampled[2]
+    retailer, rng = joint_data([fit.data for fit in fits.values()]).retailer, np.random.default_rng(0)
+    mode = retailer.mode(1, False)
+    standard = stats.multivariate_t(np.zeros(retailer.size), df=30)
+    proposed = standard.rvs(20_000, random_state=rng)
+    root = mode.whitening.colour(np.eye(mode.posterior.locations.stop))
+    volume = np.linalg.slogdet(root)[1] + np.log(mode.log_sd_spread).sum()
+    weights = np.array([mode.log_density(x)[0] for x in proposed]) + volume - standard.logpdf(proposed)
+    table = sw.compare({"together": fits}, by="lmd", seed=0, progress=False)
+    assert table["lmd"].item() == pytest.approx(logsumexp(weights) - np.log(len(weights)), abs=1.5)
     with pytest.raises(sw.InputError, match="fitted with other products"):
         sw.compare({"one": fits["0"]}, by="lmd", progress=False)
 
@@ -171,7 +180,7 @@ def test_a_new_product_is_scored_from_its_first_night_and_can_be_taken_back(shop
 
 
 def test_the_plot_shows_each_level(shop):
-    ax = sw.plots.chain(shop[1], "promotion", ax=Figure().add_subplot())
+    ax = sw.plots.chain(shop[1], "(promotion", ax=Figure().add_subplot())
     assert [x.get_text() for x in ax.get_yticklabels()] == ["effect(promotion)"]
     assert sorted(ax.collections[0].get_offsets()[:, 0]) == pytest.approx(sorted(LIFTS.values()), abs=0.1)
     for fits, text in ((shop[1], "rain"), (shop[1]["0"], "")):

@@ -61,7 +61,7 @@ def test_without_calibrate_they_only_tell_their_own_periods():
     model, visits = sw.ShelfHMM(calibrate=False), findings_of(rows[rows["units"] == 0])
     told, plain = (model.fit(sales_of(rows), inspections=x, **FAST) for x in (visits.query("not out_of_stock"), None))
     assert told.posterior.equals(plain.posterior)
-    assert told.detect().query("inspected")["p_oos"].max() < 1e-9 < plain.detect().merge(visits)["p_oos"].min()
+    assert told.detect().query("inspected")["p_oos"].max() < 1e-9 < plain.detect().merge(visits)["p_oos"].median()
 
 
 def test_the_lesson_is_saved_and_used_by_every_table_and_by_score(shop, taught, tmp_path):

@@ -255,11 +255,12 @@ def test_a_lasting_change_of_price_is_no_promotion_to_a_reorder_point(price, day
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_demand_of_a_reorder_point_does_not_run_away_from_the_coming_weeks(seed):
+def test_after_a_step_up_forecasts_and_reorder_points_stay_at_the_new_level(seed):
     rows = after_a_new_price(1.5, 70, 35, seed)
     found = sw.Demand().fit(rows, method="fast", seed=0).reorder(target=0.95, lead_time=3, progress=False)
-    coming_week = sw.ShelfHMM().fit(rows, method="fast", seed=0).forecast(7, seed=0)["mean"].mean()
-    assert found["mean_demand"].item() == pytest.approx(coming_week, rel=0.05)
+    assert found["mean_demand"].item() == pytest.approx(35, rel=0.07)
+    coming = sw.ShelfHMM().fit(rows.drop(columns="price"), method="fast", seed=0).forecast(21, seed=0)["mean"]
+    assert coming.to_numpy().reshape(3, 7).mean(axis=1) == pytest.approx(35, rel=0.12)
 
 
 def test_weekly_sales_that_stopped_weeks_ago_get_no_order_and_no_stock_from_a_later_week():

@@ -157,7 +157,7 @@ def test_hourly_shelves_run_out_by_day_and_refill_by_night():
         return moves.groupby("from_state")["mean"].mean()
 
     assert to_empty(8)["out_of_stock"] < 0.3 and to_empty(15)["out_of_stock"] > 0.9
-    assert to_empty(18)["low"] > 2 * to_empty(9)["low"]
+    assert to_empty(18)["in_stock"] > 2 * to_empty(9)["in_stock"]
     assert fit.steady_state().query("state == 'out_of_stock'")["mean"].mean() == pytest.approx(empty.mean(), abs=0.04)
     assert (fit.detect()["alert"] == empty).mean() > 0.94
 

@@ -130,7 +130,7 @@ def test_a_moving_level_of_format_4_goes_on_by_the_new_filter(saved, tmp_path):
         )
         assert week.sum() == pytest.approx(pd.read_csv(tmp_path / "next_week.csv")["mean"].sum(), rel=0.15)
     fit = next(iter(fits.values()))
-    assert "recent_effect" in fit.posterior and list(fit.state_probabilities())[3:] == ["out_of_stock", "low", "high"]
+    assert "recent_effect" in fit.posterior and list(fit.state_probabilities())[3:] == fit.states
     assert fit.converged and len(fit.demand(seed=0)) and "recent_effect" in fit.idata["posterior"]
     fits.save(tmp_path / "again.nc")
     pd.testing.assert_frame_equal(sw.load(tmp_path / "again.nc").detect(), fits.detect())

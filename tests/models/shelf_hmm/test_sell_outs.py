@@ -67,7 +67,7 @@ def test_the_model_recovers_its_simulator_through_the_stock():
     truth = model.simulate(stores=8, periods=250, seed=0)
     rows, fit = truth.sales.to_frame(), model.fit(truth.sales, **FAST)
     draws = pd.DataFrame(fit.posterior["store_parameters"].values[0].mean(axis=1), columns=fit.data.layout.labels)
-    errors = (draws - truth.parameters.mean())[["level", "effect(price)", "log_dispersion"]]
+    errors = (draws - truth.parameters.mean())[["level", "effect(price)", "log_noise_sd"]]
     assert (rows["units"] == rows["stock"]).mean() > 0.15 and (errors.mean() / errors.std()).abs().max() < 3
     replicates = model.predictive(fit.data, fit.draws(20), np.random.default_rng(0)).values
     assert (replicates == fit.observations.merge(rows)["stock"].to_numpy()).mean() == pytest.approx(

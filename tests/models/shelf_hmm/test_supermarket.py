@@ -44,10 +44,9 @@ def test_bulk_purchases_leave_the_dispersion_and_the_alerts_alone():
     rows.loc[rows["date"].between("2024-07-01", "2024-07-02") & (rows["store"] == "store_0"), "units"] = 0
     bulky = rows.assign(units=rows["units"] * np.where(np.arange(len(rows)) % 47, 1, 15))
     clean, mixed, plain = (sw.ShelfHMM(bulk=x).fit(y, **FAST) for x, y in ((None, rows), (None, bulky), (False, bulky)))
-    assert "bulk_share" in mixed.posterior and "bulk_share" not in clean.posterior
-    for name in ("log_dispersion", "log_gap"):
-        errors = [abs(x.posterior[name].mean() - clean.posterior[name].mean()) for x in (mixed, plain)]
-        assert errors[0] < errors[1] / 2
+    assert clean.posterior["bulk_share"].mean() < -6 and "bulk_share" not in plain.posterior
+    errors = [abs(x.posterior["log_noise_sd"].mean() - clean.posterior["log_noise_sd"].mean()) for x in (mixed, plain)]
+    assert errors[0] < errors[1] / 2
     assert mixed.posterior["bulk_share"].mean() == pytest.approx(-np.log(46), abs=0.6)
     assert len(mixed.alerts().query("store == 'store_0' and '2024-07-01' < date < '2024-07-03'")) == 1
     assert mixed.forecast(28, seed=0)["mean"].mean() == pytest.approx(bulky["units"].mean(), rel=0.2)

@@ -60,6 +60,8 @@ class MovingLayout(Layout):
             others += ["log_slow_sd", "log_slow_days", "log_fast_sd", "log_fast_days"]
         if self.drift and self.has_promotions:
             others += ["log_lift_sd", "log_lift_days"]
+        if self.drift and self.structure.bulk:
+            others.append("log_jump_sd")
         if self.drift and scales:
             others.append("log_effect_days")
         if self.emission == "negative_binomial":

@@ -17,6 +17,7 @@ from shelfwise.kernels.switching import (
     BULK_TIMES,
     BULK_UNITS,
     EPSILON,
+    JUMP_SD,
     LOG_NOISE,
     LOG_RATE,
     NOISE_POWER,
@@ -154,10 +155,12 @@ class Wiring:
         weights[:, LOG_NOISE, ALWAYS] = NO_NOISE
         weights[:, rows, at] = theta[:, positions]
 
-        scalars = np.zeros((len(theta), 5))
+        scalars = np.zeros((len(theta), 6))
         scalars[:, BULK_TIMES], scalars[:, EPSILON] = 1.0, layout.structure.epsilon
         if "noise_power" in layout.blocks:
             scalars[:, NOISE_POWER] = theta[:, layout.slices["noise_power"].start]
+        if "log_jump_sd" in layout.blocks:
+            scalars[:, JUMP_SD] = np.exp(theta[:, layout.slices["log_jump_sd"].start])
         if layout.structure.bulk:
             share, times, units = theta[:, self._bulk].T
             scalars[:, BULK_SHARE], scalars[:, BULK_TIMES], scalars[:, BULK_UNITS] = (
@@ -181,6 +184,8 @@ class Wiring:
         gradient[:, positions] = (by.predictors @ shelves.columns.mT)[:, rows, at]
         if "noise_power" in layout.blocks:
             gradient[:, layout.slices["noise_power"].start] = by.scalars[:, NOISE_POWER]
+        if "log_jump_sd" in layout.blocks:
+            gradient[:, layout.slices["log_jump_sd"].start] = (by.scalars * given.scalars)[:, JUMP_SD]
         if layout.structure.bulk:
             by_logs = (by.scalars * given.scalars)[:, [BULK_SHARE, BULK_TIMES, BULK_UNITS]]
             by_logs[:, 0] *= 1 - given.scalars[:, BULK_SHARE]

@@ -14,7 +14,7 @@ from shelfwise.models.shelf_hmm.terms.periods import Periods
 _LEVELS = {"usual": (0.4, np.inf), "slow": (0.25, 100.0), "fast": (0.15, 4.0)}
 _EFFECT_SDS = {"weekday": 0.25, "hour": 0.7, "promotion": 0.8, "holiday": 0.5, "price": 3.0}
 _SHAPES = (3.0, 10.0, 30.0, 100.0)  # of the noise, to choose from
-_SCALARS = 0.0, 0.004, 2.0, 3.0, 0.005  # as in `Parameters`
+_SCALARS = 0.0, 0.004, 2.0, 3.0, 0.005, 0.3  # as in `Parameters`
 _BY_DAY, _BY_HOUR = (-4.5, 1.0), (-3.0, 2.5)  # the log odds of running out, and of staying out
 
 
