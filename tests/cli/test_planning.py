@@ -114,7 +114,7 @@ def test_reorder_sets_a_policy_for_every_series(shelfwise, stocked):
 def test_reorder_says_which_series_cannot_meet_the_target(shelfwise, stocked):
     rows = stocked.data.to_frame()
     pd.concat([rows, rows[:100].assign(product="=new", units=0)]).to_csv("sales.csv", index=False)
-    printed = shelfwise("reorder sales.csv --out out --target 0.9 --lead-time 2 --order-up-to 30 --method fast", code=1)
+    printed = shelfwise("reorder sales.csv --out out --target 0.9 --lead-time 2 --order-up-to 22 --method fast", code=1)
     notes = pd.read_csv("out/policies.csv").set_index("product")["note"]
     assert "never sold" in notes["'=new"] and notes.str.contains("Raise S").any() and notes.isna().any()
     assert "series have no policy" in printed.err

@@ -101,7 +101,7 @@ def test_the_hidden_states_of_the_built_model_are_those_of_the_fit(fast_fit):
 def test_pymc_samples_the_built_model_in_spawned_processes_and_both_predictives_work(sales):
     import pymc as pm
 
-    model = sw.ShelfHMM(2, emission="negative_binomial", covariates=[], transition_covariates=[])
+    model = sw.ShelfHMM(2, paper=True, emission="negative_binomial", covariates=[], transition_covariates=[])
     numba = {"compile_kwargs": {"mode": "NUMBA"}}
     with model.build(sales) as built:
         prior = pm.sample_prior_predictive(20, random_seed=0, compile_kwargs=PLAIN)
