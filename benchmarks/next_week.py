@@ -1,4 +1,4 @@
-"""Next week's forecast at three retailers, beside AutoETS and Chronos-2.
+"""Next week's forecast at four retailers, beside AutoETS and Chronos-2.
 
 python benchmarks/next_week.py [NAME ...] [--no-peers] [--no-refit]
 
@@ -28,6 +28,7 @@ class Contest(NamedTuple):
 CONTESTS = {
     "pasta": Contest("2018-02-11", 84, ["promotion"]),
     "bakeries": Contest("2018-06-10", 98, ["promotion", "holiday", "school_holiday"]),
+    "m5": Contest("2016-03-27", 7, ["price", "snap", "holiday"]),
     "city_score": Contest("2024-05-26", 7, ["holiday", "price"]),
 }
 
@@ -37,6 +38,10 @@ def read(path):
 
 
 def sales_and_shelves(name):
+    if name == "m5":
+        sales = pd.read_parquet(data_folder() / "m5/daily_sales.parquet")
+        every_fifteenth = sorted(sales["product"].unique())[::15]
+        return sales[sales["product"].isin(every_fifteenth)], None
     if name != "city_score":
         return read(f"{name}/daily_sales"), None
     sales, covariates, shelves = (read(f"freshretail/{name}/daily_{x}") for x in ("sales", "covariates", "shelf"))
@@ -85,7 +90,8 @@ if __name__ == "__main__":
     announce()
     for name in [x for x in sys.argv[1:] if x[0] != "-"] or CONTESTS:
         (first, step, known), (sales, shelves) = CONTESTS[name], sales_and_shelves(name)
-        sales, added = sales.filter([*KEYS, "units", "category", *known]), [x for x in known if x == "school_holiday"]
+        sales = sales.filter([*KEYS, "units", "category", *known])
+        added = [x for x in known if x in ("school_holiday", "snap")]  # the others are covariates by their names
         options = {"origins": pd.date_range(first, periods=4, freq=f"{step}D"), "refit": "--no-refit" not in sys.argv}
         with warnings.catch_warnings(action="ignore", category=sw.DataWarning):  # of prices beyond those fitted
             model = sw.ShelfHMM(terms=[sw.terms.Covariate(x) for x in added])

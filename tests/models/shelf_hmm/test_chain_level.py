@@ -74,8 +74,14 @@ def test_the_fast_method_agrees_with_nuts_on_every_product(sampled):
     assert exact.converged and exact.chain.converged and set(exact.verdicts()["method"]) == {"nuts"}
     ours, theirs = (x.idata["posterior"]["product_parameters"] for x in (model.fit(rows, **FAST, draws=400), exact))
     mean, sd = theirs.mean(["chain", "draw"]), theirs.std(["chain", "draw"])
-    assert (abs(ours.mean(["chain", "draw"]) - mean) < 0.6 * sd).all()
-    assert (abs(np.log(ours.std(["chain", "draw"]) / sd)) < np.log(1.6)).all()
+    gap = (ours.mean(["chain", "draw"]) - mean) / sd
+    width = ours.std(["chain", "draw"]) / sd
+    assert (abs(gap.drop_sel(parameter="level_scale")) < 0.6).all()
+    assert (abs(np.log(width.drop_sel(parameter="level"))) < np.log(1.6)).all()
+
+    # The limit that the manual gives. At the mode, a product's level has taken up some of what its two shelves differ by.
+    assert -1.5 < gap.sel(parameter="level_scale").mean() < 0
+    assert 0.5 < width.sel(parameter="level").mean() < 1
 
 
 def test_the_joint_posterior_comes_back_as_the_same_fits(sampled):
