@@ -45,8 +45,8 @@ class SwitchingPoisson(Distribution):
         bulk_times: The mean of such a count is this many times the usual one,
         bulk_units: plus this many units.
         epsilon: The share of its demand that an empty shelf sells.
-        jump_sd: A count that looks like a bulk purchase may instead begin a lasting change. So this, times the chance
-            that it was not ordinary, is the sd of a further step in the first part.
+        jump_sd: A sale that is far from ordinary may begin a lasting change. So with the chance that it was not
+            ordinary, the first part takes a further step, which has this sd.
         missing: (series, period), true where there is no count. NaN in `observed` means the same.
         start: Each series' first period.
         stock: (series, period). A count that reaches it shows only that demand was at least so much.

@@ -252,8 +252,8 @@ def step(
     evidence = weigh(series.counts[j, t], series.censored[j, t], series.found[j, t], demand, given.scalars[j])
     mean_gain, covariance_gain = gains(evidence, demand.variance)
     condition(gaussians[STOCKED], spread, mean_gain, covariance_gain)
-    if len(row):  # a count that was not ordinary may have begun a lasting change
-        gaussians[STOCKED, 0, 0] += (given.scalars[j, JUMP_SD] * (1 - evidence.ordinary)) ** 2
+    if len(row) and series.counts[j, t] > 0:  # a sale that was not ordinary may have begun a lasting change
+        gaussians[STOCKED, 0, 0] += (1 - evidence.ordinary) * given.scalars[j, JUMP_SD] ** 2
     empty, log_density = update_chance(prior, evidence)
     return empty, log_density, demand, evidence
 

@@ -192,8 +192,8 @@ def _observe(
     demand, evidence = Prediction(a[0], a[1], a[2], a[3], a[4], a[5], a[6]), Evidence(b[0], b[1], b[2], b[3], b[4])
     ordinary, shift, variance, scalars = evidence.ordinary, evidence.shift, demand.variance, given.scalars[j]
 
-    by_jump = 2 * by[0, 0] * scalars[JUMP_SD] * (1 - ordinary) if len(spread) else 0.0
-    out.scalars[j, JUMP_SD] += by_jump * (1 - ordinary)
+    by_jump = by[0, 0] * scalars[JUMP_SD] if len(spread) and series.counts[j, t] > 0 else 0.0
+    out.scalars[j, JUMP_SD] += 2 * by_jump * (1 - ordinary)
     gains = forward.gains(evidence, variance)
     by_mean_gain, by_covariance_gain = _condition(by, spread, gains, work)
     by_move, by_shrink = by_mean_gain / variance, by_covariance_gain / variance**2
@@ -215,7 +215,9 @@ def _observe(
     out.scalars[j, NOISE_POWER] -= by_log_noise * math.log1p(demand.rate)
     out.predictors[j, LOG_NOISE, t] = by_log_noise
     out.predictors[j, LOG_RATE, t] = by_log_rate
-    _project(by, series.columns[j, t], work, by_log_rate, by_variance + by_log_mean / 2)
+    if (variance - demand.noise_variance) / 2 < LARGEST:  # beyond that, the mean does not grow with it
+        by_variance += by_log_mean / 2
+    _project(by, series.columns[j, t], work, by_log_rate, by_variance)
 
 
 @inner_kernel

@@ -111,7 +111,10 @@ def test_nights_give_what_the_whole_history_does(shop, out, shelfwise):
     pd.testing.assert_frame_equal(nightly, whole, atol=0.011)
     last_sales = records.query("units > 0").groupby(["store", "product"])["date"].max()
     since = whole.join(last_sales.rename("last_sale"), on=["store", "product"])
-    assert len(whole) and pd.to_datetime(since["since"]).eq((since["last_sale"] + pd.Timedelta(days=1)).clip(upper=last)).all()
+    assert (
+        len(whole)
+        and pd.to_datetime(since["since"]).eq((since["last_sale"] + pd.Timedelta(days=1)).clip(upper=last)).all()
+    )
     assert whole.groupby("store")["money_to_save"].is_monotonic_decreasing.all()
     assert not re.search(r"\.\d{4}", (out / "today.csv").read_text() + (out / "alerts.csv").read_text())
 

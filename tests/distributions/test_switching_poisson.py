@@ -17,7 +17,14 @@ from shelfwise.inference.modes import NUMBA, NUMPY
 from shelfwise.kernels.switching import Parameters, Series, run_filter, stationary
 from shelfwise.kernels.switching_adjoint import log_likelihood
 
-SCALARS = {"noise_power": 0.2, "bulk_share": 0.05, "bulk_times": 2.0, "bulk_units": 3.0, "epsilon": 0.02, "jump_sd": 0.4}
+SCALARS = {
+    "noise_power": 0.2,
+    "bulk_share": 0.05,
+    "bulk_times": 2.0,
+    "bulk_units": 3.0,
+    "epsilon": 0.02,
+    "jump_sd": 0.4,
+}
 
 
 def case(seed, *, rate=3.0, n=3, count=2, periods=12):
@@ -61,9 +68,11 @@ def test_the_distribution_has_the_kernels_density_and_gradient(forward, mode):
         np.testing.assert_allclose(ours, theirs, rtol=1e-5, atol=1e-7)
 
 
-@given(seed=st.integers(0, 10**6), rate=st.sampled_from([0.3, 3.0, 60.0]), n=st.integers(0, 4))
-def test_the_adjoint_is_the_slope_of_the_filter(seed, rate, n):
+@given(seed=st.integers(0, 10**6), rate=st.sampled_from([0.3, 3.0, 60.0]), n=st.integers(0, 4), is_wild=st.booleans())
+def test_the_adjoint_is_the_slope_of_the_filter(seed, rate, n, is_wild):
     parameters, series = case(seed, rate=rate, n=n)
+    if is_wild:  # as is the list price of a product that is nearly always given away
+        series.columns[:, -1] *= 400
     direction = [np.random.default_rng(seed).normal(0, 0.1, x.shape) * np.minimum(abs(x), 1) for x in parameters]
 
     def filtered(step):

@@ -179,12 +179,21 @@ class ShelfModel(ShelfSettings[ShelfData, ShelfFit]):
 
     def predictive(self, data: ShelfData, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Predictive:
         backend = data.backend(draws)
-        counts = replicates(rng, backend, backend.theta(draws), data.design)
-        counts = np.minimum(counts, data.design.panel.stock)
-        return Predictive(data.observations, counts[:, data.design.informative])
+        return _as_sold(data, replicates(rng, backend, backend.theta(draws), data.design, as_fitted=True))
+
+    def predictive_of_prior(
+        self, data: ShelfData, draws: Mapping[str, np.ndarray], rng: np.random.Generator
+    ) -> Predictive:
+        backend = data.backend(draws)
+        return _as_sold(data, replicates(rng, backend, backend.theta(draws), data.design))
 
     def _check(self, options: Mapping[str, Any]) -> Sampling:
         sampling = Sampling.of(options, tune=_TUNE)
         if sampling.method == "fast" and self.covariance == "full":
             raise InputError("method='fast' has no full covariance. Use method='nuts', or covariance='diagonal'.")
         return sampling
+
+
+def _as_sold(data: ShelfData, demand: np.ndarray) -> Predictive:
+    counts = np.minimum(demand, data.design.panel.stock)
+    return Predictive(data.observations, counts[:, data.design.informative])

@@ -51,7 +51,7 @@ PRIORS = {
     "log_lift_sd": Belief(np.log(0.2), 0.7),
     "log_lift_days": Belief(np.log(8), 0.8),
     "log_effect_days": Belief(np.log(700), 0.7),
-    "log_jump_sd": Belief(np.log(0.3), 0.7),  # of a lasting step, after a count that was far from ordinary
+    "log_jump_sd": Belief(np.log(0.5), 0.7),  # of a lasting step, after a sale that was far from ordinary
     # What lasts for one period only
     "log_noise_sd": Belief(np.log(0.3), 0.8, 0.3),
     "noise_by_promotion": Belief(0.0, 0.5),
@@ -68,7 +68,7 @@ PRIORS = {
     "run_out_by_supply": Belief(3.0, 3.0),
     "stay_out_by_supply": Belief(3.0, 3.0),
     "run_out_effect": Belief(0.0, 1.0, 0.2),
-    "stay_out_effect": Belief(0.0, 3.0, 0.2),  # a delivery day may be all or nothing
+    "stay_out_effect": Belief(0.0, 4.0, 0.2),  # a delivery day may be all or nothing
 }
 # Guesses at the sds between stores. Each of these sds, and each between products, is learned. Its prior is log-normal,
 # within about a factor of SD_DOUBT of the guess. Categories are guessed to differ half as much as products.

@@ -14,7 +14,9 @@ from shelfwise.inference.evaluate import log_likelihood, simulate
 from shelfwise.inference.modes import NUMBA
 
 PLAIN = {"compile_kwargs": {"mode": "FAST_COMPILE"}}
-MODEL = sw.ShelfHMM(2, paper=True, emission="poisson", covariates=["price", "weekday", "display"], transition_covariates=[])
+MODEL = sw.ShelfHMM(
+    2, paper=True, emission="poisson", covariates=["price", "weekday", "display"], transition_covariates=[]
+)
 
 
 @pytest.fixture(scope="module")

@@ -44,8 +44,10 @@ def taught(shop, tmp_path_factory):
 
 def test_visits_that_follow_the_alerts_calibrate_all_shelves(shop, taught):
     (rows, sales, plain, _), fits = shop, taught[0]
-    (before, _), (after, found) = brier(plain, rows, sales), brier(fits, rows, sales)
-    assert after < 0.8 * before
+    told_everything = GROCERS.fit(sales.until(CUT), inspections=findings_of(rows[rows["date"] < "2024-02-10"]), **FAST)
+    before, best = (brier(x, rows, sales)[0] for x in (plain, told_everything))
+    after, found = brier(fits, rows, sales)
+    assert best < 0.9 * before and before - after > 0.9 * (before - best)
     assert found["p_oos"].mean() == pytest.approx(found["out_of_stock"].mean(), abs=0.02)
 
 

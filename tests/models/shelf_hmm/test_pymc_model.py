@@ -69,7 +69,10 @@ def test_the_density_is_the_priors_times_the_likelihood(covariance, sales):
 
 def test_other_products_and_variants_share_one_compilation(nuts_fit):
     before = len(compiled._graphs)
-    for model, stores in ((sw.ShelfHMM(2, emission="poisson", paper=True), 1), (sw.ShelfHMM(4, covariates=["month"]), 7)):
+    for model, stores in (
+        (sw.ShelfHMM(2, emission="poisson", paper=True), 1),
+        (sw.ShelfHMM(4, covariates=["month"]), 7),
+    ):
         density = ShelfData.read(model, model.simulate(stores=stores, periods=40, seed=0).sales).density
         assert np.isfinite(density.log_density(np.zeros(density.size))[0])
         assert len(density.posterior._graph.compiled.signatures) == 1

@@ -124,14 +124,13 @@ def test_a_moving_level_of_format_4_goes_on_by_the_new_filter(saved, tmp_path):
     errors = np.abs(found["p_oos"].to_numpy() - expected["p_oos"])
     assert errors.mean() < 0.01 and errors.max() < 0.15 and found["status"].tolist() == expected["status"].tolist()
 
-    if (tmp_path / "next_week.csv").exists():
-        week = (
-            fits.forecast(7 * fits.folder.calendar.periods_per_day, seed=0).groupby(["product", "store"])["mean"].sum()
-        )
-        assert week.sum() == pytest.approx(pd.read_csv(tmp_path / "next_week.csv")["mean"].sum(), rel=0.15)
+    if saved in ("4/book", "4/hours"):
+        week = fits.forecast(7 * fits.folder.calendar.periods_per_day, seed=0)
+        sold_in_a_day = later.groupby(later["date"].dt.normalize())["units"].sum().mean()
+        assert week["mean"].sum() == pytest.approx(7 * sold_in_a_day, rel=0.15)
     fit = next(iter(fits.values()))
-    assert "recent_effect" in fit.posterior and list(fit.state_probabilities())[3:] == fit.states
-    assert fit.converged and len(fit.demand(seed=0)) and "recent_effect" in fit.idata["posterior"]
+    assert "drift_effect" in fit.posterior and list(fit.state_probabilities())[3:] == fit.states
+    assert fit.converged and len(fit.demand(seed=0)) and "drift_effect" in fit.idata["posterior"]
     fits.save(tmp_path / "again.nc")
     pd.testing.assert_frame_equal(sw.load(tmp_path / "again.nc").detect(), fits.detect())
 

@@ -59,6 +59,10 @@ class Backend(ABC):
         """Give the backend of paths that start in these states, from one series' `gaussians` or else afresh."""
         return self
 
+    def as_fitted(self, rng: np.random.Generator, theta: np.ndarray, fitted: Design) -> "Backend":
+        """Give the backend of paths that go through the fitted periods again, under parameters (draw, J, K)."""
+        return self
+
     def require_other_sales(self) -> None:  # noqa: B027
         """Raise if it knows only the fitted ones."""
 

@@ -132,7 +132,11 @@ class MovingBackend(Backend):
         sd = self.wiring.sd(theta)
         return Paths(self.layout, DemandPaths(rng, sd * rng.standard_normal(sd.shape)))
 
-    def as_fitted(self, rng: np.random.Generator, theta: np.ndarray, fitted: Design) -> np.ndarray:
+    def as_fitted(self, rng: np.random.Generator, theta: np.ndarray, fitted: Design) -> Backend:
+        parts = self._fitted_parts(rng, theta.swapaxes(0, 1), fitted)
+        return Paths(self.layout, DemandPaths(rng, parts))
+
+    def _fitted_parts(self, rng: np.random.Generator, theta: np.ndarray, fitted: Design) -> np.ndarray:
         """Draw each shelf's parts in every fitted period, given its sales: (series * draw, T, n).
 
         Its effects are as they were last known, and its level is whatever then gives the rate that was filtered.

@@ -23,8 +23,6 @@ from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole, resolve_seed, seed_for
 from shelfwise.inference.summaries import summary_table
-from shelfwise.models.shelf_hmm.backends.demand_paths import DemandPaths
-from shelfwise.models.shelf_hmm.backends.moving import MovingBackend, Paths
 from shelfwise.models.shelf_hmm.design.what_if import with_values
 from shelfwise.models.shelf_hmm.forecast import forecasts
 from shelfwise.models.shelf_hmm.forecast.holidays import with_closures
@@ -208,11 +206,7 @@ class Forecasting(ShelfPosterior):
             warnings.warn(f"{self.name}: {message} For a contrast, fit without it.", DataWarning, stacklevel=2)
         own = [self.parameters.of_store(store) for store in self.stores]
         theta = np.stack([x[in_proportion(np.full(len(x), 1 / len(x)), draws)] for x in own], axis=1)
-        backends = [backend, backend]
-        if isinstance(backend, MovingBackend):  # each shelf has the level and the effects that its sales showed
-            rng = np.random.default_rng(seed_for(seed, "parts"))
-            parts = backend.as_fitted(rng, theta.swapaxes(0, 1), fitted)
-            backends = [Paths(backend.layout, DemandPaths(np.random.default_rng(seed), parts)) for _ in designs]
+        backends = [backend.as_fitted(np.random.default_rng(seed_for(seed, "parts")), theta, fitted) for _ in designs]
         cases = [
             replay(np.random.default_rng(seed), x, theta, y, moving) for x, y in zip(backends, designs, strict=True)
         ]

@@ -113,9 +113,15 @@ def moved_in_replicates(backend: Backend) -> list[Term]:
     return [term for term in terms if term.has_memory and term.follows_replicates and not term.others]
 
 
-def replicates(rng: np.random.Generator, backend: Backend, theta: np.ndarray, design: Design) -> np.ndarray:
-    """Counts for a predictive check, (draw, J, T)."""
+def replicates(
+    rng: np.random.Generator, backend: Backend, theta: np.ndarray, design: Design, *, as_fitted: bool = False
+) -> np.ndarray:
+    """Counts for a predictive check, (draw, J, T). If `as_fitted`, each shelf has the level that its sales showed."""
+
+    def backend_for(draws: np.ndarray) -> Backend:
+        return backend.as_fitted(rng, draws, design) if as_fitted else backend
+
     if not (moving := moved_in_replicates(backend)):
-        return np.stack([draw_at_once(rng, backend, x, design)[1] for x in theta])
+        return np.stack([draw_at_once(rng, backend_for(x[None]), x, design)[1] for x in theta])
     batches = np.array_split(theta, min(len(theta), 1 + len(theta) * design.panel.counts.size // _MOST_CELLS))
-    return np.concatenate([replay(rng, backend, x, design, moving).sales for x in batches])
+    return np.concatenate([replay(rng, backend_for(x), x, design, moving).sales for x in batches])
