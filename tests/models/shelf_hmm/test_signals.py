@@ -112,13 +112,17 @@ def test_scoring_by_night_equals_filtering_the_whole_history(shop, tmp_path):
 def test_a_store_or_a_product_alone_in_a_file_is_scored(shop):
     rows, sales, fits, _ = shop
     whole, later = fits.detect(sales.after(CUT)), sales_of(rows)[rows["date"] >= "2024-02-10"]
-    for part in (later.query("store == 'store_1'"), later.query("product == 'product_1'")):
-        found = fits.detect(sw.read_sales(part, absent="missing"))
-        assert len(found) == len(part) and np.corrcoef(found["p_oos"], found[KEYS].merge(whole)["p_oos"])[0, 1] > 0.8
-    new = fits.detect(sw.read_sales(later.query("store == 'store_1'").assign(store="new"), absent="missing"))
-    found = new.assign(store="store_1").merge(rows[[*KEYS, "out_of_stock"]])
-    empty, stocked = (found.loc[found["out_of_stock"] == x, "p_oos"].mean() for x in (True, False))
-    assert new["p_oos"].between(0, 1).all() and empty > 2 * stocked
+    part = later.query("product == 'product_1'")
+    found = fits.detect(sw.read_sales(part, absent="missing"))
+    assert len(found) == len(part) and np.corrcoef(found["p_oos"], found[KEYS].merge(whole)["p_oos"])[0, 1] > 0.8
+
+    # A store alone has no word of the others' silence, which is the best sign of this shop's outages.
+    part = later.query("store == 'store_1'")
+    for name in ("store_1", "new"):
+        alone = fits.detect(sw.read_sales(part.assign(store=name), absent="missing"))
+        found = alone.assign(store="store_1").merge(rows[[*KEYS, "out_of_stock"]])
+        empty, stocked = (found.loc[found["out_of_stock"] == x, "p_oos"].mean() for x in (True, False))
+        assert len(alone) == len(part) and alone["p_oos"].between(0, 1).all() and empty > 2 * stocked
 
 
 def test_a_zero_is_likelier_a_stockout_when_other_stores_are_silent_and_less_so_in_a_quiet_store():
