@@ -39,6 +39,7 @@ _TYPICAL = {
     "log_fast_sd": (np.log(0.12), 0.15, 0.0),
     "log_noise_sd": (np.log(0.25), 0.15, 0.0),
     "bulk_share": (-6.0, 0.3, 0.0),
+    "log_jump_sd": (NO_NOISE, 0.0, 0.0),  # simulated levels make no jumps
     "traffic_effect": (0.0, 0.0, 0.0),  # products are simulated apart
     "run_out_by_supply": (3.0, 0.0, 0.0),
     "stay_out_by_supply": (2.0, 0.0, 0.0),

@@ -103,12 +103,16 @@ def test_the_scan_gives_the_same_model():
 
 
 def test_it_recovers_its_simulators_parameters():
-    truth = MOVING.simulate(stores=20, periods=300, seed=0)
-    fit = MOVING.fit(truth.sales, **FAST)
-    draws = pd.DataFrame(fit.data.layout.join(fit.posterior)[0], columns=fit.data.layout.labels)
-    errors = (draws - truth.population.loc["product_1", "mean"]).dropna(axis=1)
-    assert errors.shape[1] > 25 and (errors.mean() / errors.std()).abs().max() < 3.5
-    assert errors[["effect(price)", "log_noise_sd", "log_slow_sd"]].std().max() < 0.35
+    scores = []
+    for seed in range(3):
+        truth = MOVING.simulate(stores=20, periods=300, seed=seed)
+        fit = MOVING.fit(truth.sales, **FAST)
+        draws = pd.DataFrame(fit.data.layout.join(fit.posterior)[0], columns=fit.data.layout.labels)
+        assert np.exp(draws.pop("log_jump_sd")).mean() < 0.15  # there were none, and the prior expects 0.5
+        errors = (draws - truth.population.loc["product_1", "mean"]).dropna(axis=1)
+        assert errors.shape[1] > 25 and errors[["effect(price)", "log_noise_sd", "log_slow_sd"]].std().max() < 0.35
+        scores.append(errors.mean() / errors.std())
+    assert (sum(scores).abs() / np.sqrt(3)).max() < 3.5
 
 
 def test_the_fast_methods_interval_of_a_price_effect_holds_the_truth():
