@@ -1,15 +1,11 @@
 """Detection on a whole city by the fast method, and what each part of the model adds.
 
-    python benchmarks/city.py [CITY] [--parts]
-
-With --parts it also draws docs/reliability.png.
+python benchmarks/city.py [CITY] [--parts]
 """
 
 import sys
-from pathlib import Path
 
 from common import TRAIN_UNTIL, announce, data_folder
-from matplotlib.figure import Figure
 
 import shelfwise as sw
 
@@ -20,7 +16,7 @@ SHOWN = ["average_precision", "brier", "f1"]
 if __name__ == "__main__":
     announce()
     folder = data_folder() / "freshretail" / next((x for x in sys.argv[1:] if x[0] != "-"), "city_score")
-    settings, drawn = {"default": {}}, {}
+    settings = {"default": {}}
     if "--parts" in sys.argv:
         settings |= {f"no {part}": {part: False} for part in PARTS} | {"paper": {"paper": True}}
     for period in ("daily", "hourly"):
@@ -31,17 +27,7 @@ if __name__ == "__main__":
             runs["with inspections"] = sw.ShelfHMM(), folder / "inspections.csv"
         for name, (model, inspections) in runs.items():
             fits = model.fit(sales.until(TRAIN_UNTIL), inspections=inspections, method="fast", seed=0, progress=False)
-            found = drawn[period, name] = sw.validate(fits, sales.after(TRAIN_UNTIL), labels)
+            found = sw.validate(fits, sales.after(TRAIN_UNTIL), labels)
             print(period, name, found.overall[SHOWN].round(3).to_dict(), flush=True)
             if period == "hourly" and name == "default" and "with inspections" in runs:
                 print(sw.inspection_check(fits, folder / "inspections.csv", seed=0))
-    if "--parts" in sys.argv:
-        figure, chosen = (
-            Figure((10, 3.6), layout="constrained"),
-            [x for x in drawn if x[1] in ("default", "with inspections")],
-        )
-        for ax, (period, name) in zip(figure.subplots(1, len(chosen)), chosen, strict=True):
-            sw.plots.calibration(drawn[period, name], ax=ax).set_title(
-                f"{period}, {name.replace('default', 'no labels')}"
-            )
-        figure.savefig(Path(__file__).parents[1] / "docs/reliability.png", dpi=90)
