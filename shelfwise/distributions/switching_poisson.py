@@ -61,7 +61,7 @@ class SwitchingPoisson(Distribution):
     >>> shelf = {"log_rate": np.log(5), "run_out": -3, "stay_out": 0, "log_noise": -2}
     >>> sales = SwitchingPoisson.dist(**level, **shelf, shape=(1, 4), forward="scan")
     >>> pm.logp(sales, [[4, 0, 0, 6]]).eval(mode="FAST_COMPILE").round(2)
-    array([-8.4])
+    array([-8.49])
     """
 
     def __new__(cls, name: str, *, observed: Any = None, dims: Any = None, **arguments: Any) -> TensorVariable:

@@ -11,7 +11,6 @@ import pytest
 
 import shelfwise as sw
 from shelfwise.data.output import rounded
-from shelfwise.models.shelf_hmm.data import ShelfData
 from tests.shops import grocer, sales_of
 
 FAST = "--method fast --cores 1 --quiet"

@@ -104,6 +104,23 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
         return self.define(self.read(sales, inspections, _CHANGES if changes else ""), **options)
 
     def from_idata(self, data: Any, idata: Any, *, model: "pm.Model | None" = None, **others: Any) -> Any:
+        """Make a fit of draws that you sampled yourself from the model that `build` gave.
+
+        Args:
+            data: What was given to `build`.
+            idata: The draws, from any sampler.
+            model: The PyMC model that was sampled, if you changed it.
+            **others: The `inspections`, if `build` had them.
+
+        Returns:
+            A `ShelfFit`, or `ShelfFits` for several products.
+
+        >>> model = sw.ShelfHMM()
+        >>> sales = model.simulate(stores=3, periods=90, seed=1).sales
+        >>> idata = model.fit(sales, seed=1, progress=False).idata
+        >>> model.from_idata(sales, idata).stores
+        ['store_1', 'store_2', 'store_3']
+        """
         from shelfwise.inference.compat import groups_of
 
         sales = read_sales(data)
@@ -113,8 +130,6 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
             return ShelfFits.of_joint(products, ChainLevel.of_joint(joint, together.retailer.hierarchy))
         is_of_paper = "run_out_term" in groups_of(idata)["posterior"].dims  # its odds differ by the state of demand
         return super().from_idata(sales, idata, model=model, paper_for=_CHANGES if is_of_paper else "", **others)
-
-    from_idata.__doc__ = ShelfModel.from_idata.__doc__
 
     def prior_predictive(self, data: Any, *, draws: int, seed: int | None = None) -> Predictive:
         sales = read_sales(data)

@@ -79,7 +79,7 @@ def test_the_fast_method_agrees_with_nuts_on_every_product(sampled):
     assert (abs(gap.drop_sel(parameter="level_scale")) < 0.6).all()
     assert (abs(np.log(width.drop_sel(parameter="level"))) < np.log(1.6)).all()
 
-    # The limit that the manual gives. At the mode, a product's level has taken up some of what its two shelves differ by.
+    # The manual's limit: at the mode, a product's level has taken up some of what its two shelves differ by.
     assert -1.5 < gap.sel(parameter="level_scale").mean() < 0
     assert 0.5 < width.sel(parameter="level").mean() < 1
 
