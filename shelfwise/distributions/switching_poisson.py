@@ -141,7 +141,7 @@ def _draw(*parameters: np.ndarray, rng: np.random.Generator, size: Any) -> np.nd
     """Draw each period from the filter's prediction, and then filter it."""
     core_ndims = 2, 1, 1, 1, 2, 1, 1, 1, 1, 0
     cores = [np.shape(x)[np.ndim(x) - ndim :] for x, ndim in zip(parameters, core_ndims, strict=True)]
-    batch = parameters[0].shape[:-2] if size is None else tuple(size)
+    batch = np.shape(parameters[0])[:-2] if size is None else tuple(size)
     count = int(np.prod(batch))
     predictors, sd, kept, scalars, columns, restarts, missing, stock, _, start = (
         np.array(np.broadcast_to(x, (*batch, *core)).reshape(count, *core))
@@ -151,7 +151,7 @@ def _draw(*parameters: np.ndarray, rng: np.random.Generator, size: Any) -> np.nd
     share, times, units = scalars[:, [BULK_SHARE, BULK_TIMES, BULK_UNITS]].T
 
     counts = np.full(missing.shape, np.nan)
-    for t in range(counts.shape[1]):
+    for t in range(missing.shape[1]):
         given = Parameters(predictors[..., [t]].copy(), sd, kept, scalars)
         nothing = np.full((count, 1), np.nan), np.zeros((count, 1), bool), np.full((count, 1), -1, np.int8)
         period = Series(*nothing, start - t, columns[:, [t]].copy(), restarts[0] != 0)
