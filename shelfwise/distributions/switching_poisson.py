@@ -153,8 +153,7 @@ def _draw(*parameters: np.ndarray, rng: np.random.Generator, size: Any) -> np.nd
     counts = np.full(missing.shape, np.nan)
     for t in range(missing.shape[1]):
         given = Parameters(predictors[..., [t]].copy(), sd, kept, scalars)
-        nothing = np.full((count, 1), np.nan), np.zeros((count, 1), bool), np.full((count, 1), -1, np.int8)
-        period = Series(*nothing, start - t, columns[:, [t]].copy(), restarts[0] != 0)
+        period = switching.unseen(columns[:, [t]], restarts[0] != 0)._replace(start=start - t)
         expected = switching.run_filter(given, period, gaussians.copy(), empty.copy())
 
         ordinary = expected.mean[:, 0]

@@ -95,20 +95,6 @@ def beyond(counts: np.ndarray, mean: np.ndarray, shape: np.ndarray, uniforms: np
 
 
 @kernel
-def quantiles(mean: np.ndarray, shape: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Give negative binomial quantiles by adding up the chances from zero, for means of a few hundred at most."""
-    counts = np.zeros(mean.size, np.int64)
-    for i in range(mean.size):
-        chance, ratio = math.exp(-shape[i] * math.log1p(mean[i] / shape[i])), mean[i] / (mean[i] + shape[i])
-        rest = shares[i] - chance
-        while rest > 0 and (counts[i] < mean[i] or chance > 1e-16):
-            chance *= ratio * (shape[i] + counts[i]) / (counts[i] + 1)
-            rest -= chance
-            counts[i] += 1
-    return counts
-
-
-@kernel
 def count_terms(
     theta: np.ndarray, value: np.ndarray, censored: np.ndarray, nonzero: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

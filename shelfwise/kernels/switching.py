@@ -305,3 +305,11 @@ def stationary(sd: np.ndarray) -> np.ndarray:
     gaussians = np.zeros((count, 2, n + 1, n))
     gaussians[:, :, np.arange(n), np.arange(n)] = sd[:, None] ** 2
     return gaussians
+
+
+def unseen(columns: np.ndarray, restarts: np.ndarray) -> Series:
+    """Give periods with these `columns`, of which no count or inspection is known."""
+    cells = columns.shape[:2]
+    counts = np.full(cells, np.nan)
+    found = np.full(cells, -1, np.int8)
+    return Series(counts, np.zeros(cells, bool), found, np.zeros(len(columns), np.int64), columns.copy(), restarts)
