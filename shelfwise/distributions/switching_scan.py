@@ -44,7 +44,8 @@ def switching_scan(given: Parameters, series: Series) -> Any:
         parts_variance = (spread * row).sum(axis=-1)
         rate = pt.exp((log_rate + (if_stocked.mean * row).sum(axis=-1)).clip(-LARGEST, LARGEST))
         variance = parts_variance + pt.exp(2 * (log_noise - noise_power * pt.log1p(rate)))
-        mean, shape = rate * pt.exp(pt.minimum(parts_variance / 2, LARGEST)), 1 / variance + 0.5
+        mean = rate * pt.exp(pt.minimum(parts_variance / 2, LARGEST))
+        shape = (1 + pt.sqrt(1 + 2 * variance)) / (2 * variance)
         log_ordinary = negative_binomial(count, mean, shape)
 
         # An ordinary count moves the log rate's mean by `shift`, and takes `shrink` from its variance
@@ -75,10 +76,13 @@ def switching_scan(given: Parameters, series: Series) -> Any:
             if_stocked.mean + gain * shift[:, None], if_stocked.covariance - outer(gain) * shrink[:, None, None]
         )
 
-        # A sale that was not ordinary may have begun a lasting change, so the first part is now less sure
+        # A sale that was not ordinary may have begun a lasting change, so the first part is now less sure.
+        # Its mean gives way, which keeps the expected rate as it was.
         jump = jump_sd[:, None] * pt.eq(pt.arange(row.shape[1]), 0)
-        unusual = ((count > 0) * (is_counted - ordinary))[:, None, None]
-        if_stocked = Gaussian(if_stocked.mean, if_stocked.covariance + unusual * outer(jump))
+        unusual = ((count > 0) * (is_counted - ordinary))[:, None]
+        if_stocked = Gaussian(
+            if_stocked.mean - unusual * jump**2 / 2, if_stocked.covariance + unusual[..., None] * outer(jump)
+        )
         if_empty = mix(if_empty, if_stocked, pt.eq(count, 0) * 1.0)  # after a sale the two are taken as one
         after = empty, *if_empty, *if_stocked
         return log_density, *(old.type.filter_variable(new) for old, new in zip(before, after, strict=True))

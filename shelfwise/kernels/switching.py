@@ -5,7 +5,7 @@ array shaped (n + 1, n): its covariance, and under that its mean. Other shapes u
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -143,6 +143,12 @@ def project(gaussian: np.ndarray, row: np.ndarray, spread: np.ndarray) -> tuple[
 
 
 @inner_kernel
+def gamma_shape(variance: Any) -> Any:
+    """Give the shape a of a gamma variable whose logarithm has this variance, taken as 1 / a + 1 / (2 a²)."""
+    return (1 + (1 + 2 * variance) ** 0.5) / (2 * variance)
+
+
+@inner_kernel
 def predict(log_rate: float, parts_variance: float, log_noise: float, scalars: np.ndarray) -> Prediction:
     rate = math.exp(min(max(log_rate, -LARGEST), LARGEST))
     noise_variance = math.exp(2 * (log_noise - scalars[NOISE_POWER] * math.log1p(rate)))
@@ -150,7 +156,7 @@ def predict(log_rate: float, parts_variance: float, log_noise: float, scalars: n
     mean = rate * math.exp(min(parts_variance / 2, LARGEST))
     bulk_mean = mean * scalars[BULK_TIMES] + scalars[BULK_UNITS]
     bulk_share = scalars[BULK_SHARE] * mean / (1 + mean)  # it takes a customer
-    return Prediction(rate, noise_variance, variance, mean, 1 / variance + 0.5, bulk_mean, bulk_share)
+    return Prediction(rate, noise_variance, variance, mean, gamma_shape(variance), bulk_mean, bulk_share)
 
 
 @inner_kernel
@@ -253,7 +259,9 @@ def step(
     mean_gain, covariance_gain = gains(evidence, demand.variance)
     condition(gaussians[STOCKED], spread, mean_gain, covariance_gain)
     if len(row) and series.counts[j, t] > 0:  # a sale that was not ordinary may have begun a lasting change
-        gaussians[STOCKED, 0, 0] += (1 - evidence.ordinary) * given.scalars[j, JUMP_SD] ** 2
+        jump_variance = (1 - evidence.ordinary) * given.scalars[j, JUMP_SD] ** 2
+        gaussians[STOCKED, 0, 0] += jump_variance
+        gaussians[STOCKED, len(row), 0] -= jump_variance / 2  # which keeps the expected rate as it was
     empty, log_density = update_chance(prior, evidence)
     return empty, log_density, demand, evidence
 

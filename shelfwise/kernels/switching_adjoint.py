@@ -104,7 +104,8 @@ def _weigh(
     by_log_mean += by_log_exactly * exactly_by_mean
     by_log_shape += by_log_exactly * exactly_by_shape
 
-    by_precision += by_shrink * left**2 + by_log_shape / demand.shape
+    by_precision += by_shrink * left**2
+    by_variance -= by_log_shape * demand.shape**2 / (1 + demand.shape)
     by_centre += by_shrink * left**2 / 2
     by_variance += by_shrink - by_precision * precision**2 - by_centre * centre / (2 + variance)
     return by_log_mean + by_centre * centre, by_variance
@@ -192,7 +193,9 @@ def _observe(
     demand, evidence = Prediction(a[0], a[1], a[2], a[3], a[4], a[5], a[6]), Evidence(b[0], b[1], b[2], b[3], b[4])
     ordinary, shift, variance, scalars = evidence.ordinary, evidence.shift, demand.variance, given.scalars[j]
 
-    by_jump = by[0, 0] * scalars[JUMP_SD] if len(spread) and series.counts[j, t] > 0 else 0.0
+    by_jump = 0.0
+    if len(spread) and series.counts[j, t] > 0:
+        by_jump = (by[0, 0] - by[len(spread), 0] / 2) * scalars[JUMP_SD]
     out.scalars[j, JUMP_SD] += 2 * by_jump * (1 - ordinary)
     gains = forward.gains(evidence, variance)
     by_mean_gain, by_covariance_gain = _condition(by, spread, gains, work)

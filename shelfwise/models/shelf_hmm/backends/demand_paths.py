@@ -70,7 +70,7 @@ class DemandPaths:
         log_rate = given.predictors[:, LOG_RATE] + np.transpose(own)
         mean = np.exp(log_rate.clip(max=LARGEST)) * is_open
         log_noise = given.predictors[:, LOG_NOISE] - given.scalars[:, [NOISE_POWER]] * np.log1p(mean)
-        self.demand = Demand.of(mean, np.exp(-2 * log_noise) + 0.5, given.scalars)
+        self.demand = Demand.of(mean, switching.gamma_shape(np.exp(2 * log_noise)), given.scalars)
         self.epsilon = given.scalars[:, [EPSILON]]
         return self.demand.expected
 
