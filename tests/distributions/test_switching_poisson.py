@@ -98,7 +98,7 @@ def test_with_no_gaussian_state_it_is_the_hidden_markov_model():
     theirs = HiddenMarkov.dist(
         initial=transition[:, 0, 1],
         transition=transition,
-        emission=pm.NegativeBinomial.dist(mu=np.exp(log_rate)[..., None] * [0.005, 1], alpha=[1, 4.5]),
+        emission=pm.NegativeBinomial.dist(mu=np.exp(log_rate)[..., None] * [0.005, 1], alpha=[1, 2 + 6**0.5]),
         known_states=np.where(known < 0, -1, 1 - known),
     )
     np.testing.assert_allclose(*(pm.logp(x, counts).eval(mode=NUMPY) for x in (ours, theirs)), rtol=1e-10)
