@@ -13,7 +13,7 @@ import pandas as pd
 from common import announce, run_command
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+from shelfwise.retail.store.folder import ShelfFolder
 
 LAST_FITTED = "2024-03-30"  # 90 days
 THOUSANDS = int(sys.argv[1]) if sys.argv[1:] else 1000

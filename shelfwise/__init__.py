@@ -18,9 +18,9 @@ _HOMES = {
     "read_category": "data.readers.category",
     "fetch_freshretail": "data.readers.freshretail",
     "load_freshretail": "data.readers.freshretail",
-    "ShelfHMM": "models.shelf_hmm",
+    "ShelfHMM": "retail.api",
     "terms": "models.shelf_hmm",
-    "rivals": "models.shelf_hmm",
+    "rivals": "retail",
     "ZeroSalesAudit": "models.audit",
     "oos_given_zeros": "models.audit",
     "periods_out": "models.audit",
@@ -43,7 +43,7 @@ _HOMES = {
     "Model": "core.model",
     "Fit": "core.fit",
     "distributions": "",
-    "load": "models.loading",
+    "load": "retail.loading",
     "diagnose": "diagnostics.convergence",
     "prior_check": "diagnostics.predictive",
     "posterior_check": "diagnostics.predictive",
@@ -95,17 +95,17 @@ if TYPE_CHECKING:
     from shelfwise.models.fill_rate import reorder_point as reorder_point
     from shelfwise.models.fill_rate import reorder_policy as reorder_policy
     from shelfwise.models.fill_rate import replay_policy as replay_policy
-    from shelfwise.models.loading import load as load
     from shelfwise.models.newsvendor import Newsvendor as Newsvendor
     from shelfwise.models.newsvendor import NewsvendorNetwork as NewsvendorNetwork
     from shelfwise.models.newsvendor import SeasonSales as SeasonSales
     from shelfwise.models.newsvendor import StockoutResponse as StockoutResponse
-    from shelfwise.models.shelf_hmm import ShelfHMM as ShelfHMM
-    from shelfwise.models.shelf_hmm import rivals as rivals
     from shelfwise.models.shelf_hmm import terms as terms
     from shelfwise.models.substitution import SubstitutionLogit as SubstitutionLogit
     from shelfwise.models.substitution.paper_steps import gibbs_steps as gibbs_steps
     from shelfwise.models.substitution.swap_step import SwapChoices as SwapChoices
+    from shelfwise.retail import rivals as rivals
+    from shelfwise.retail.api import ShelfHMM as ShelfHMM
+    from shelfwise.retail.loading import load as load
 
 
 def __getattr__(name: str) -> Any:

@@ -7,6 +7,7 @@ from concurrent.futures import BrokenExecutor, Executor, Future
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import groupby
 from typing import Any
 
 from shelfwise.batch.recording import recorded_warnings
@@ -83,10 +84,29 @@ class Workers(ExitStack):
                 warnings.warn(message, category, stacklevel=2)
             yield outcome
 
-    def fit(self, function: Callable[..., Any], tasks: Tasks, count: int) -> Iterator[Outcome]:
-        """`run` for `count` fits, with a progress bar. `function` is also given the cores that it may use."""
-        shared = ((name, (*arguments, 1 if self.client else self.cores // self.size)) for name, arguments in tasks)
-        return tracked(self.run(function, shared), count, "Fitting products", self.progress)
+    def fit(
+        self,
+        function: Callable[..., Any],
+        blocks: list[list[str]],
+        arguments_of: Callable[[list[str]], tuple[Any, ...]],
+    ) -> Iterator[tuple[list[str], Outcome]]:
+        """`run` on blocks of products, with a progress bar. `function` is also given the cores that it may use.
+
+        A block that fails is run again in halves, so that only the product at fault is lost.
+        """
+        cores = 1 if self.client else self.cores // self.size
+
+        def each(some: list[list[str]]) -> Iterator[tuple[list[str], Outcome]]:
+            outcomes = self.run(function, ((names[0], (*arguments_of(names), cores)) for names in some))
+            for names, outcome in zip(some, outcomes, strict=True):
+                if outcome.error and len(names) > 1:
+                    yield from each([names[: len(names) // 2], names[len(names) // 2 :]])
+                else:
+                    yield names, outcome
+
+        by_product = (found for found in each(blocks) for _ in found[0])
+        shown = tracked(by_product, sum(map(len, blocks)), "Fitting products", self.progress)
+        return (next(same) for _, same in groupby(shown, key=id))
 
 
 def _on_cluster(client: Any, function: Callable[..., Any], tasks: Tasks) -> Iterator[Outcome]:

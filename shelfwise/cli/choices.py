@@ -15,7 +15,7 @@ from shelfwise.data.output import rounded, write_csv
 from shelfwise.data.progress import tracked
 from shelfwise.data.readers.amounts import per_series
 from shelfwise.data.readers.category import Category, read_category
-from shelfwise.models.loading import load
+from shelfwise.retail.loading import load
 
 _MOST_PRODUCTS, _MOST_SHELVES, _MOST_SHOCKS = 100, 150, 2000
 _DRAWS = 100

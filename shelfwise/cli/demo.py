@@ -17,7 +17,7 @@ from shelfwise.kernels.jit import kernel_cache
 
 def _compile_ahead(method: str) -> None:
     """What the demo needs once it has simulated, by a fit of a few days whose result is of no use."""
-    from shelfwise.models.shelf_hmm import ShelfHMM
+    from shelfwise.retail.api import ShelfHMM
 
     days = pd.date_range("2024-01-01", periods=14)
     sales = pd.DataFrame({"date": days, "tickets": 1 + np.arange(14) % 3, "store_tickets": 100})
@@ -35,7 +35,7 @@ def demo(arguments: Namespace) -> int:
 
 
 def _simulate_and_detect(arguments: Namespace) -> int:
-    from shelfwise.models.shelf_hmm import ShelfHMM
+    from shelfwise.retail.api import ShelfHMM
 
     simulated = ShelfHMM().simulate(stores=8, periods=180, products=4, mean_sales=6, seed=arguments.seed)
     sales, found = arguments.out / "simulated_sales.csv", arguments.out / "simulated_inspections.csv"

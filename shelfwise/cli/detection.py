@@ -23,8 +23,8 @@ from shelfwise.data.tables import Inspections, end_of
 
 if TYPE_CHECKING:
     from shelfwise.data.readers.partitions import ByProduct
-    from shelfwise.models.shelf_hmm import ShelfHMM
-    from shelfwise.models.shelf_hmm.results import ShelfFit
+    from shelfwise.retail.api import ShelfHMM
+    from shelfwise.retail.fit import ShelfFit
 
 _ROWS_PER_BATCH = 100_000
 
@@ -87,7 +87,7 @@ def detect(arguments: Namespace) -> int:
     if inspections is not None:
         names = [name for name in inspections.products if name in run.folder]
         shown = tracked(names, len(names), "Checking against inspections", not arguments.quiet)
-        pairs = ((cast("ShelfFit", run.folder[name]), sales.read(name)) for name in shown)
+        pairs = ((cast("ShelfFit", run.folder[name]), sales.read([name])) for name in shown)
         check = check_shelves(pairs, inspections, options["seed"])
     write_bytes(out / "report.html", render(digest, sales.reading, run.failures, None, check).encode())
 
@@ -106,7 +106,7 @@ def detect(arguments: Namespace) -> int:
     if in_outages := (today["cause"] == "supply").sum():
         print(f"{in_outages:,} of those are in supply outages. Call the supplier.")
     if arguments.budget is not None or arguments.visit_cost is not None:
-        print(f"Alerts are above a probability of {run.job.rule.threshold:.3g}.")
+        print(f"Alerts are above a probability of {run.rule.threshold:.3g}.")
     if len(stale):
         print(stale_in_words(stale, sales.calendar))
     if (validation := digest.validation) is not None:
@@ -157,10 +157,10 @@ def score(arguments: Namespace) -> int:
     from shelfwise.data.readers.amounts import per_series
     from shelfwise.data.readers.joining import read_later
     from shelfwise.diagnostics.store_lists import Unreported
-    from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-    from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
-    from shelfwise.models.shelf_hmm.nightly.scoring import EVENTS
-    from shelfwise.models.shelf_hmm.nightly.unreported import UNREPORTED
+    from shelfwise.retail.collection import ShelfFits
+    from shelfwise.retail.nightly.scoring import EVENTS
+    from shelfwise.retail.nightly.unreported import UNREPORTED
+    from shelfwise.retail.store.folder import ShelfFolder
 
     require_folder(arguments.out)
     options, folder = _scoring_options(arguments), ShelfFolder.open(_folder_of(arguments.fits))
@@ -190,9 +190,10 @@ def score(arguments: Namespace) -> int:
 
 
 def undo(arguments: Namespace) -> int:
-    from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+    from shelfwise.retail.store.folder import ShelfFolder
 
-    print(f"Took back {ShelfFolder.open(_folder_of(arguments.fits)).undo()}.")
+    with ShelfFolder.open(_folder_of(arguments.fits)).undoing() as night:
+        print(f"Took back {night}.", flush=True)
     return 0
 
 
@@ -200,8 +201,8 @@ def _folder_of(fits: Path) -> Path:
     """A saved file never changes, so its filters are kept in a folder beside it, which starts afresh with the file."""
     if not fits.is_file():
         return fits
-    from shelfwise.models.loading import load
-    from shelfwise.models.shelf_hmm.nightly.calls import Scoring
+    from shelfwise.retail.loading import load
+    from shelfwise.retail.nightly.calls import Scoring
 
     folder, digest = fits.with_name(f"{fits.name}.scoring"), hashlib.sha256(fits.read_bytes()).hexdigest().encode()
     if not (origin := folder / "origin.sha256").is_file() or origin.read_bytes() != digest:

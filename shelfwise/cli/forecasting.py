@@ -7,8 +7,8 @@ from shelfwise.cli.inputs import model_and_sampling, read_beside_sales, running,
 from shelfwise.cli.messages import INCOMPLETE, LOWER_BOUND, say
 from shelfwise.data.output import write_csv
 from shelfwise.data.readers.inspections import read_inspections
-from shelfwise.models.shelf_hmm.orders.calls import order_tonight
-from shelfwise.models.shelf_hmm.orders.policy import SETTINGS
+from shelfwise.retail.orders.calls import order_tonight
+from shelfwise.retail.orders.policy import SETTINGS
 
 
 def forecast(arguments: Namespace) -> int:
@@ -17,13 +17,12 @@ def forecast(arguments: Namespace) -> int:
     table = fits.forecast(
         arguments.periods if arguments.future is None else arguments.future, **options, **reading_options(arguments)
     )
-    first_fit = next(iter(fits.values()))
-    verdicts, calendar = fits.verdicts()[["product", "converged"]], first_fit.sales.calendar
+    verdicts, calendar = fits.verdicts()[["product", "converged"]], fits.store.like.calendar
     write_csv(path, table.merge(verdicts), calendar.date_format)
     first, last = map(calendar.label, table["date"].agg(["min", "max"]))
     counted = " or ".join(table["quantity"].unique())
     print(f"Forecast {counted} for {len(table.groupby(['store', 'product'])):,} series, from {first} to {last}.")
-    if first_fit.demand_is_lower_bound:
+    if next(fits.store.blocks()).has_lower_bound:
         print(LOWER_BOUND)
     print(f"Written to {path}")
     return 0
@@ -48,7 +47,7 @@ def order(arguments: Namespace) -> int:
         waste, cost = f", waste {sums['waste']:,.0f} units" * bool(sums["waste"]), f", and cost {sums['cost']:,.2f}"
         met = f"That should meet {1 - sums['lost'] / sums['demand']:.1%} of demand until the next order arrives"
         print(f"{met}{waste}{cost * (arguments.holding is not None)}.")
-    if size := next(iter(fits.values())).sales.reading.conventions.get("unit_size"):
+    if size := fits.store.like.reading.conventions.get("unit_size"):
         print(f"A unit is a step of {size:g}.")
     if table["lower_bound"].any():
         print(f"{LOWER_BOUND} The orders may then be too small.")

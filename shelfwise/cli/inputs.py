@@ -11,13 +11,13 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.tables import Reading, Sales
 
 if TYPE_CHECKING:
-    from shelfwise.models.shelf_hmm import ShelfHMM
-    from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+    from shelfwise.retail.api import ShelfHMM
+    from shelfwise.retail.collection import ShelfFits
 
 
 def model_and_sampling(arguments: Namespace) -> tuple["ShelfHMM", dict[str, Any]]:
     from shelfwise.inference.sampling import Sampling
-    from shelfwise.models.shelf_hmm import ShelfHMM
+    from shelfwise.retail.api import ShelfHMM
 
     names = "emission", "covariates", "transition_covariates", "paper", "stock", *BEYOND_THE_PAPER
     if arguments.states is not None and arguments.states < 2:
@@ -32,13 +32,13 @@ def is_fits(path: Path) -> bool:
 
 
 def shelf_fits(path: Path, out: Path) -> "ShelfFits":
-    from shelfwise.models.loading import load
-    from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-    from shelfwise.models.shelf_hmm.results import ShelfFit
+    from shelfwise.retail.collection import ShelfFits
+    from shelfwise.retail.fit import ShelfFit
+    from shelfwise.retail.loading import load
 
     require_folder(out)
     fits = load(path)
-    fits = ShelfFits({fits.product: fits}, {}) if isinstance(fits, ShelfFit) else fits
+    fits = ShelfFits.of(fits) if isinstance(fits, ShelfFit) else fits
     if not isinstance(fits, ShelfFits):
         raise InputError(f"{path}: this is no fit of the shelf model. Give the 'fits' folder of detect.")
     return fits

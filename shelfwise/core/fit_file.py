@@ -18,6 +18,7 @@ from shelfwise.version import __version__
 FORMAT_VERSION = 5
 _CHECKSUM = "shelfwise_checksum"
 _ONLY_A_DIMENSION = "This is a netCDF dimension but not a netCDF variable."  # the words of the standard
+_MOST_EXPANSION = 100  # of a file into arrays. Compressed draws grow about sixfold.
 _SLASH = "%slash%"  # in a name, which HDF5 would take for a path
 
 
@@ -42,6 +43,11 @@ def encode(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> bytes
         for name, dataset in groups.items():
             _write_group(file.create_group(name, track_order=True), dataset)
     return content.getvalue()
+
+
+def digest(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> str:
+    """Give a name that only these contents have."""
+    return _checksum(json.dumps(header), groups)[:32]
 
 
 def _renamed(dataset: xr.Dataset, old: str, new: str) -> xr.Dataset:
@@ -90,7 +96,11 @@ def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Data
     try:
         with h5py.File(io.BytesIO(content)) as file:
             root = {name: _attribute(x) for name, x in file.attrs.items()}
+            if sum(map(_declared_bytes, file.values())) > _MOST_EXPANSION * len(content):
+                raise InputError(damaged)
             groups = {name: _read_group(group) for name, group in file.items()}
+        text = str(root.get("shelfwise_header"))
+        checksum = _checksum(text, groups)
     except Exception as error:  # the HDF5 libraries raise nearly anything on foreign bytes
         raise InputError(damaged) from error
     version = root.get("shelfwise_format")
@@ -101,8 +111,7 @@ def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Data
             f"{path}: a newer shelfwise ({root.get('shelfwise_version')}) saved this in format {version}; "
             f"this one reads up to format {FORMAT_VERSION}. Upgrade shelfwise."
         )
-    text = str(root.get("shelfwise_header"))
-    if root.get(_CHECKSUM) != _checksum(text, groups):
+    if str(root.get(_CHECKSUM)) != checksum:
         raise InputError(damaged)
     return json.loads(text), {name: _renamed(x, _SLASH, "/") for name, x in groups.items()}
 
@@ -113,6 +122,14 @@ def _attribute(value: Any) -> Any:
     return value.decode() if isinstance(value, bytes) else value
 
 
+def _declared_bytes(group: h5py.Group) -> int:
+    return sum(array.nbytes for array in group.values() if not _is_only_a_dimension(array))
+
+
+def _is_only_a_dimension(array: h5py.Dataset) -> bool:
+    return bool(array.is_scale and _attribute(array.attrs.get("NAME", "")).startswith(_ONLY_A_DIMENSION))
+
+
 def _read_group(group: h5py.Group) -> xr.Dataset:
     """The inverse of `_write_group`. h5netcdf gives the same, and takes five times as long."""
     stored, variables = dict(group.items()), {}
@@ -120,7 +137,7 @@ def _read_group(group: h5py.Group) -> xr.Dataset:
     for name, array in stored.items():
         if not array.is_scale:
             dims = [names[group[x[0]].id] for x in array.attrs["DIMENSION_LIST"]] if array.ndim else []
-        elif _attribute(array.attrs.get("NAME", "")).startswith(_ONLY_A_DIMENSION):
+        elif _is_only_a_dimension(array):
             continue
         else:
             dims = [name]

@@ -10,15 +10,15 @@ from shelfwise.core.fit import Fit
 from shelfwise.data.errors import InputError
 
 MODELS: dict[str, Any] = {}  # filled as each subclass of `Model` is defined
-_PACKAGES = {
-    "shelf_hmm": "shelf_hmm",
-    "shelf_calibration": "shelf_hmm",
-    "audit": "audit",
-    "substitution": "substitution",
-    "demand": "fill_rate",
-    "fill_rate_correction": "fill_rate",
-    "stockout_response": "newsvendor",
-    "season_sales": "newsvendor",
+_MODULES = {
+    "shelf_hmm": "retail.api",
+    "shelf_calibration": "retail.api",
+    "audit": "models.audit",
+    "substitution": "models.substitution",
+    "demand": "models.fill_rate",
+    "fill_rate_correction": "models.fill_rate",
+    "stockout_response": "models.newsvendor",
+    "season_sales": "models.newsvendor",
 }
 _IN_FORMAT_1 = {
     None: "shelf_hmm",
@@ -32,18 +32,22 @@ _IN_FORMAT_1 = {
 
 
 def register(kind: str, model: type) -> None:
-    if kind in _PACKAGES and not model.__module__.startswith("shelfwise."):
+    if kind in _MODULES and not model.__module__.startswith("shelfwise."):
         raise InputError(f"The kind {kind!r} is one of shelfwise's own. Choose another for {model.__name__}.")
     MODELS[kind] = model
 
 
 def restore(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], path: object) -> Fit[Any]:
-    """The fit in an opened file."""
+    """Give the fit in an opened file."""
+    return model_of(header, path).restore(header, groups)
+
+
+def model_of(header: Mapping[str, Any], path: object) -> Any:
     kind = _IN_FORMAT_1[header.get("kind")] if "family" in header else header["kind"]
-    if kind in _PACKAGES:
-        import_module(f"shelfwise.models.{_PACKAGES[kind]}")
+    if kind in _MODULES:
+        import_module(f"shelfwise.{_MODULES[kind]}")
     if kind not in MODELS:
         raise InputError(
             f"{path}: this version has no model {kind!r}. Define or import its class, or upgrade shelfwise."
         )
-    return MODELS[kind].from_json(header["model"]).restore(header, groups)
+    return MODELS[kind].from_json(header["model"])

@@ -1,7 +1,7 @@
 """The checked tables that models take."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -73,7 +73,7 @@ class Table:
     @property
     def series(self) -> pd.DataFrame:
         """Each `store` and `product` that has rows."""
-        return with_text_keys(self.rows[["store", "product"]].drop_duplicates(ignore_index=True))
+        return series_in(self.rows)
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -97,6 +97,23 @@ class Table:
         ['product_2']
         """
         return self._keeping(self._product_rows.get(str(product), []))
+
+    def for_products(self, products: Collection[str]) -> Self:
+        """Keep some products.
+
+        Args:
+            products: Their names.
+
+        Returns:
+            A table of the same kind.
+
+        >>> sales.for_products(["product_2", "product_3"]).products
+        ['product_2']
+        """
+        if self._product_rows.keys() <= set(products):
+            return self
+        positions = [self._product_rows[name] for name in products if name in self._product_rows]
+        return self._keeping(np.sort(np.concatenate(positions)) if positions else [])
 
     def by_product(self) -> Iterator[tuple[str, Self]]:
         """Go through the products one at a time.
@@ -189,6 +206,10 @@ class Sales(Table):
         """The rows of one product; none if it is not in the table."""
         return super().for_product(product).within(self.activity)
 
+    def for_products(self, products: Collection[str]) -> Self:
+        own = super().for_products(products)
+        return self if own is self else own.within(self.activity)
+
     def within(self, activity: pd.DataFrame) -> Self:
         own = activity[activity["store"].isin(self.stores)].reset_index(drop=True)
         return dataclasses.replace(self, whole_activity=own)
@@ -205,6 +226,14 @@ class Sales(Table):
             for rows in (self.trading, self.whole_activity)
         )
         return dataclasses.replace(self, trading=trading, whole_activity=activity)
+
+
+def series_in(rows: pd.DataFrame) -> pd.DataFrame:
+    return with_text_keys(rows[["store", "product"]].drop_duplicates(ignore_index=True))
+
+
+def has_values(sales: Sales, column: str) -> bool:
+    return column in sales.rows and bool(sales.rows[column].notna().any())
 
 
 def sold_in(rows: pd.DataFrame) -> np.ndarray:

@@ -14,8 +14,8 @@ from shelfwise.data.readers.joining import matched
 from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Sales, Table, end_of, in_order
 from shelfwise.inference.sampling import require_whole, resolve_seed
-from shelfwise.models.shelf_hmm import ShelfHMM
-from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
+from shelfwise.retail.api import ShelfHMM
+from shelfwise.retail.collection import ShelfFits
 
 LEVELS = np.arange(1, 10) / 10
 QUANTILES = [f"q{100 * x:.0f}" for x in LEVELS]
@@ -185,14 +185,14 @@ def _forecasts(
     seed: int,
     progress: bool,
 ) -> pd.DataFrame:
-    counts = past.to_frame()
+    counts, blocks = past.to_frame(), list(fits.store.blocks())
     selling = counts.loc[counts.filter(["units", "tickets"]).gt(0).any(axis=1), ["store", "product"]].drop_duplicates()
     if later is None:  # a series may have sold only before the fitted history
-        selling = selling.merge(pd.concat([fit.sales.series for fit in fits.values()]))
+        selling = selling.merge(pd.concat([block.sales.series for block in blocks]))
     coming = coming.merge(selling[selling["product"].isin(list(fits))])
-    used = {x for fit in fits.values() for x in fit.data.encoding.sources} | {"open", "listed"}
+    used = {x for block in blocks for x in block.encoding.sources} | {"open", "listed"}
     future = Table(in_order(coming.filter([*KEYS, *(sorted(used) if known is None else known)])))
-    has_stock = {name: bool(fit.data.encoding.stock_columns) for name, fit in fits.items()}
+    has_stock = {name: bool(block.encoding.stock_columns) for block in blocks for name in block.products}
     by_series = coming.groupby(["store", "product"]).indices
     parts = [pd.DataFrame(columns=[*KEYS, "quantity", "mean", *QUANTILES])] * coming.empty
     for x in fits.paths(future, later, seed, progress) if len(coming) else ():

@@ -16,9 +16,9 @@ from shelfwise.data.readers.inspections import InspectionSource, read_inspection
 from shelfwise.data.tables import KEYS
 from shelfwise.diagnostics.validation import validate
 from shelfwise.inference.sampling import resolve_seed
-from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.results import ShelfFit
 from shelfwise.models.shelf_hmm.states.adjustment import log_odds
+from shelfwise.retail.collection import ShelfFits
+from shelfwise.retail.fit import ShelfFit
 
 CRITERIA = ("lmd", "waic", "loo", "heldout", "inspections")
 

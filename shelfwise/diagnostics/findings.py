@@ -10,7 +10,7 @@ from shelfwise.data.readers.joining import last_in_period
 from shelfwise.data.tables import KEYS, Audits, Inspections, Sales, in_order, with_text_keys
 from shelfwise.models.audit.formulas import oos_given_zeros
 from shelfwise.models.audit.results import AuditFit
-from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.retail.fit import ShelfFit
 
 
 class Findings(NamedTuple):
@@ -24,7 +24,8 @@ def of_shelves(
     fit: ShelfFit, later: Sales | None, inspections: Inspections, draws: int, rng: np.random.Generator
 ) -> Findings:
     """Whole paths of states, given the sales and no inspection. A model without an empty state never finds one."""
-    history, calendar = fit.history(later), fit.sales.calendar
+    block, calendar = fit.block, fit.sales.calendar
+    history = block.history(later)
     rows = with_text_keys(history.rows)
     sold = rows[fit.observed_quantity]
     zeros = (sold == 0).groupby([rows["store"], (sold > 0).cumsum()]).cumsum()
@@ -36,7 +37,7 @@ def of_shelves(
     found["seen"] = pd.MultiIndex.from_frame(found[KEYS]).isin(pd.MultiIndex.from_frame(told))
     if not len(found) or not fit.data.layout.structure.oos_states:
         return Findings(found, np.zeros((draws, len(found)), bool))
-    tables = fit.tables(dataclasses.replace(history, rows=in_order(rows), wanted=is_visited), inspected=False)
+    tables = block.tables(dataclasses.replace(history, rows=in_order(rows), wanted=is_visited), inspected=False)
     return Findings(found, tables.empty_paths(draws, rng))
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.progress import tracked
 from shelfwise.data.readers.inspections import AuditSource, InspectionSource, read_audits, read_inspections
-from shelfwise.data.readers.joining import concerns
+from shelfwise.data.readers.joining import concerned
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import Inspections, Sales
 from shelfwise.diagnostics import findings
@@ -20,8 +20,8 @@ from shelfwise.diagnostics.findings import Findings
 from shelfwise.diagnostics.predictive import PredictiveCheck
 from shelfwise.inference.sampling import require_whole, resolve_seed, seed_for
 from shelfwise.models.audit.results import AuditFit
-from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.retail.collection import ShelfFits
+from shelfwise.retail.fit import ShelfFit
 
 SPELLS, SOLD = "empty again in the next period", "empty shelves that sold"
 _LEVEL = 0.005  # of each kind of statistic, so that a true model passes all of them about 19 times in 20
@@ -240,7 +240,7 @@ def inspection_check(
     True
     """
     require_whole("draws", draws, 2)
-    fits, seed = ShelfFits({fit.product: fit}, {}) if isinstance(fit, ShelfFit) else fit, resolve_seed(seed)
+    fits, seed = ShelfFits.of(fit) if isinstance(fit, ShelfFit) else fit, resolve_seed(seed)
     if isinstance(fits, AuditFit):
         if sales is not None:
             raise InputError("Audits have their own runs of zeros. Leave out sales.")
@@ -252,7 +252,7 @@ def inspection_check(
         found = read_inspections(inspections, like=first.sales)
         names = [name for name in found.products if name in fits]
         own = (fits[name] for name in tracked(names, len(names), "Checking", progress))
-        pairs = ((x, later if later and concerns(later, x.sales) else None) for x in own)
+        pairs = ((x, later if later and concerned(later, x.sales) else None) for x in own)
         check = check_shelves(pairs, found, seed, draws, "" if first.model.has_oos_state else _NO_STATE)
         source, given = found.reading.source, int(found.rows["product"].isin(names).sum())
     else:

@@ -12,12 +12,12 @@ from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.progress import tracked
 from shelfwise.data.readers.inspections import InspectionSource, read_inspections
 from shelfwise.data.readers.sales import SalesSource, read_sales
-from shelfwise.data.tables import Sales
+from shelfwise.data.tables import Sales, has_values
 from shelfwise.diagnostics.comparison import compare
 from shelfwise.diagnostics.validation import Validation, validate
-from shelfwise.models.shelf_hmm import ShelfHMM, rivals
-from shelfwise.models.shelf_hmm.choices import has_values
 from shelfwise.models.shelf_hmm.states.thresholds import MOST_LIKELY
+from shelfwise.retail import rivals
+from shelfwise.retail.api import ShelfHMM
 
 _RATES = ["type_i_error", "false_alarms", "power"]
 

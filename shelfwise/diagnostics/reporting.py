@@ -11,15 +11,15 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.output import PathLike, write_bytes
 from shelfwise.data.readers.amounts import PerSeries, per_series
 from shelfwise.data.readers.inspections import InspectionSource, read_inspections
-from shelfwise.data.readers.joining import concerns
+from shelfwise.data.readers.joining import concerned
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.diagnostics.digest import Digest
 from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
 from shelfwise.diagnostics.inspection import check_shelves
 from shelfwise.diagnostics.report import render
-from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.results import ShelfFit
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, stacked
+from shelfwise.retail.collection import ShelfFits
+from shelfwise.retail.fit import ShelfFit
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,23 +96,23 @@ def report(
          store      start  periods
     0  store_1 2024-04-14        4
     """
-    fits = ShelfFits({fits.product: fits}, {}) if isinstance(fits, ShelfFit) else fits
+    fits = ShelfFits.of(fits) if isinstance(fits, ShelfFit) else fits
     if not isinstance(fits, ShelfFits):
         raise InputError(f"A report needs fits of the shelf model, not a {type(fits).__name__}.")
     rule, later = AlertRule.checked(threshold, delisted_after), None if sales is None else fits.read(sales)
-    chosen = [fit for fit in fits.values() if later is None or concerns(later, fit.sales)]
-    tables = [fit.sales for fit in chosen] if later is None else [later]
-    calendar, series = chosen[0].sales.calendar, stacked([x.series for x in tables])
+    tables = [part.sales for part in fits.store.parts()] if later is None else [later]
+    calendar, series = fits.store.like.calendar, stacked([x.series for x in tables])
     stale = stale_stores(stacked([x.activity for x in tables]), calendar)
     margins = None if margin is None else series.assign(margin=per_series(series, "margin", margin, like=tables[0]))
     seen = None if inspections is None else read_inspections(inspections, like=tables[0])
     digest, found = Digest(calendar, max(x.rows["date"].max() for x in tables), seen, stale, margins), []
-    for fit in chosen:
-        fit.require_oos_state()
-        digest.fits.append(fit.summary_row())
-        found.append(digest.add(*fit.detected(later, rule)[:2]))
+    for block, detected in fits.detected(later, rule):
+        chosen = list(block.products) if later is None else concerned(later, block.sales)
+        digest.fits += [dict(block.products[name].summary) for name in chosen]
+        found.append(digest.add(detected.detections, detected.long_runs))
     failures = dict.fromkeys(set(series["product"]) - set(fits), "It has no fit.") | fits.failures
     episodes, outages = (stacked(parts) for parts in zip(*found, strict=True))
-    check = seen and check_shelves([(fit, later) for fit in chosen if fit.product in seen.products], seen, seed=0)
+    inspected = sorted({row["product"] for row in digest.fits} & set(seen.products if seen else ()))
+    check = seen and check_shelves([(fits[name], later) for name in inspected], seen, seed=0)
     parts = digest, tables[0].reading, failures, fits.calibration, check or None
     return Report(episodes[EPISODE], outages[OUTAGE], stale, parts)

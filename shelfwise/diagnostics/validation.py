@@ -12,11 +12,10 @@ from shelfwise.data.options import require_choice
 from shelfwise.data.readers.inspections import InspectionSource, read_inspections
 from shelfwise.data.readers.joining import matched
 from shelfwise.data.readers.sales import SalesSource, read_sales
-from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
+from shelfwise.data.tables import COUNTS, KEYS, Sales, has_values, with_text_keys
 from shelfwise.diagnostics import scores, selection
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import bounds, facts_html, require_share
-from shelfwise.models.shelf_hmm.choices import has_values
 
 INCIDENCE_GROUPS = ["low", "medium", "high"]
 _WEIGHTED = "mostly shelves with an alert, so the scores are weighted to stand for all shelves"

@@ -19,6 +19,14 @@ _LOG_T_PEAK = gammaln((DEGREES + 1) / 2) - gammaln(DEGREES / 2) - np.log(DEGREES
 _LOG_NORMAL_PEAK = -np.log(2 * np.pi) / 2
 
 
+def log_offset_prior(offsets: np.ndarray, sd: np.ndarray, is_heavy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give each offset's log density, by Student's t or the Normal, and its derivative."""
+    squares = (offsets / sd) ** 2
+    heavy = _LOG_T_PEAK - (DEGREES + 1) / 2 * np.log1p(squares / DEGREES)
+    terms = np.where(is_heavy, heavy, _LOG_NORMAL_PEAK - squares / 2) - np.log(sd)
+    return terms, -offsets / sd**2 * np.where(is_heavy, (DEGREES + 1) / (DEGREES + squares), 1)
+
+
 class Likelihood(Protocol):
     """Of each series, at a `theta` shaped (series, K)."""
 
@@ -92,15 +100,11 @@ class Multilevel:
         return np.asarray((self.loadings @ point[self.locations]).reshape(-1, len(self.scale)))
 
     def log_prior(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        offsets, log_sd = point[self.offsets], point[self.log_sds][self.sd_of]
-        squares = (offsets * np.exp(-log_sd)) ** 2
-        heavy = _LOG_T_PEAK - (DEGREES + 1) / 2 * np.log1p(squares / DEGREES)
-        terms = np.where(self.is_heavy, heavy, _LOG_NORMAL_PEAK - squares / 2) - log_sd
-
+        offsets = point[self.offsets]
+        terms, by_offsets = log_offset_prior(offsets, np.exp(point[self.log_sds][self.sd_of]), self.is_heavy)
         value, by_top = self.priors.log_density(point[self.offsets.stop :])
-        pull = self.offset_precision(point) * offsets
-        gradient = np.concatenate([-pull, by_top])
-        gradient[self.log_sds] += self.by_sd(pull * offsets - 1)
+        gradient = np.concatenate([by_offsets, by_top])
+        gradient[self.log_sds] -= self.by_sd(by_offsets * offsets + 1)
         return value + float(terms.sum()), gradient
 
     def log_density(self, point: np.ndarray) -> tuple[float, np.ndarray]:

@@ -19,7 +19,7 @@ _MOST_ROUNDS, _CLIMBING_STEPS, _SD_STEPS = 40, 12, 4
 _PROBES = 64  # random vectors, from which the posterior variances of many offsets are estimated
 # Gains in log density, for each location. A draw from the posterior lies 0.5 below the mode.
 _SETTLED, _NEEDS_NEW_CURVATURE = 0.002, 0.2
-_LONGEST_STEP = 1.5  # of any location, in a step that trusts the curvature alone
+LONGEST_STEP = 1.5  # of any location, in a step that trusts the curvature alone
 
 
 class Whitening:
@@ -119,7 +119,7 @@ def climb(posterior: Multilevel, point: np.ndarray, free: slice | np.ndarray, wh
     slope = whitening.pull_back(gradient[free])
     # L-BFGS's first step has length 1, so the values are scaled to make that a Newton step.
     longest = np.abs(whitening.colour(slope)).max()
-    length = float(np.linalg.norm(slope)) / max(longest / _LONGEST_STEP, 1) + 1e-12
+    length = float(np.linalg.norm(slope)) / max(longest / LONGEST_STEP, 1) + 1e-12
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         if not values.any():

@@ -50,7 +50,7 @@ def test_the_demos_sales_run_through_every_command(shelfwise):
 
 
 def test_the_cores_change_no_forecast_or_order(shelfwise, chain, monkeypatch):
-    monkeypatch.setattr("shelfwise.models.shelf_hmm.forecast.calls._SERIES_A_PROCESS", 1)
+    monkeypatch.setattr("shelfwise.retail.forecasting._SERIES_A_PROCESS", 1)
     chain.sales.until(CUT).to_frame().to_csv("history.csv", index=False)
     shelfwise("detect history.csv --out out --method fast --cores 1 --quiet")
     for cores in (1, 2):

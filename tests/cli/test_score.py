@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import shelfwise as sw
-from shelfwise.batch.folder import sole_use
-from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+from shelfwise.retail.store.files import sole_use
+from shelfwise.retail.store.folder import ShelfFolder
 
 CUT = "2024-02-20"
 
@@ -183,7 +183,7 @@ def test_a_night_that_is_run_again_still_reports_the_shelves_that_its_file_leave
 
 
 def test_a_night_takes_effect_for_all_products_or_none(score, sales, shelfwise, monkeypatch):
-    monkeypatch.setattr("shelfwise.models.shelf_hmm.nightly.folder._FILE_BYTES", 1)
+    monkeypatch.setattr("shelfwise.retail.store.folder._FILE_BYTES", 1)
     shelfwise("detect early.csv --out out --method fast --cores 1 --quiet")
     rows, written, write_state = sales[sales["date"] == "2024-02-21"], [], ShelfFolder.write_state
 

@@ -158,13 +158,14 @@ def wild_counts(rows: pd.DataFrame, name: str, largest: Any, source: str) -> np.
     return np.asarray(is_wild)
 
 
-def concerns(later: Sales, history: Sales) -> bool:
-    """Whether `later` says anything of the one product in `history`, if only by leaving it out."""
-    if history.products[0] in later.products:
-        return True
-    if later.trading is None or later.whole_activity is not None:  # one product's part says nothing of the others
-        return False
-    return later.absent == "zero" or bool(later.trading["store"].isin(history.stores).any())
+def concerned(later: Sales, history: Sales) -> list[str]:
+    """Give the products in `history` of which `later` says anything, if only by leaving them out."""
+    named = set(later.products)
+    if later.trading is not None and later.whole_activity is None:  # some products' part says nothing of the others
+        series = history.series
+        traded = series["store"].isin(later.trading["store"].unique()) | (later.absent == "zero")
+        named |= set(series.loc[traded, "product"])
+    return [name for name in history.products if name in named]
 
 
 def last_in_period(inspections: pd.DataFrame, calendar: Calendar) -> pd.DataFrame:
@@ -182,17 +183,24 @@ def matched(inspections: Inspections, sales: Sales) -> Inspections:
 
 
 def continued(history: Sales, later: Sales, categories: Mapping[str, Sequence[str]]) -> tuple[pd.DataFrame, np.ndarray]:
-    """The rows of `history`'s product, from `later` where it has begun and `history` before, and which are later."""
-    rows, earlier = with_text_keys(later.for_product(history.products[0]).rows), with_text_keys(history.rows)
-    silent = silent_zeros(later, history.calendar, earlier[["product", "store"]].drop_duplicates(), rows, earlier)
+    """Give each series' rows from `later` where that has begun and from `history` before, and which are later."""
+    products = concerned(later, history) if later.is_matched else history.products
+    rows, earlier = with_text_keys(later.for_products(products).rows), with_text_keys(history.rows)
+    by_series = earlier.groupby(["product", "store"])["date"]
+    series = history.series.query("product in @products")[["product", "store"]]
+    silent = silent_zeros(later, history.calendar, series, rows, earlier)
     if len(silent):
-        silent = silent[silent["date"] > silent["store"].map(earlier.groupby("store")["date"].max())]
+        silent = silent[silent["date"] > silent.join(by_series.max().rename("last"), on=["product", "store"])["last"]]
         parts = [part for part in (silent, rows) if len(part)] or [rows]
         rows = pd.concat(parts, ignore_index=True).reindex(columns=rows.columns)
+
     rows = with_labels(rows, categories)
     for name in () if later.is_confirmed else rows.columns.intersection(COUNTS).intersection(earlier.columns):
-        rows[name] = rows[name].mask(wild_counts(rows, name, earlier[name].max(), later.reading.source))
-    first = earlier["store"].map(rows.groupby("store")["date"].min().to_dict()).astype("datetime64[ns]")
-    parts = [earlier[earlier["date"] < first].assign(_later=False), rows.assign(_later=True)]
+        largest = rows["product"].map(earlier.groupby("product")[name].max()).to_numpy(float)
+        rows[name] = rows[name].mask(wild_counts(rows, name, largest, later.reading.source))
+
+    begins = rows.groupby(["product", "store"])["date"].min().rename("begins")
+    is_replaced = earlier["date"] >= earlier.join(begins, on=["product", "store"])["begins"]
+    parts = [earlier[~is_replaced].assign(_later=False), rows.assign(_later=True)]
     joined = in_order(pd.concat([part for part in parts if len(part)] or parts[1:], ignore_index=True))
     return joined.drop(columns="_later"), joined["_later"].to_numpy(dtype=bool)

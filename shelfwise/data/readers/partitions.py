@@ -1,7 +1,8 @@
-"""Sales handed out a product at a time, from one table or from Parquet partitioned by product."""
+"""Sales handed out some products at a time, from one table or from Parquet partitioned by product."""
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -22,7 +23,7 @@ from shelfwise.data.parsing.synonyms import FALLBACKS, SYNONYMS
 from shelfwise.data.raw import Column, Log, Raw
 from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.readers.sales import SalesSource, read_sales, sales_from
-from shelfwise.data.tables import COUNTS, Reading, Sales, with_text_keys
+from shelfwise.data.tables import COUNTS, Reading, Sales, in_order, with_text_keys
 
 _LASTING = ("unit_size", "absent", "schedule", "returns", "duplicates", "carry_price", "date_order", "decimal")
 _LASTING_CLOCK = ("timezone", "day_ends", "sales_sign", "pack_sizes", "cancelled")
@@ -43,8 +44,8 @@ class ByProduct:
         self.lasting_options: dict[str, Any] = {}  # those that later files of the same sales need too
         self.unreadable: dict[str, str] = {}
 
-    def read(self, product: str) -> Sales:
-        return dataclasses.replace(self._sales.for_product(product), trading=None)
+    def read(self, products: Sequence[str]) -> Sales:
+        return dataclasses.replace(self._sales.for_products(products).within(self.activity), trading=None)
 
 
 class Partitioned(ByProduct):
@@ -102,8 +103,10 @@ class Partitioned(ByProduct):
         parsed.frame = rows.astype({"store": "category", "product": "category"}).reset_index(drop=True)
         return sales_from(parsed)
 
-    def read(self, product: str) -> Sales:
-        return dataclasses.replace(self._with_others(product).for_product(product).within(self.activity), trading=None)
+    def read(self, products: Sequence[str]) -> Sales:
+        parts = [self._with_others(product).for_product(product) for product in products]
+        rows = in_order(pd.concat([with_text_keys(part.rows) for part in parts]))
+        return dataclasses.replace(parts[0], rows=rows, trading=None).within(self.activity)
 
 
 def _activity_alone(sales: Sales) -> pd.DataFrame:

@@ -13,11 +13,11 @@ from shelfwise.data.errors import InputError
 from shelfwise.data.readers.future import read_future
 from shelfwise.data.tables import sold_in
 from shelfwise.models.fill_rate.data import DemandData
-from shelfwise.models.shelf_hmm.api import ShelfHMM
-from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.forecast.calls import forecast_fits
-from shelfwise.models.shelf_hmm.forecast.forecasts import PATHS, SeriesForecast, lookahead
-from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.forecast.forecasts import SeriesForecast, Simulating, lookahead
+from shelfwise.retail.api import ShelfHMM
+from shelfwise.retail.collection import ShelfFits
+from shelfwise.retail.fit import ShelfFit
+from shelfwise.retail.forecasting import forecast_fits
 
 _MOST_DAYS = 364
 _HISTORIES_A_PATH = 13  # four weeks to a year: a shorter history says too little of how far the level moves
@@ -25,18 +25,14 @@ _HISTORIES_A_PATH = 13  # four weeks to a year: a shorter history says too littl
 
 def as_shelf_fits(given: Any) -> ShelfFits | None:
     """Give the shelf model's fits as a collection, or None for anything else."""
-    if isinstance(given, ShelfFit):
-        fits = ShelfFits({given.product: given}, {})
-        fits.folder = given.folder
-        return fits
-    return given if isinstance(given, ShelfFits) else None
+    return ShelfFits.of(given) if isinstance(given, ShelfFit | ShelfFits) else None
 
 
 def last_period(fits: ShelfFits) -> int:
     """Give the number of the last period that was fitted or scored."""
     if fits.folder is not None:
         return int(fits.folder.calendar.number([fits.folder.current().last_confirmed()])[0])
-    return max(fit.history(None).last_period for fit in fits.values())
+    return max(block.history(None).last_period for block in fits.store.blocks())
 
 
 def series_with_history(data: DemandData) -> pd.DataFrame:
@@ -71,7 +67,7 @@ def standing_forecasts(
     `longest_wait` for a delivery, which is in periods.
     """
     calendar = data.calendar
-    fitted_calendar = next(iter(fits.values())).sales.calendar
+    fitted_calendar = fits.store.like.calendar
     if fitted_calendar.period != calendar.period:
         raise InputError(
             f"The sales are by the {calendar.noun}, and the fits by the {fitted_calendar.noun}. Give both by the same."
@@ -83,7 +79,9 @@ def standing_forecasts(
     if calendar.days <= 1:
         days += -days % 7
     coming = partial(_rows_to_forecast, series, days * hours)
-    return forecast_fits(fits, fits.folder, coming, None, PATHS, seed, progress, cores, promotions_recur=True)
+    return forecast_fits(
+        fits.store, fits.folder, coming, None, Simulating(seed, promotions_recur=True), progress, cores
+    )
 
 
 def _rows_to_forecast(

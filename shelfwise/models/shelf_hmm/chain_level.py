@@ -16,9 +16,17 @@ from shelfwise.core.fit import Fit, Run
 from shelfwise.inference.convergence import Convergence
 from shelfwise.inference.draws import joined
 from shelfwise.inference.summaries import require_share
-from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy, Key
+from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy, Key, is_positive
 
 _SDS = ["product_sd", "category_sd", "store_sd"]
+
+
+class UpperLevels(NamedTuple):
+    """What the fit of a block needs of the `Joint`."""
+
+    means: Mapping[Key, float]  # on the scale of a point
+    method: str
+    convergence: Convergence
 
 
 class Joint(NamedTuple):
@@ -39,6 +47,11 @@ class Joint(NamedTuple):
             )
 
         return self._replace(posterior=of_these(self.posterior), sample_stats=of_these(self.sample_stats))
+
+    @property
+    def upper_levels(self) -> UpperLevels:
+        means = {key: (np.log(x) if is_positive(key[0]) else x).mean().item() for key, x in self.by_key().items()}
+        return UpperLevels(means, self.run.method, self.convergence)
 
     def by_key(self) -> dict[Key, np.ndarray]:
         """Give the draws of each number in the posterior."""

@@ -24,14 +24,7 @@ from shelfwise.kernels.shelf.arrays import Structure
 from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
 from shelfwise.models.shelf_hmm.backends.moving import MovingBackend
-from shelfwise.models.shelf_hmm.choices import (
-    as_modelled,
-    category_of,
-    choose_emission,
-    has_values,
-    learn_layout,
-    weekdays_of_stores,
-)
+from shelfwise.models.shelf_hmm.choices import as_modelled, learn_layout, require_a_sale, weekdays_of_stores
 from shelfwise.models.shelf_hmm.design.encoding import Design, EncodedRows, map_states
 from shelfwise.models.shelf_hmm.design.grid import COMING, with_statuses
 from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy
@@ -39,6 +32,7 @@ from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.migration import read_encoding
 from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout, layout_of
 from shelfwise.models.shelf_hmm.design.priors import default_priors, population_prior, with_replacements
+from shelfwise.models.shelf_hmm.product_columns import ProductColumns
 from shelfwise.models.shelf_hmm.retailer import Product, Retailer, hierarchy_of
 from shelfwise.models.shelf_hmm.settings import Changes, ShelfSettings
 from shelfwise.models.shelf_hmm.terms.base import ColumnTerm
@@ -66,7 +60,11 @@ class ShelfData(Dataset[ShelfSettings]):
         self.has_store_offsets = len(self.stores) > 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return object.__new__, (type(self),), {k: x for k, x in vars(self).items() if k not in ("density", "given")}
+        return (
+            object.__new__,
+            (type(self),),
+            {k: x for k, x in vars(self).items() if k not in ("density", "given", "as_product")},
+        )
 
     @classmethod
     def read(
@@ -74,13 +72,9 @@ class ShelfData(Dataset[ShelfSettings]):
     ) -> Self:
         """`inspections` are those that `joining.matched` gives for the sales. `paper_for` is as in `learn_layout`."""
         sales = one_product(source)
-        if not any(has_values(sales, name) and (sales.rows[name] > 0).any() for name in ("units", "tickets")):
-            raise InputError(
-                f"{sales.reading.source}: product {', '.join(map(repr, sales.products))} has no sale to learn from. "
-                "Fit on periods in which it sold."
-            )
+        require_a_sale(ProductColumns.of(sales))
         sales = as_modelled(model, sales)
-        return cls(model, sales, inspections, learn_layout(model, sales, choose_emission(model, sales), paper_for))
+        return cls(model, sales, inspections, learn_layout(model, sales, paper_for=paper_for))
 
     @property
     def design(self) -> Design:
@@ -147,10 +141,10 @@ class ShelfData(Dataset[ShelfSettings]):
         """Whether these data are for the default model, and not for the paper's."""
         return isinstance(self.layout, MovingLayout)
 
-    @property
+    @cached_property
     def as_product(self) -> Product:
         assert isinstance(self.layout, MovingLayout)
-        return Product(self.sales.products[0], category_of(self.sales), self.layout, self.design)
+        return Product(self.sales.products[0], ProductColumns.of(self.sales).category, self.layout, self.design)
 
     @cached_property
     def hierarchy(self) -> Hierarchy:

@@ -19,10 +19,11 @@ from shelfwise.inference.sampling import Density, Sampling, seed_for
 from shelfwise.models.shelf_hmm.data import ShelfData
 from shelfwise.models.shelf_hmm.forecast.paths import replicates
 from shelfwise.models.shelf_hmm.model import retailer_model
-from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.results import ShelfResults
 from shelfwise.models.shelf_hmm.sampling.draws import explained, rounded
 from shelfwise.models.shelf_hmm.settings import Changes, ShelfSettings
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
+from shelfwise.models.shelf_hmm.states.parameters import PointParameters
 from shelfwise.models.shelf_hmm.terms.clock import Clock
 from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 
@@ -38,12 +39,12 @@ class NeedsPaper(InputError):
 
 
 @dataclass(frozen=True, repr=False)
-class ShelfModel(ShelfSettings[ShelfData, ShelfFit]):
+class ShelfModel(ShelfSettings[ShelfData, ShelfResults]):
     """The part of `ShelfHMM` that users do not call."""
 
     methods: ClassVar[tuple[str, ...]] = ("nuts", "fast")
     data_type: ClassVar[Any] = ShelfData
-    fit_type: ClassVar[Any] = ShelfFit
+    fit_type: ClassVar[Any] = ShelfResults
 
     def define(self, data: ShelfData, forward: str = "numba", **changes: Any) -> "pm.Model":
         import pymc as pm
@@ -163,13 +164,16 @@ class ShelfModel(ShelfSettings[ShelfData, ShelfFit]):
         }
         return Sample(labelled(draws, 1, *self.labels(data)), xr.Dataset(), of_approximation(data.mode.converged))
 
-    def finished(self, fit: ShelfFit) -> ShelfFit:
+    def finished(self, fit: ShelfResults) -> ShelfResults:
         if not fit.data.is_moving:
             fit.convergence = explained(fit.convergence, fit.posterior, fit.data)
         return fit
 
-    def restore(self, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> ShelfFit:
-        return super().restore(header, groups).adjusted(Adjustment(**header.get("adjustment", {})))
+    def restore(self, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> ShelfResults:
+        fit = super().restore(header, groups).adjusted(Adjustment(**header.get("adjustment", {})))
+        if "point" in groups:
+            fit.point = PointParameters.of(fit.stores, groups["point"]["theta"].values)
+        return fit
 
     def labels(self, data: ShelfData) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         if data.changes == "nothing":

@@ -15,32 +15,24 @@ from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.inference.summaries import summary_table
 from shelfwise.models.shelf_hmm.forecast import forecasts
-from shelfwise.models.shelf_hmm.forecast.calls import Forecasting
-from shelfwise.models.shelf_hmm.orders.calls import Ordering
+from shelfwise.models.shelf_hmm.forecast.contrasts import contrast_draws
+from shelfwise.models.shelf_hmm.states.blocks import alerts_among
 from shelfwise.models.shelf_hmm.states.demand import DemandTables
 from shelfwise.models.shelf_hmm.states.dynamics import dynamics_at
 from shelfwise.models.shelf_hmm.states.filters import AlertRule
 from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
 from shelfwise.models.shelf_hmm.states.stock import stock_table
-from shelfwise.models.shelf_hmm.states.today import OF_A_BOOK
 
 Kind = Literal["filtered", "smoothed"]
-_DETECTED = [*KEYS, "p_oos", "alert", "expected_lost", "possibly_delisted", "inspected", "status"]
 
 
-class ShelfFit(Forecasting, Ordering):
-    """The posterior for one product in all its stores.
-
-    Methods that take `sales` report on the fitting periods without it. With it they report on its rows,
-    carrying on from the fitting periods that come before them.
+class ShelfResults(ShelfPosterior):
+    """The tables of one product's posterior. `ShelfFit` adds its forecasts, scoring and orders.
 
     >>> truth = sw.ShelfHMM().simulate(stores=3, periods=120, seed=1)
     >>> earlier, later = truth.sales.until("2024-03-31"), truth.sales.after("2024-03-31")
     >>> fit = sw.ShelfHMM().fit(earlier, method="fast", seed=1)
     """
-
-    def _by_product(self) -> Mapping[str, ShelfPosterior]:
-        return {self.product: self}
 
     def oos_probability(
         self, sales: SalesSource | None = None, *, kind: Kind = "filtered", interval: float | None = None
@@ -61,7 +53,7 @@ class ShelfFit(Forecasting, Ordering):
         14 2024-04-15  store_1  product_1    1.0
         """
         self.require_oos_state()
-        return self.tables(self.history(sales)).oos_probability(kind, interval)
+        return self.tables(sales).oos_probability(kind, interval)
 
     def state_probabilities(self, sales: SalesSource | None = None, *, kind: Kind = "filtered") -> pd.DataFrame:
         """Give the chance of every state, and not only of the empty one.
@@ -77,7 +69,7 @@ class ShelfFit(Forecasting, Ordering):
            out_of_stock  low  high
         0           0.0  0.1   0.9
         """
-        return self.tables(self.history(sales)).state_probabilities(kind)
+        return self.tables(sales).state_probabilities(kind)
 
     def detect(
         self, sales: SalesSource | None = None, *, threshold: float | str = 0.5, delisted_after: int | None = None
@@ -103,8 +95,7 @@ class ShelfFit(Forecasting, Ordering):
         {False: 83, True: 4}
         """
         self.require_oos_state()
-        found = self.detected(sales, AlertRule.checked(threshold, delisted_after))
-        return found.detections.filter(_DETECTED + OF_A_BOOK)
+        return self.block.detected(sales, AlertRule.checked(threshold, delisted_after)).table
 
     def alerts(self, sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
         """List the periods in which `detect` raises an alert.
@@ -122,8 +113,7 @@ class ShelfFit(Forecasting, Ordering):
         0 2024-04-14  store_1
         1 2024-04-15  store_1
         """
-        raised = self.detect(sales, **options).query("alert")
-        return raised.drop(columns=["alert", "possibly_delisted", "inspected", "status"]).reset_index(drop=True)
+        return alerts_among(self.detect(sales, **options))
 
     def true_stock(self, sales: SalesSource | None = None, *, interval: float = 0.9) -> pd.DataFrame:
         """Give the stock that each store probably had at closing, by the book and the sales so far.
@@ -140,7 +130,7 @@ class ShelfFit(Forecasting, Ordering):
         >>> list(sw.ShelfHMM().fit(records, method="fast", seed=1).true_stock())[3:]
         ['book', 'mean', 'lower', 'upper', 'p_none']
         """
-        tables = self.tables(self.history(sales))
+        tables = self.tables(sales)
         found = stock_table(self.data.encoding, tables.encoded, interval)
         return tables.keys.join(found[tables.wanted].reset_index(drop=True))
 
@@ -158,7 +148,7 @@ class ShelfFit(Forecasting, Ordering):
         0 2024-04-01  store_1  product_1  high
         1 2024-04-02  store_1  product_1  high
         """
-        return self.tables(self.history(sales)).most_likely_path()
+        return self.tables(sales).most_likely_path()
 
     def demand(
         self,
@@ -192,10 +182,11 @@ class ShelfFit(Forecasting, Ordering):
         {'sold': 1770.0, 'lost': 70.0}
         """
         self.require_oos_state()
-        history, seed = self.history(sales), resolve_seed(seed)
+        block, seed = self.block, resolve_seed(seed)
+        history = block.history(sales)
         daily = daily and self.sales.calendar.period == "hour"
         rng, last = np.random.default_rng(seed), history.last_period
-        table = DemandTables(self.tables(history), self.basket, delisted_after).table(
+        table = DemandTables(block.tables(history), self.basket, delisted_after).table(
             daily=daily, interval=interval, rng=rng
         )
         warn_of_ceilings([self.ceilings])
@@ -205,7 +196,9 @@ class ShelfFit(Forecasting, Ordering):
             if unseen := set(future["store"]) - {*self.stores, *counted}:
                 message = f"store {min(unseen)!r} has no sales to forecast from. Check the column of stores."
                 warnings.warn(f"{self.name}: {message}", DataWarning, stacklevel=2)
-            found = forecasts.as_table(self.paths(history, last, future, forecasts.PATHS, seed), interval)
+            found = forecasts.as_table(
+                forecasts.from_history(block, history, last, future, forecasts.Simulating(seed)), interval
+            )
             found = found.assign(demand=found["mean"], lost=found["mean"] - found["sales_mean"])
             found.loc[found["store"].isin(unseen), ["lost", "demand", "lower", "upper"]] = np.nan
             columns = ["lost", "demand", "lower", "upper", "status", "p_oos"]
@@ -231,7 +224,7 @@ class ShelfFit(Forecasting, Ordering):
         """
         require_whole("draws", draws, 1)
         self.require_oos_state()
-        tables = DemandTables(self.tables(self.history(sales)), self.basket)
+        tables = DemandTables(self.tables(sales), self.basket)
         return tables.draws(draws, np.random.default_rng(resolve_seed(seed)))
 
     def count_empty(
@@ -252,7 +245,70 @@ class ShelfFit(Forecasting, Ordering):
         (100,)
         """
         self.require_oos_state()
-        return self.tables(self.history(sales)).count_empty(shelves, draws, np.random.default_rng(resolve_seed(seed)))
+        return self.tables(sales).count_empty(shelves, draws, np.random.default_rng(resolve_seed(seed)))
+
+    def contrast(
+        self,
+        scenario: Mapping[str, Any],
+        baseline: Mapping[str, Any] | None = None,
+        *,
+        interval: float = 0.95,
+        seed: int | None = None,
+    ) -> pd.DataFrame:
+        """Say what the fitted periods would have sold and lost, had some covariates been otherwise.
+
+        This summarises `contrast_draws`. It warns if drift is on, which takes up part of any lasting effect.
+
+        Args:
+            scenario: Covariates' values, as in `{"promotion": 0}`; or functions, as in `{"price": lambda p: 0.9 * p}`.
+            baseline: What to compare it with, in the same form. By default the covariates as they were.
+            interval: The probability between `lower` and `upper`.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            A row for each `quantity` ("demand", "sales", "lost" and "periods_out"), summed over stores and periods: its
+            mean in the `baseline` and in the `scenario`, and the `mean`, `lower` and `upper` of scenario less baseline.
+
+        >>> fit.contrast({"price": lambda price: 0.9 * price}, seed=1)[["quantity", "mean"]].head(2).round(-3)
+          quantity    mean
+        0   demand  1000.0
+        1    sales  1000.0
+        """
+        totals = self.contrast_draws(scenario, baseline, seed=seed).sum(["store", "date"]).to_dataarray("quantity")
+        before, after = (totals.sel(case=name).values.T for name in ("baseline", "scenario"))
+        table = summary_table(
+            after - before, {"product": [self.product], "quantity": [*totals["quantity"].values]}, interval
+        )
+        table.insert(2, "baseline", before.mean(axis=0))
+        table.insert(3, "scenario", after.mean(axis=0))
+        return table
+
+    def contrast_draws(
+        self,
+        scenario: Mapping[str, Any],
+        baseline: Mapping[str, Any] | None = None,
+        *,
+        draws: int = 200,
+        seed: int | None = None,
+    ) -> xr.Dataset:
+        """Run the fitted periods over again in two scenarios, on the same draws and with the same luck.
+
+        Args:
+            scenario: As for `contrast`.
+            baseline: As for `contrast`.
+            draws: How many.
+            seed: The same whole number gives the same result. None takes a fresh one.
+
+        Returns:
+            An xarray Dataset of the expected `demand`, `sales`, `lost` and `periods_out`, by `case` ("baseline" and
+            "scenario"), `draw`, `store` and `date`. A period without a count has none of them.
+
+        >>> fit.contrast_draws({"price": 2.0}, draws=50, seed=1)["lost"].shape
+        (2, 50, 3, 91)
+        """
+        require_whole("draws", draws, 1)
+        self.require_oos_state()
+        return contrast_draws(self, scenario, baseline, draws, seed)
 
     def transition_probabilities(
         self, price: float | None = None, *, at: Mapping[str, object] | None = None, interval: float = 0.95

@@ -23,8 +23,14 @@ from shelfwise.inference.sampling import Sampling, resolve_cores, sample_nuts
 from shelfwise.models.shelf_hmm import priors
 from shelfwise.models.shelf_hmm.design.encoding import Design
 from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy
-from shelfwise.models.shelf_hmm.design.moving_layout import LOG_EXPOSURE, MovingLayout
-from shelfwise.models.shelf_hmm.design.shelves import ShelfLikelihood, Shelves, joined_layout, joined_shelves
+from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout
+from shelfwise.models.shelf_hmm.design.shelves import (
+    ShelfLikelihood,
+    Shelves,
+    joined_layout,
+    joined_shelves,
+    mean_levels,
+)
 from shelfwise.models.shelf_hmm.settings import ShelfSettings
 
 if TYPE_CHECKING:
@@ -88,11 +94,7 @@ class Retailer:
 
     @cached_property
     def _product_levels(self) -> np.ndarray:
-        """ln of each product's mean sales in a period."""
-        counts, product = self.shelves.series.counts, self.hierarchy.product_of_series
-        exposure = np.exp(self.shelves.columns[:, LOG_EXPOSURE]) * np.isfinite(counts)
-        sold, periods = (np.bincount(product, x) for x in (np.nansum(counts, axis=1), exposure.sum(axis=1)))
-        return np.asarray(np.log((sold + 0.5) / (periods + 0.5)))
+        return mean_levels(self.shelves, self.hierarchy.product_of_series)
 
     @cached_property
     def priors(self) -> dict[str, Prior]:

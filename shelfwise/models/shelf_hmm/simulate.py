@@ -13,12 +13,13 @@ from shelfwise.data.tables import KEYS, Inspections, Reading, Sales, in_order, w
 from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.kernels.chains import draw_states
 from shelfwise.models.shelf_hmm.backends.moving import backend_of
-from shelfwise.models.shelf_hmm.choices import learn_layout, with_learned
+from shelfwise.models.shelf_hmm.choices import learn_layout
 from shelfwise.models.shelf_hmm.design.default_priors import DEFAULTS
 from shelfwise.models.shelf_hmm.design.encoding import by_store
 from shelfwise.models.shelf_hmm.design.families import FAMILIES
 from shelfwise.models.shelf_hmm.design.hierarchy import is_positive
 from shelfwise.models.shelf_hmm.design.layout import Layout
+from shelfwise.models.shelf_hmm.design.learning import with_learned
 from shelfwise.models.shelf_hmm.design.moving_layout import NO_NOISE, MovingLayout
 from shelfwise.models.shelf_hmm.design.priors import default_priors
 from shelfwise.models.shelf_hmm.design.what_if import with_only

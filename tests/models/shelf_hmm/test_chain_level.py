@@ -9,8 +9,7 @@ from scipy.special import logsumexp
 from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.chain import joint
-from shelfwise.models.shelf_hmm.chain.joint import joint_data
+from shelfwise.models.shelf_hmm.joint import joint_data
 from tests.shops import sales_of, supermarket
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 
 import shelfwise as sw
 from shelfwise.inference.compiled import Posterior
-from shelfwise.models.shelf_hmm.chain.joint import joint_data
+from shelfwise.models.shelf_hmm.joint import joint_data
 from tests.shops import findings_of, grocer, sales_of, selling_out, supermarket
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import shelfwise as sw
-from shelfwise.models.shelf_hmm.orders.policy import Policy, Stock, best_order, outcome, run_stock
+from shelfwise.retail.orders.policy import Policy, Stock, best_order, outcome, run_stock
 from tests.following import follow_orders
 from tests.shops import FreshShop, grocer, sales_of
 

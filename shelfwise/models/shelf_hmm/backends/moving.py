@@ -49,16 +49,8 @@ class MovingBackend(Backend):
         return np.asarray(theta)
 
     def summarised(self, draws: np.ndarray) -> np.ndarray:
-        """Give one vector that stands for a shelf's draws, (1, K): their mean.
-
-        The doubt about the product's level and effects is added to that about the shelf's own, and so is not lost.
-        """
-        theta, doubt = draws.mean(axis=0), dict[int, list[float]]()
-        for part, position in self.layout.part_means.items():
-            doubt.setdefault(self.layout.parts[part].log_sd, []).append(draws[:, position].var())
-        for log_sd, variances in doubt.items():
-            theta[log_sd] = np.log(np.exp(2 * theta[log_sd]) + np.mean(variances)) / 2
-        return np.asarray(theta[None])
+        """Give one vector that stands for a shelf's draws, (1, K)."""
+        return self.layout.with_doubt(draws.mean(axis=0, keepdims=True), draws.var(axis=0, keepdims=True))
 
     def run(
         self, theta: np.ndarray, design: Design, *, with_parts: bool = False

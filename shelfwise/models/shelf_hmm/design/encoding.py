@@ -1,4 +1,4 @@
-"""One product's sales as arrays, coded the same way in fitting and in all later scoring."""
+"""Sales as arrays, coded the same way in fitting and in all later scoring."""
 
 import dataclasses
 import warnings
@@ -25,6 +25,7 @@ from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS, Levels, P
 USUAL = ""  # beside the terms' states, each column's usual value: what a blank counts as, or the mean exposure
 States = Mapping[str, State]  # by the term's name
 Learned = tuple[Mapping[str, float], Any]  # the values of some stores, and that of any other
+LearnedStates = Mapping[str, Mapping[str, Learned]]  # one product's `States` before the first period
 
 
 class Design(NamedTuple):
@@ -63,7 +64,7 @@ class Encoding:
     flags: Sequence[str]
     terms: tuple[Term, ...]
     labels: Sequence[Sequence[str]]  # of each term's columns
-    learned: Mapping[str, Mapping[str, Learned]]  # the `States` before the first period
+    learned: LearnedStates
     optional: Sequence[str] = ()  # columns that nobody asked for, and that later sales may lack
     stock_columns: Sequence[str] = ()  # those of the stock book, and flags that show when a shelf sold out
 
@@ -121,10 +122,7 @@ class Encoding:
         return any(term.others == kind for term in self.terms)
 
     def starting(self, stores: Sequence[str]) -> States:
-        def of_stores(own: Mapping[str, float], other: Any) -> np.ndarray:
-            return np.array([own.get(store, other) for store in stores], float).reshape(-1, *(np.shape(other) or [1]))
-
-        return {name: {key: of_stores(*x) for key, x in state.items()} for name, state in self.learned.items()}
+        return first_states(self.learned, stores)
 
     def encode(
         self,
@@ -133,8 +131,8 @@ class Encoding:
         activity: pd.DataFrame | None = None,
         states: States | None = None,
     ) -> EncodedRows:
-        """One product's rows, the inspections that `joining.matched` gives for them, and their stores' activity."""
-        grid = Grid.of_product(with_findings(rows, inspections), self.calendar)
+        """Code some rows, with their stores' activity. The `inspections` are those that `joining.matched` gives."""
+        grid = Grid.of_rows(with_findings(rows, inspections), self.calendar)
         states = states or self.starting(grid.series["store"])
         design = self.design(grid, states, activity)
         return EncodedRows(design, grid.cells, self.fill(design, states))
@@ -216,6 +214,18 @@ def stacked_columns(term: Term, columns: Mapping[str, Any], labels: Sequence[str
             f"{periods.calendar.label(periods.dates[t])}. Use earlier counts only, and keep NaN out of its state."
         )
     return stacked
+
+
+def first_states(learned: LearnedStates, stores: Sequence[str]) -> States:
+    def of_stores(own: Mapping[str, float], other: Any) -> np.ndarray:
+        values = np.array([own.get(store, other) for store in stores], float)
+        return values[:, None] if values.ndim == 1 else values
+
+    return {name: {key: of_stores(*x) for key, x in state.items()} for name, state in learned.items()}
+
+
+def joined_states(parts: Sequence[States]) -> States:
+    return map_states(lambda *own: np.concatenate(own), *parts)
 
 
 def map_states(function: Callable[..., np.ndarray], *many: States) -> States:

@@ -9,6 +9,7 @@ import pandas as pd
 from shelfwise.data.availability.statuses import Statuses
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
+from shelfwise.data.tables import KEYS, with_text_keys
 
 FINDING, OFF_SALE, IS_LISTED, COMING = "_finding", "_off_sale", "_is_listed", "_coming"
 
@@ -22,10 +23,14 @@ class Grid(NamedTuple):
     cells: tuple[np.ndarray, np.ndarray]
 
     @classmethod
-    def of_product(cls, rows: pd.DataFrame, calendar: Calendar) -> Self:
-        numbers, (store_of_row, stores) = calendar.number(rows["date"]), pd.factorize(rows["store"].astype(str), True)
-        series, first = pd.DataFrame({"store": stores, "product": ""}), numbers.min()
-        return cls(rows, series, np.arange(first, numbers.max() + 1), (store_of_row, numbers - first))
+    def of_rows(cls, rows: pd.DataFrame, calendar: Calendar) -> Self:
+        """Lay them out in order of product and store, from their first period to their last."""
+        product, products = pd.factorize(rows["product"].astype(str), sort=True)
+        store, stores = pd.factorize(rows["store"].astype(str), sort=True)
+        series_of_row, pairs = pd.factorize(product * len(stores) + store, sort=True)
+        series = pd.DataFrame({"store": stores[pairs % len(stores)], "product": products[pairs // len(stores)]})
+        numbers = calendar.number(rows["date"])
+        return cls(rows, series, np.arange(numbers.min(), numbers.max() + 1), (series_of_row, numbers - numbers.min()))
 
     def spread(self, values: Any) -> np.ndarray:
         grid = np.full((len(self.series), len(self.periods)), np.nan)
@@ -60,10 +65,10 @@ class Grid(NamedTuple):
 
 
 def with_findings(rows: pd.DataFrame, inspections: pd.DataFrame | None) -> pd.DataFrame:
-    """One product's rows, with what an inspection found in each, or NaN."""
+    """Give the rows, with what an inspection found in each, or NaN."""
     if inspections is None:
         return rows.assign(**{FINDING: np.nan})
-    found, asked = (pd.MultiIndex.from_arrays([x["store"].astype(str), x["date"]]) for x in (inspections, rows))
+    found, asked = (pd.MultiIndex.from_frame(with_text_keys(x[KEYS])) for x in (inspections, rows))
     values = np.append(inspections["out_of_stock"].to_numpy(dtype=float), np.nan)
     return rows.assign(**{FINDING: values[found.get_indexer(asked)]})
 
@@ -74,9 +79,9 @@ def with_statuses(rows: pd.DataFrame, statuses: Statuses, *, fitting: bool = Fal
     return rows.assign(**{OFF_SALE: off_sale * 1.0, IS_LISTED: (statuses.listed == 1) * 1.0})
 
 
-def labels_of(values: pd.Series) -> np.ndarray:
+def labels_of(values: pd.Series | np.ndarray) -> np.ndarray:
     """A blank is a category too: a column often names only the days on which something happened."""
-    return np.asarray(values.astype(object).where(values.notna(), "(blank)"), dtype=str)
+    return np.where(pd.notna(values), np.asarray(values, object), "(blank)").astype(str)
 
 
 def carried_forward(values: np.ndarray) -> np.ndarray:

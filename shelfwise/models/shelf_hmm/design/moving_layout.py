@@ -124,6 +124,19 @@ class MovingLayout(Layout):
         lasting = [(at, x) for at, x in enumerate(self.parts) if x.name in ("usual", "effect")]
         return {at: on_demand[x.column] for at, x in lasting if x.column in on_demand}
 
+    def with_doubt(self, theta: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Add the variance of the product's level and effects to that of each shelf's own, so that it is not lost.
+
+        Both are shaped (series, K).
+        """
+        positions: dict[int, list[int]] = {}
+        for part, position in self.part_means.items():
+            positions.setdefault(self.parts[part].log_sd, []).append(position)
+        theta = theta.copy()
+        for log_sd, own in positions.items():
+            theta[:, log_sd] = np.log(np.exp(2 * theta[:, log_sd]) + variances[:, own].mean(axis=1)) / 2
+        return theta
+
     @cached_property
     def predictors(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         predictors = {}

@@ -31,6 +31,7 @@ from shelfwise.models.shelf_hmm.design.moving_layout import ALWAYS, LOG_EXPOSURE
 
 _ROWS = {"demand": LOG_RATE, "run_out": RUN_OUT, "stay_out": STAY_OUT, "noise": LOG_NOISE}
 _CELLS_AT_A_TIME = 8000  # so that their arrays stay in the processor's cache
+_CURVATURE_A_PERIOD = 0.01  # a first guess for the sds and shares, which BFGS corrects
 
 
 class Shelves(NamedTuple):
@@ -69,6 +70,15 @@ class Shelves(NamedTuple):
 
     def without_inspections(self) -> "Shelves":
         return self._replace(series=self.series._replace(found=np.full_like(self.series.found, -1)))
+
+
+def mean_levels(shelves: Shelves, product: np.ndarray) -> np.ndarray:
+    """Give ln of each product's mean sales in a period, from the number of each series' `product`."""
+    counts = shelves.series.counts
+    exposure = np.exp(shelves.columns[:, LOG_EXPOSURE]) * np.isfinite(counts)
+    sold = np.bincount(product, np.nansum(counts, axis=1))
+    periods = np.bincount(product, exposure.sum(axis=1))
+    return np.asarray(np.log((sold + 0.5) / (periods + 0.5)))
 
 
 def joined_layout(layouts: Sequence[MovingLayout]) -> MovingLayout:
@@ -192,6 +202,25 @@ class Wiring:
             gradient[:, self._bulk] = by_logs
         return value, gradient
 
+    def rough_curvature(self, theta: np.ndarray, shelves: Shelves) -> np.ndarray:
+        """Guess each series' curvature from one pass, (J, K, K), by the outer products of its periods' gradients."""
+        rows, at, positions = self._weights
+        given = self.parameters(theta, shelves.columns)
+        by = switching_adjoint.log_likelihood(given, shelves.series)[1]
+        scores = np.nan_to_num(by.predictors[:, rows] * shelves.columns[:, at])
+        periods = np.isfinite(shelves.series.counts).sum(axis=1, keepdims=True)
+        identity = np.eye(self.layout.size)
+        curvature = _CURVATURE_A_PERIOD * periods[..., None] * identity
+        curvature[:, positions[:, None], positions] = scores @ scores.mT
+
+        # However long the series, a part that lasts blurs the coefficient of its column by the variance of its mean.
+        lasting = 2 / np.maximum((1 - given.kept) * periods, 2)
+        of_parts = np.zeros((len(self.layout.parts), self.layout.size))
+        for part, column in enumerate(x.column for x in self.layout.parts):
+            of_parts[part, positions[(rows == LOG_RATE) & (at == column)]] = 1.0
+        blur = (given.sd**2 * lasting) @ of_parts
+        return np.asarray(np.linalg.solve(identity + curvature * blur[:, None], curvature))
+
 
 class ShelfLikelihood:
     """The `Likelihood` of some shelves. They are taken in blocks, on up to so many `threads`."""
@@ -206,16 +235,29 @@ class ShelfLikelihood:
     def value(self, theta: np.ndarray) -> np.ndarray:
         return np.concatenate(self._each(self.wiring.log_likelihood, theta))
 
-    def with_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = zip(*self._each(self.wiring.with_gradient, theta), strict=True)
-        return np.concatenate(values), np.concatenate(gradients)
+    def with_gradient(self, theta: np.ndarray, wanted: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Both are zero for a series that is not `wanted`."""
+        wanted = np.ones(len(theta), bool) if wanted is None else wanted
+        value, gradient = np.zeros(len(theta)), np.zeros(theta.shape)
+        if parts := self._each(self.wiring.with_gradient, theta, wanted):
+            value[wanted], gradient[wanted] = map(np.concatenate, zip(*parts, strict=True))
+        return value, gradient
 
-    def _each(self, function: Callable[[np.ndarray, Shelves], Any], theta: np.ndarray) -> list[Any]:
+    def rough_curvature(self, theta: np.ndarray) -> np.ndarray:
+        return np.concatenate(self._each(self.wiring.rough_curvature, theta))
+
+    def _each(
+        self, function: Callable[[np.ndarray, Shelves], Any], theta: np.ndarray, wanted: np.ndarray | None = None
+    ) -> list[Any]:
         @np.errstate(all="ignore")  # a sampler's trial step may overflow, and is then rejected
-        def of_block(rows: slice, block: Shelves) -> Any:
-            return function(theta[rows], block)
+        def of_block(at: int) -> Any:
+            rows, block = self.rows[at], self.blocks[at]
+            if wanted is None or wanted[rows].all():
+                return function(theta[rows], block)
+            return function(theta[rows][wanted[rows]], block.take(wanted[rows]))
 
-        if min(self.threads, len(self.blocks)) == 1:
-            return list(map(of_block, self.rows, self.blocks))
+        chosen = [at for at, rows in enumerate(self.rows) if wanted is None or wanted[rows].any()]
+        if min(self.threads, len(chosen)) <= 1:
+            return list(map(of_block, chosen))
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(of_block, self.rows, self.blocks))
+            return list(pool.map(of_block, chosen))

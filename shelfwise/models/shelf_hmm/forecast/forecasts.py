@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,23 @@ import xarray as xr
 from scipy.special import softmax
 
 from shelfwise.batch.workers import Tasks, Workers
+from shelfwise.data.availability.schedule import with_flags
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.readers.joining import with_labels
-from shelfwise.data.tables import KEYS
+from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.sampling import seed_for
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.design.encoding import Design, States, map_states
+from shelfwise.models.shelf_hmm.forecast.holidays import with_closures
 from shelfwise.models.shelf_hmm.forecast.paths import Paths, draw_paths
-from shelfwise.models.shelf_hmm.forecast.scenarios import Outlook, Ranges
-from shelfwise.models.shelf_hmm.forecast.shelves import ShelfNow, fewest_zeros, shelf_now
+from shelfwise.models.shelf_hmm.forecast.scenarios import Outlook
+from shelfwise.models.shelf_hmm.forecast.shelves import PastSales, ShelfNow, fewest_zeros, shelf_now
 from shelfwise.models.shelf_hmm.states.baskets import Basket
-from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
+from shelfwise.models.shelf_hmm.states.blocks import FittedBlock, FittedProduct
+from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters
+from shelfwise.models.shelf_hmm.states.history import History
 from shelfwise.models.shelf_hmm.states.parameters import in_proportion
 
 PATHS = 1000
@@ -39,6 +43,7 @@ class SeriesForecast(NamedTuple):
     quantity: str
     paths: Paths
     shelf: ShelfNow
+    summary: Mapping[str, Any]  # of the product's fit
 
     @property
     def may_be_delisted(self) -> bool:
@@ -49,11 +54,13 @@ class SeriesForecast(NamedTuple):
         return bool(has_stopped and by_chance < _RARELY)
 
 
-class Product(NamedTuple):
-    """What a forecast needs of a product's fit, beside its filters."""
+class Simulating(NamedTuple):
+    """How the paths are drawn."""
 
-    ranges: Ranges
-    basket: Basket | None
+    seed: int
+    paths: int = PATHS
+    promotions_recur: bool = False
+    workers: Workers | None = None
 
 
 def lookahead(calendar: Calendar) -> int:
@@ -84,17 +91,26 @@ def _draw_series(
     return paths._replace(state=np.where(belief[which].any(axis=1, keepdims=True), paths.state, -1))
 
 
+def from_history(
+    block: FittedBlock, history: History, last: int, future: pd.DataFrame, simulating: Simulating
+) -> Iterator[SeriesForecast]:
+    """Filter the history up to period number `last`, and forecast the `future` rows from there."""
+    rows = with_text_keys(history.rows)
+    rows = with_flags(rows[block.sales.calendar.number(rows["date"]) <= last])
+    future = with_closures(future, block.sales)
+    for filters in block.run_filters(rows, history.activity, AlertRule(schedule=history.schedule), last).filters:
+        yield from forecast(filters, rows, future, block.products, simulating)
+
+
 def forecast(
     filters: Filters,
     past: pd.DataFrame,
     future: pd.DataFrame,
-    count: int,
-    seed: int,
-    products: Mapping[str, Product],
-    workers: Workers | None = None,
-    promotions_recur: bool = False,
+    products: Mapping[str, FittedProduct],
+    simulating: Simulating,
 ) -> Iterator[SeriesForecast]:
-    """`count` paths for each series that has `future` rows. The filters stand after the last of the `past` rows."""
+    """Draw paths for each series that has `future` rows. The filters stand after the last of the `past` rows."""
+    seed, count, promotions_recur, workers = simulating
     rows = filters.locate(future).sort_values([SERIES, "date"], ignore_index=True)
     if rows.empty:
         return
@@ -103,7 +119,7 @@ def forecast(
     outlook = Outlook(filters, past, rows, ranges, promotions_recur)
     dates, past_rows = rows["date"].to_numpy(), past.groupby(SERIES).indices
     names, by_series = filters.series[["store", "product"]].to_numpy(), rows.groupby(SERIES).indices
-    zeros_everywhere = fewest_zeros(filters)
+    zeros_everywhere, past_sales = fewest_zeros(filters), PastSales.of(filters, past)
 
     def tasks() -> Tasks:
         for j in by_series:
@@ -121,13 +137,13 @@ def forecast(
         if outcome.error:
             raise InputError(f"Product {product!r} in {store!r} could not be forecast. {outcome.error}")
         paths, status = Paths(*(x[:, periods] for x in outcome.value)), outlook.status[j, periods]
-        quantity, units_per_count = filters.encoding.count_column, 1.0
+        quantity = filters.encoding.count_column
         if (basket := products[product].basket) is not None:
             rng = np.random.default_rng(seed_for(seed_for(seed, store), product))
             paths = _in_units(paths, basket, rng)
-            quantity, units_per_count = "units", basket.units_per_ticket
-        shelf = shelf_now(filters, j, past.iloc[past_rows.get(j, [])], units_per_count, int(zeros_everywhere[j]))
-        yield SeriesForecast(store, product, dates[own], status, quantity, paths, shelf)
+            quantity = "units"
+        shelf = shelf_now(filters, j, past_sales.take(past_rows.get(j, [])), int(zeros_everywhere[j]))
+        yield SeriesForecast(store, product, dates[own], status, quantity, paths, shelf, products[product].summary)
     for doubt in outlook.doubts.values():
         warnings.warn(doubt, DataWarning, stacklevel=5)
 
@@ -151,7 +167,7 @@ def day_starts(dates: np.ndarray, calendar: Calendar) -> np.ndarray:
 def as_table(found: Iterable[SeriesForecast], interval: float) -> pd.DataFrame:
     require_share("interval", interval)
     tails, parts = [(1 - interval) / 2, (1 + interval) / 2], []
-    for store, product, dates, status, quantity, paths, _ in found:
+    for store, product, dates, status, quantity, paths, *_ in found:
         demand, sales = (np.quantile(x, tails, axis=0, method="inverted_cdf") for x in (paths.demand, paths.sales))
         figures = (
             paths.p_oos.mean(axis=0).clip(0, 1),

@@ -22,13 +22,13 @@ from shelfwise.models.shelf_hmm.design.encoding import Design, map_states
 from shelfwise.models.shelf_hmm.design.grid import FINDING, Grid
 from shelfwise.models.shelf_hmm.forecast.promotions import NO_PROMOTIONS, PRICE_CUT, find_promotions
 from shelfwise.models.shelf_hmm.states.filters import SERIES, Filters
+from shelfwise.models.shelf_hmm.states.summaries import Ranges
 from shelfwise.models.shelf_hmm.terms.neighbours import LIFT
 
 _STRETCHES = 12
 _STRETCHES_WITH_PROMOTIONS = 52  # a product may have only one or two in a year
 _HABIT_WEEKS = 4  # a promotion on the same weekday of all recent weeks, and at least so many, is part of the week
 _CLEAR_TREND = 4  # standard errors of the mean change
-Ranges = Mapping[str, tuple[float, float]]  # by column; a price as a multiple of the store's usual one
 
 
 class Outlook:
@@ -42,6 +42,7 @@ class Outlook:
         ranges: Mapping[str, Ranges],
         promotions_recur: bool,
     ) -> None:
+        self.products = filters.series["product"].tolist()
         self.ranges, self.doubts = ranges, dict[tuple[str, str], str]()  # the first of each kind, for each column
         self.filters, encoding, calendar = filters, filters.encoding, filters.encoding.calendar
         self.cells = future[SERIES].to_numpy(), calendar.number(future["date"]) - filters.anchor - 1
@@ -150,7 +151,7 @@ class Outlook:
 
     def _within_reach(self, j: int, name: str, values: np.ndarray) -> np.ndarray:
         """A straight line is followed beyond the fitted values only as far again as they span."""
-        if name not in (ranges := self.ranges[self.filters.series["product"].iloc[j]]):
+        if name not in (ranges := self.ranges[self.products[j]]):
             return values
         low, high = np.multiply(ranges[name], self.design.periods.usual[name][j, 0] if name == "price" else 1)
         held = values.clip(2 * low - high, 2 * high - low)

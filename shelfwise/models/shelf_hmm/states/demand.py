@@ -3,17 +3,19 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.summaries import bounds
 from shelfwise.kernels.chains import smooth
 from shelfwise.kernels.counts import beyond
 from shelfwise.models.shelf_hmm.backends.base import demand_mix
 from shelfwise.models.shelf_hmm.states.baskets import Basket
-from shelfwise.models.shelf_hmm.states.parameters import StoreView, store_views
+from shelfwise.models.shelf_hmm.states.parameters import StoreView
 from shelfwise.models.shelf_hmm.states.tables import PeriodTables, empty_path
 from shelfwise.models.shelf_hmm.terms.own_sales import by_day
 
@@ -34,7 +36,7 @@ class DemandTables:
         self, *, daily: bool, interval: float | None = None, rng: np.random.Generator | None = None
     ) -> pd.DataFrame:
         """Without an `rng` there is no interval."""
-        keys, parts = self.tables.keys, []
+        parts, first_rows = [], []
         calendar = self.tables.encoded.design.periods.calendar
         for view in self._views(_FEW_DRAWS if rng is None else None):
             days = view.design.periods.numbers[view.periods] // (calendar.periods_per_day if daily else 1)
@@ -54,8 +56,10 @@ class DemandTables:
                 found["lower"], found["upper"] = self._interval(view, interval, rng, total if daily else None)
             found["status"] = np.where(np.logical_or.reduceat(status == "on_sale", starts), "on_sale", status[starts])
             found["p_oos"] = np.maximum.reduceat(p_oos, starts)  # a shelf that empties mostly stays so until closing
-            parts.append(pd.DataFrame(found, np.searchsorted(self._wanted, view.rows[starts])))
-        table = keys.join(pd.concat(parts), how="inner").reset_index(drop=True)
+            parts.append(found)
+            first_rows.append(view.rows[starts])
+        keys = with_text_keys(self.tables.table[KEYS].iloc[np.concatenate(first_rows)]).reset_index(drop=True)
+        table = keys.assign(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
         return table.assign(date=table["date"].dt.normalize()) if daily else table
 
     def draws(self, count: int, rng: np.random.Generator) -> xr.Dataset:
@@ -72,38 +76,46 @@ class DemandTables:
         return joined.transpose("draw", "store", "date")
 
     @cached_property
-    def _wanted(self) -> np.ndarray:
-        return np.flatnonzero(self.tables.wanted)
+    def _counts(self) -> np.ndarray:
+        return np.asarray(self.tables.table[self.tables.backend.layout.encoding.count_column].to_numpy(float))
+
+    @cached_property
+    def _sold_out(self) -> np.ndarray:
+        return self.tables.encoded.design.periods.sold_out
 
     @cached_property
     def _status(self) -> np.ndarray:
         return self.tables.statuses.in_hindsight(self.delisted_after)[0]
 
     def _views(self, most: int | None = None) -> Iterator[StoreView]:
-        busy = self._busy()
-        for view in store_views(self.tables.parameters, self.tables.encoded, self.tables.wanted, most):
-            yield view._replace(chains=view.chains._replace(rate=view.chains.rate * busy))
+        products = self.tables.encoded.design.periods.products
+        for product, views in groupby(self.tables.views(most), lambda view: products[view.position]):
+            busy = self._busy(np.flatnonzero(products == product))
+            for view in views:
+                yield view._replace(chains=view.chains._replace(rate=view.chains.rate * busy))
 
-    def _busy(self) -> np.ndarray | float:
-        """(T,): a factor for each day, by which the product's stocked shelves sold more than the moving level said.
+    def _busy(self, series: np.ndarray) -> np.ndarray | float:
+        """(T,): a factor for each day, by which one product's stocked `series` sold more than the moving level said.
 
         It is a gamma-Poisson estimate, whose prior has the variance that the stores' errors are seen to share.
         """
-        parameters, design = self.tables.parameters, self.tables.encoded.design
-        backend, periods = parameters.backend, design.periods
-        layout = backend.layout
-        if layout.family.has_trials or not (getattr(layout, "drift", False) or "recent_effect" in layout.blocks):
+        backend, design = self.tables.backend, self.tables.encoded.design
+        layout, periods = backend.layout, design.periods
+        has_moving_level = getattr(layout, "drift", False) or "recent_effect" in layout.blocks
+        series = series[self.tables.is_fitted[series]]
+        if len(series) < 2 or layout.family.has_trials or not has_moving_level:
             return 1.0
-        theta = {j: parameters.for_filter(x).mean(axis=0, keepdims=True) for j, x in enumerate(periods.stores)}
-        sums = np.zeros((2, *periods.counts.shape))
-        for j, chains in backend.each_series(theta, design):
+        parameters = self.tables.parameters[series[0]]
+        theta = {j: parameters.for_filter(periods.stores[j]).mean(axis=0, keepdims=True) for j in series.tolist()}
+        sums = np.zeros((2, len(series), len(periods.numbers)))
+        for at, (j, chains) in enumerate(backend.each_series(theta, design)):
             stocked = 1 - smooth(chains, 0, design.panel.start[j]).smoothed[0, 0]
-            is_used = (periods.exposure[j] > 0) & ~periods.sold_out[j] & (periods.stores[j] in parameters.fitted)
+            is_used = (periods.exposure[j] > 0) & ~self._sold_out[j]
             rate = demand_mix(chains.steady[0, 0]) @ chains.rate[0, 0, 1:]
-            sums[:, j] = stocked * is_used * [periods.counts[j], rate * periods.exposure[j]]
+            sums[:, at] = stocked * is_used * [periods.counts[j], rate * periods.exposure[j]]
         sold, expected = (by_day(periods, x) for x in sums)
         errors, pairs = ((x.sum(axis=0) ** 2).sum() - (x**2).sum() for x in (sold - expected, expected))
-        if min(errors, pairs) <= 1e-9 * (expected**2).sum():  # one store, or nothing shared
+        if min(errors, pairs) <= 1e-9 * (expected**2).sum():  # nothing is shared
             return 1.0
         shared = errors / pairs  # the factor's variance
         noise = (((sold - expected) ** 2).sum() - shared * (expected**2).sum()) / expected.sum()  # 1 for a Poisson
@@ -112,8 +124,7 @@ class DemandTables:
         return np.asarray((sold.sum(axis=0) + prior) / (expected.sum(axis=0) + prior))[day]
 
     def _sold(self, view: StoreView) -> np.ndarray:
-        column = self.tables.parameters.backend.layout.encoding.count_column
-        return np.asarray(self.tables.table[column].to_numpy(float)[view.rows])
+        return np.asarray(self._counts[view.rows])
 
     def _units_sold(self, view: StoreView) -> np.ndarray:
         counts = self._sold(view)
@@ -152,7 +163,7 @@ class DemandTables:
             return np.asarray(1 + (rng.random((len(which), 1, count)) > chances.cumsum(axis=1)[:, :-1]).sum(axis=1))
 
         state = choose(demand_mix(view.chains.steady[0, which])[..., None], len(at))
-        would_sell = self.tables.parameters.backend.draw(
+        would_sell = self.tables.backend.draw(
             rng, view.draws[None], view.design, view.chains, (0, which[:, None], state, at)
         )
         is_empty = empty if empty.dtype == bool else rng.random(empty.shape) < empty
@@ -169,7 +180,7 @@ class DemandTables:
         self, view: StoreView, which: np.ndarray, state: np.ndarray | int, at: np.ndarray, uniforms: np.ndarray | float
     ) -> np.ndarray:
         """As `kernels.counts.beyond`, (2, n, period). Bulk purchases count in the mean, and not in the shape."""
-        panel, shape = view.design.panel, self.tables.parameters.backend.shape(view.draws[None], view.design)
+        panel, shape = view.design.panel, self.tables.backend.shape(view.draws[None], view.design)
         mean = view.chains.rate[0, which[:, None], state, at] * panel.exposure[0, at]
         given = panel.counts[0, at], mean, shape[0, which[:, None], at], uniforms
         return beyond(*(x.flatten() for x in np.broadcast_arrays(*given))).reshape(2, *mean.shape)

@@ -8,14 +8,14 @@ work does not grow with the history.
 
 import dataclasses
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.activity import CELL, NO_ACTIVITY, updated
+from shelfwise.data.activity import CELL, updated
 from shelfwise.data.availability.schedule import FLAGS, Schedule
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.cleaning.promotions import PROMOTION
@@ -24,11 +24,10 @@ from shelfwise.inference.sampling import require_whole
 from shelfwise.kernels.chains import FilterState
 from shelfwise.kernels.recurrence import recur
 from shelfwise.kernels.shelf.arrays import FOUND_EMPTY
-from shelfwise.models.shelf_hmm.backends.base import Backend, not_begun
-from shelfwise.models.shelf_hmm.design.encoding import Design, Encoding, States, map_states
+from shelfwise.models.shelf_hmm.backends.base import Backend
+from shelfwise.models.shelf_hmm.design.encoding import Design, Encoding, States, joined_states, map_states
 from shelfwise.models.shelf_hmm.design.grid import FINDING, Grid, carried_forward, with_statuses
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
-from shelfwise.models.shelf_hmm.states.parameters import Parameters
 from shelfwise.models.shelf_hmm.states.stock import find_causes
 from shelfwise.models.shelf_hmm.states.thresholds import check_budget, check_threshold
 
@@ -65,24 +64,6 @@ class Filters:
     term_states: States  # at the anchor; they stand in for all that the encoding has learned
     adjustment: Adjustment  # without its shifts, which the draws have
 
-    @classmethod
-    def starting(cls, parameters: Parameters, series: pd.DataFrame, schedule: Schedule, anchor: int) -> Iterator[Self]:
-        """For some `series` of one product, before their first row."""
-        backend, is_new = parameters.backend, np.array([parameters.needs_weights(x) for x in series["store"]], bool)
-        recent = pd.DataFrame({SERIES: np.empty(0, int), "date": np.empty(0, "datetime64[ns]"), FINDING: np.nan})
-        for kind in np.unique(is_new).tolist():
-            chosen = series[is_new == kind].assign(price=np.nan).reset_index(drop=True)
-            draws = np.stack([parameters.for_filter(store) for store in chosen["store"]]).astype(np.float32)
-            state, own = not_begun(draws, len(backend.layout.states), is_new=kind), np.flatnonzero(is_new == kind)
-            terms, curve = (
-                backend.layout.encoding.starting(chosen["store"]),
-                parameters.adjustment._replace(shifts={}),
-            )
-            gaussians = backend.first_gaussians(draws)
-            yield cls(
-                backend, draws, anchor, state, gaussians, chosen, recent, schedule.take(own), NO_ACTIVITY, terms, curve
-            )
-
     @property
     def encoding(self) -> Encoding:
         return self.backend.layout.encoding
@@ -115,11 +96,25 @@ class Filters:
             draws=np.concatenate([filters.draws for filters in parts]),
             state=FilterState(*map(np.concatenate, zip(*(filters.state for filters in parts), strict=True))),
             gaussians=np.concatenate([filters.gaussians for filters in parts]),
-            term_states=map_states(lambda *own: np.concatenate(own), *(filters.term_states for filters in parts)),
+            term_states=joined_states([filters.term_states for filters in parts]),
             series=pd.concat([filters.series for filters in parts], ignore_index=True),
             recent=stacked(recent),
             schedule=Schedule.joined([filters.schedule for filters in parts]),
             activity=stacked([x.activity for x in parts]).drop_duplicates(CELL).sort_values(CELL, ignore_index=True),
+        )
+
+    def take(self, positions: np.ndarray) -> Self:
+        """Keep the series at these positions, which are in order."""
+        recent = self.recent[self.recent[SERIES].isin(positions)]
+        return dataclasses.replace(
+            self,
+            draws=self.draws[positions],
+            state=FilterState(*(x[positions] for x in self.state)),
+            gaussians=self.gaussians[positions],
+            term_states=map_states(lambda x: x[positions], self.term_states),
+            series=self.series.iloc[positions].reset_index(drop=True),
+            recent=recent.assign(**{SERIES: np.searchsorted(positions, recent[SERIES])}),
+            schedule=self.schedule.take(positions),
         )
 
     @property

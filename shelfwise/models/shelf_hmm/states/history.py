@@ -1,6 +1,7 @@
-"""A product's fitted sales with any later ones, from which its tables and forecasts start."""
+"""Some products' fitted sales with any later ones, from which their tables and forecasts start."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -10,23 +11,27 @@ from shelfwise.data.activity import updated
 from shelfwise.data.errors import InputError
 from shelfwise.data.readers.joining import continued, of_products, read_later
 from shelfwise.data.readers.sales import SalesSource
-from shelfwise.data.tables import in_order, with_text_keys
-from shelfwise.models.shelf_hmm.data import ShelfData
+from shelfwise.data.tables import Sales, series_in
+from shelfwise.models.shelf_hmm.design.encoding import Encoding
 
 
 @dataclass(frozen=True, eq=False)
 class History:
-    data: ShelfData
     rows: pd.DataFrame  # of every store, since one's silence is judged by the others' sales
     wanted: np.ndarray  # the rows to report on
     activity: pd.DataFrame
     schedule: str  # the reading option
+    last_period: int  # the number of the last that has a count, in these rows or the fitted ones
 
     @classmethod
-    def of(cls, data: ShelfData, sales: SalesSource | None) -> Self:
-        encoding, fitted = data.encoding, data.sales
+    def whole(cls, sales: Sales, encoding: Encoding) -> Self:
+        last = _last_counted(sales.rows, encoding)
+        return cls(sales.rows, np.ones(len(sales), bool), sales.activity, sales.schedule, last)
+
+    @classmethod
+    def of(cls, fitted: Sales, encoding: Encoding, sales: SalesSource | None) -> Self:
         if sales is None:
-            return cls(data, fitted.rows, np.ones(len(fitted), bool), fitted.activity, fitted.schedule)
+            return cls.whole(fitted, encoding)
         later = read_later(sales, encoding.calendar, like=fitted)
         later = later if later.is_matched else of_products(later, fitted.products)
         encoding.check_continued_by(later)
@@ -36,21 +41,14 @@ class History:
                 f"{later.reading.source}: there is no row of product {fitted.products[0]!r}, only of "
                 f"{later.products[0]!r}. Give sales of that product."
             )
-        rows = _with_other_stores(rows.assign(_wanted=wanted), fitted.rows.assign(_wanted=False))
-        wanted = rows.pop("_wanted").to_numpy(bool)
-        return cls(data, rows, wanted, updated(fitted.activity, later.activity), later.schedule)
+        last = max(_last_counted(fitted.rows, encoding), _last_counted(rows, encoding))
+        return cls(rows, wanted, updated(fitted.activity, later.activity), later.schedule, last)
 
-    @property
+    @cached_property
     def series(self) -> pd.DataFrame:
-        return with_text_keys(self.rows[["store", "product"]]).drop_duplicates(ignore_index=True)
-
-    @property
-    def last_period(self) -> int:
-        """The number of the last that has a count, in these rows or the fitted ones."""
-        counted = [x.loc[x[self.data.quantity].notna(), "date"] for x in (self.data.sales.rows, self.rows)]
-        return int(self.data.sales.calendar.number(pd.concat(counted)).max())
+        return series_in(self.rows)
 
 
-def _with_other_stores(rows: pd.DataFrame, fitted: pd.DataFrame) -> pd.DataFrame:
-    others = with_text_keys(fitted[~fitted["store"].isin(rows["store"].unique())])
-    return in_order(pd.concat([others, with_text_keys(rows)])) if len(others) else rows
+def _last_counted(rows: pd.DataFrame, encoding: Encoding) -> int:
+    dates = rows.loc[rows[encoding.count_column].notna(), "date"]
+    return int(encoding.calendar.number(dates).max(initial=np.iinfo(np.int32).min))

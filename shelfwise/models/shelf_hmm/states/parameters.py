@@ -1,10 +1,10 @@
 """What a posterior says about the states of each store's shelf, period by period."""
 
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,26 @@ _DRAWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
+class PointParameters:
+    """The one vector under which each store of a pooled product is filtered."""
+
+    fitted: Mapping[str, int]  # each store's row of `theta`
+    theta: np.ndarray  # (store + 1, K) of float32. The last is for any other store.
+
+    @classmethod
+    def of(cls, stores: Sequence[str], theta: np.ndarray) -> Self:
+        return cls({store: at for at, store in enumerate(stores)}, theta)
+
+    def for_filter(self, store: str, most: int = _DRAWS) -> np.ndarray:
+        return np.asarray(self.theta[None, self.fitted.get(store, -1)], float)
+
+    of_store = for_filter
+
+    def needs_weights(self, store: str) -> bool:
+        return False
+
+
+@dataclass(frozen=True, eq=False)
 class Parameters:
     """Draws of any store's parameter vector."""
 
@@ -31,6 +51,7 @@ class Parameters:
     fitted: Mapping[str, int]  # the position of each store that had sales in fitting
     seed: int
     adjustment: Adjustment
+    point: PointParameters | None = None  # if the product was fitted in a block
 
     @cached_property
     def theta(self) -> np.ndarray:
@@ -46,6 +67,8 @@ class Parameters:
 
     def for_filter(self, store: str, most: int = _DRAWS) -> np.ndarray:
         """Give the draws under which a store's sales are filtered, rounded in the same way."""
+        if self.point is not None:
+            return self.point.for_filter(store)
         if isinstance(self.backend, MovingBackend):
             return np.asarray(self.backend.summarised(self.of_store(store)).astype(np.float32), float)
         return self.of_store(store, most)
@@ -84,6 +107,9 @@ class Parameters:
 
     def _population(self, suffix: str) -> np.ndarray:
         return thinned(self.backend.layout.join(self.posterior, suffix), _DRAWS)
+
+
+StoreParameters = Parameters | PointParameters
 
 
 class StoreView(NamedTuple):
@@ -134,25 +160,31 @@ class StoreView(NamedTuple):
 
 
 def store_views(
-    parameters: Parameters,
+    backend: Backend,
+    parameters: Sequence[StoreParameters],
     encoded: EncodedRows,
     wanted: np.ndarray,
     most: int | None = None,
     *,
     every_draw: bool = False,
 ) -> Iterator[StoreView]:
-    """A view of each store that has a `wanted` row, under at `most` so many of a fitted store's draws.
+    """A view of each series that has a `wanted` row, under at `most` so many of a fitted store's draws.
 
     Those are the ones that it is filtered under, unless `every_draw` of its posterior is asked for.
     """
     (store_of_row, period_of_row), design = encoded.cells, encoded.design
     stores = design.periods.stores
-    of_store = parameters.of_store if every_draw else parameters.for_filter
-    draws = {j: of_store(stores[j], most or _DRAWS) for j in np.unique(store_of_row[wanted]).tolist()}
-    for j, chains in parameters.backend.each_series(draws, design):
-        rows, found = np.flatnonzero(wanted & (store_of_row == j)), smooth(chains, 0, design.panel.start[j])
-        is_new = parameters.needs_weights(stores[j])
-        yield StoreView(j, rows, period_of_row[rows], design.take([j]), draws[j], chains, found, is_new)
+    rows = np.flatnonzero(wanted)
+    series, firsts = np.unique(store_of_row[rows], return_index=True)
+    rows_of = dict(zip(series.tolist(), np.split(rows, firsts[1:]), strict=False))
+    draws = {}
+    for j in rows_of:
+        of_store = parameters[j].of_store if every_draw else parameters[j].for_filter
+        draws[j] = of_store(stores[j], most or _DRAWS)
+    for j, chains in backend.each_series(draws, design):
+        found, is_new = smooth(chains, 0, design.panel.start[j]), parameters[j].needs_weights(stores[j])
+        own = design.take(slice(j, j + 1))
+        yield StoreView(j, rows_of[j], period_of_row[rows_of[j]], own, draws[j], chains, found, is_new)
 
 
 def in_proportion(weights: np.ndarray, count: int) -> np.ndarray:

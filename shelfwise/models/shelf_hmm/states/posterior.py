@@ -1,35 +1,28 @@
 """What every table of a shelf fit starts from."""
 
 import copy
-import warnings
-from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from shelfwise.core.fit import Fit
-from shelfwise.data.availability.schedule import Schedule, learn, series_numbers, with_flags
-from shelfwise.data.availability.sell_outs import STOCK_COLUMNS, ceilings
-from shelfwise.data.errors import DataWarning, InputError
-from shelfwise.data.readers.joining import with_labels
+from shelfwise.data.availability.sell_outs import ceilings
+from shelfwise.data.errors import InputError
 from shelfwise.data.readers.sales import SalesSource
-from shelfwise.data.tables import COUNTS, KEYS, Sales, with_text_keys
+from shelfwise.data.tables import KEYS, Sales
 from shelfwise.inference.bridge import Estimate
 from shelfwise.kernels.chains import smooth
 from shelfwise.kernels.shelf.arrays import NOT_INSPECTED
 from shelfwise.models.shelf_hmm.data import ShelfData, observations
-from shelfwise.models.shelf_hmm.design.encoding import USUAL
-from shelfwise.models.shelf_hmm.design.grid import with_findings, with_statuses
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.states.baskets import Basket
-from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, stacked
-from shelfwise.models.shelf_hmm.states.history import History
-from shelfwise.models.shelf_hmm.states.parameters import Parameters
+from shelfwise.models.shelf_hmm.states.blocks import FittedBlock, FittedProduct, require_oos_state
+from shelfwise.models.shelf_hmm.states.parameters import Parameters, PointParameters
+from shelfwise.models.shelf_hmm.states.summaries import blind_to_sell_outs, ranges_by_product, summary_row
 from shelfwise.models.shelf_hmm.states.tables import PeriodTables
-from shelfwise.models.shelf_hmm.states.today import OF_A_BOOK, with_prices
 from shelfwise.models.shelf_hmm.terms import Covariate
 from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 
@@ -38,14 +31,9 @@ from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 _LEAST_CONTRACTION, _LEAST_SHIFT = 0.5, 1.0
 
 
-class Detected(NamedTuple):
-    detections: pd.DataFrame  # with the count in `sold`, and any `price` and `margin`
-    long_runs: pd.DataFrame
-    filters: list[Filters]
-
-
 class ShelfPosterior(Fit[ShelfData]):
     adjustment = Adjustment()  # of a fit that was saved with one
+    point: PointParameters | None = None  # of a product that was fitted in a block
 
     def adjusted(self, adjustment: Adjustment) -> Self:
         other = copy.copy(self)
@@ -58,6 +46,8 @@ class ShelfPosterior(Fit[ShelfData]):
 
     def file_contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         header, groups = super().file_contents()
+        if self.point is not None:
+            groups["point"] = xr.Dataset({"theta": (("row", "parameter"), self.point.theta)})
         return {**header, "adjustment": self.adjustment._asdict()}, groups
 
     @property
@@ -97,10 +87,8 @@ class ShelfPosterior(Fit[ShelfData]):
     @property
     def demand_is_lower_bound(self) -> bool:
         """Whether the fit cannot see a shelf sell out within a period, since it has neither hours nor stock."""
-        stores_stuck = self.data.encoding.learned[USUAL].get("book_is_sound", ({}, 0))[0]
-        used = [name for name in STOCK_COLUMNS if name in self.data.encoding.stock_columns]
-        is_blind = bool(stores_stuck) or not self.sales.rows[used].notna().any(axis=None)
-        return self.sales.calendar.period != "hour" and is_blind
+        encoding = self.data.encoding
+        return bool(blind_to_sell_outs(self.sales, encoding, {self.product: encoding.learned}))
 
     @cached_property
     def basket(self) -> Basket | None:
@@ -150,21 +138,16 @@ class ShelfPosterior(Fit[ShelfData]):
         }
 
     def summary_row(self) -> dict[str, Any]:
-        verdict = self.convergence
-        return {
-            "product": self.product,
-            "stores": len(self.stores),
-            "emission": self.emission,
-            "quantity": self.observed_quantity,
-            "method": self.run.method,
-            "converged": verdict.converged,
-            "max_rhat": verdict.max_rhat,
-            "min_ess": verdict.min_ess_bulk,
-            "advice": " ".join(verdict.problems),
-            "lower_bound": self.demand_is_lower_bound,
-            "at_ceiling": len(self.ceilings),
-            "reported_in": self.observed_quantity if self.basket is None else "units",
-        }
+        return summary_row(
+            self.product,
+            len(self.stores),
+            self.data.layout,
+            self.run.method,
+            self.convergence,
+            lower_bound=self.demand_is_lower_bound,
+            at_ceiling=len(self.ceilings),
+            has_basket=self.basket is not None,
+        )
 
     def prior_moments(self) -> dict[str, tuple[Any, Any]]:
         if self.data.changes != "nothing" or self.run.options.get("altered"):
@@ -192,7 +175,7 @@ class ShelfPosterior(Fit[ShelfData]):
         return super().log_marginal_likelihood(rng)
 
     def heldout_log_likelihood(self, data: SalesSource) -> tuple[pd.DataFrame, np.ndarray]:
-        tables = self.tables(self.history(data))
+        tables = self.tables(data)
         table, (design, cells, _) = observations(tables.table, tables.encoded, tables.wanted), tables.encoded
         if len(table[KEYS].merge(self.observations[KEYS])):
             raise InputError(
@@ -217,62 +200,22 @@ class ShelfPosterior(Fit[ShelfData]):
         panel = self.data.design.panel
         has_own = (panel.start < panel.counts.shape[1]) | self.data.needs_graph | self.data.is_moving
         fitted = {self.stores[position]: int(position) for position in np.flatnonzero(has_own)}
-        return Parameters(self.posterior, self.data.backend(self.draws(1)), fitted, self.run.seed, self.adjustment)
+        return Parameters(
+            self.posterior, self.data.backend(self.draws(1)), fitted, self.run.seed, self.adjustment, self.point
+        )
 
-    def history(self, sales: SalesSource | None) -> History:
-        if sales is not None:
-            self.parameters.backend.require_other_sales()
-        return History.of(self.data, sales)
-
-    def tables(self, history: History, *, inspected: bool = True) -> PeriodTables:
-        """Unless `inspected`, the states are not told of the inspections that were fitted."""
+    @property
+    def block(self) -> FittedBlock:
         encoding = self.data.encoding
-        rows = with_labels(history.rows, encoding.categories)
-        unused = {*COUNTS, *STOCK_COLUMNS} - {encoding.count_column, *encoding.stock_columns}
-        own = with_flags(rows).drop(columns=list(unused), errors="ignore")
-        schedule = self._schedule_of(sorted(rows["store"].unique()))
-        statuses = schedule.follow(own, series_numbers(rows), history.activity, history.schedule)[0]
-        known = self.inspections if inspected else None
-        encoded = encoding.encode(with_statuses(rows, statuses), known, history.activity)
-        return PeriodTables(self.parameters, rows, history.wanted, encoded, statuses)
+        ranges = ranges_by_product(self.model, encoding, self.data.design.periods)[0]
+        product = FittedProduct(encoding.learned, self.parameters, ranges, self.basket, self.summary_row())
+        return FittedBlock(
+            self.parameters.backend, self.sales, self.inspections, {self.product: product}, self.adjustment
+        )
 
-    def _schedule_of(self, stores: Sequence[str]) -> Schedule:
-        """Before their first rows."""
-        return learn(self.sales)[0].take(pd.Index(self.stores).get_indexer(stores))
-
-    def new_filters(self, stores: Sequence[str], anchor: int) -> Iterator[Filters]:
-        series = pd.DataFrame({"product": self.product, "store": stores, "converged": self.converged})
-        series["units_per_count"] = self.units_per_count
-        return Filters.starting(self.parameters, series, self._schedule_of(stores), anchor)
-
-    def run_filters(
-        self, rows: pd.DataFrame, activity: pd.DataFrame, rule: AlertRule, anchor: int | None = None
-    ) -> Detected:
-        """From the start of these rows. Alerts come from here, in a notebook and on the command line alike.
-
-        The filters are left standing at the `anchor`, or else before the first row.
-        """
-        encoding = self.data.encoding
-        rows = with_findings(with_flags(with_labels(with_text_keys(rows), encoding.categories)), self.inspections)
-        before = int(encoding.calendar.number(rows["date"]).min() - 1)
-        anchor = before if anchor is None else anchor
-        starting = self.new_filters(sorted(rows["store"].unique()), min(before, anchor))
-        moved, tables, runs = zip(*(x.advance(x.locate(rows), activity, anchor, rule) for x in starting), strict=True)
-        table = stacked(tables).sort_values(["store", "date"], ignore_index=True)
-        table = with_prices(table, rows).merge(rows[KEYS].assign(sold=rows[self.observed_quantity]), on=KEYS)
-        first = [*KEYS, "p_oos", "alert", "expected_lost", "possibly_delisted", "inspected", "status", "converged"]
-        table = table.filter([*first, "price", "margin", "sold", "since", "lost_so_far", *OF_A_BOOK])  # new ones last
-        return Detected(table, stacked(runs), list(moved))
-
-    def detected(self, sales: SalesSource | None, rule: AlertRule) -> Detected:
-        """`run_filters`, carried on from the fitted periods, with the detections of these `sales` alone."""
-        history = self.history(sales)
-        found = self.run_filters(history.rows, history.activity, rule._replace(schedule=history.schedule))
-        return found._replace(detections=with_text_keys(history.rows.loc[history.wanted, KEYS]).merge(found.detections))
+    def tables(self, sales: SalesSource | None) -> PeriodTables:
+        block = self.block
+        return block.tables(block.history(sales))
 
     def require_oos_state(self) -> None:
-        if len(self.states) == 1:
-            raise InputError("A model with one state cannot tell an empty shelf. Use states=2 or more.")
-        if not self.data.layout.structure.oos_states:
-            message = "This model has no out-of-stock state, so its lowest demand state stands in for one."
-            warnings.warn(message, DataWarning, stacklevel=3)
+        require_oos_state(self.data.layout)

@@ -1,6 +1,6 @@
 """Tables with a row per store and period: probabilities, paths and demand."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,16 +14,19 @@ from shelfwise.data.tables import KEYS, with_text_keys
 from shelfwise.inference.summaries import bounds
 from shelfwise.kernels import forward
 from shelfwise.kernels.chains import draw_given_counts
+from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.design.encoding import EncodedRows
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
-from shelfwise.models.shelf_hmm.states.parameters import Parameters, StoreView, store_views
+from shelfwise.models.shelf_hmm.states.parameters import StoreParameters, StoreView, store_views
 
 
 @dataclass(frozen=True, eq=False)
 class PeriodTables:
     """For the `wanted` rows of a table that also holds the history before them."""
 
-    parameters: Parameters
+    backend: Backend
+    parameters: Sequence[StoreParameters]  # of each series' product
+    adjustment: Adjustment
     table: pd.DataFrame
     wanted: np.ndarray
     encoded: EncodedRows
@@ -33,11 +36,19 @@ class PeriodTables:
     def keys(self) -> pd.DataFrame:
         return with_text_keys(self.table.loc[self.wanted, KEYS].reset_index(drop=True))
 
+    @cached_property
+    def is_fitted(self) -> np.ndarray:
+        """For each series."""
+        stores = self.encoded.design.periods.stores
+        return np.array([store in own.fitted for own, store in zip(self.parameters, stores, strict=True)])
+
+    def views(self, most: int | None = None, *, every_draw: bool = False) -> Iterator[StoreView]:
+        return store_views(self.backend, self.parameters, self.encoded, self.wanted, most, every_draw=every_draw)
+
     def tabulate(
         self, columns_of: Callable[[StoreView], Mapping[str, Any]], names: list[str], every_draw: bool = False
     ) -> pd.DataFrame:
-        views = store_views(self.parameters, self.encoded, self.wanted, every_draw=every_draw)
-        parts = [columns_of(view) for view in views]
+        parts = [columns_of(view) for view in self.views(every_draw=every_draw)]
         return self.keys.assign(**{name: np.concatenate([part[name] for part in parts]) for name in names})
 
     def oos_probability(self, kind: str, interval: float | None) -> pd.DataFrame:
@@ -63,7 +74,7 @@ class PeriodTables:
 
     def state_probabilities(self, kind: str) -> pd.DataFrame:
         require_choice("kind", kind, ("filtered", "smoothed"))
-        names = self.parameters.backend.layout.states
+        names = self.backend.layout.states
 
         def columns(view: StoreView) -> dict[str, np.ndarray]:
             plain, lift = view.average(view.states(kind), kind), self._lift[view.position, view.periods]
@@ -74,20 +85,22 @@ class PeriodTables:
 
     @cached_property
     def _lift(self) -> np.ndarray:
-        parameters, design = self.parameters, self.encoded.design
-        empty, is_peer = np.zeros(design.panel.counts.shape), np.isin(design.periods.stores, list(parameters.fitted))
-        if parameters.adjustment.other_stores and is_peer.any():
-            draws = np.stack([parameters.of_store(store) for store in design.periods.stores[is_peer]])
-            empty[is_peer] = parameters.backend.filter(draws, design.take(is_peer))[0][:, 0]
-        return parameters.adjustment.lift(empty, design, is_peer[:, None])
+        design, is_peer = self.encoded.design, self.is_fitted
+        empty = np.zeros(design.panel.counts.shape)
+        if self.adjustment.other_stores and is_peer.any():
+            draws = np.stack(
+                [self.parameters[j].of_store(design.periods.stores[j]) for j in np.flatnonzero(is_peer).tolist()]
+            )
+            empty[is_peer] = self.backend.filter(draws, design.take(is_peer))[0][:, 0]
+        return self.adjustment.lift(empty, design, is_peer[:, None])
 
     def _adjustment(self, kind: str) -> Adjustment:
         """The curve was learned for the filter."""
-        return self.parameters.adjustment if kind == "filtered" else Adjustment()
+        return self.adjustment if kind == "filtered" else Adjustment()
 
     def empty_paths(self, draws: int, rng: np.random.Generator) -> np.ndarray:
         """(draw, wanted row). All the stores take the same draws of the posterior, in the same order."""
-        views = store_views(self.parameters, self.encoded, self.wanted)
+        views = self.views()
         return np.hstack([np.zeros((draws, 0), bool), *(empty_path(x, x.in_proportion(draws), rng) for x in views)])
 
     def count_empty(self, shelves: pd.DataFrame, draws: int, rng: np.random.Generator) -> np.ndarray:
@@ -96,7 +109,7 @@ class PeriodTables:
         return np.asarray(replace(self, wanted=asked).empty_paths(draws, rng).sum(axis=1))
 
     def most_likely_path(self) -> pd.DataFrame:
-        backend = self.parameters.backend
+        backend = self.backend
         names = np.array([*backend.layout.states, "not_yet_sold"])
 
         def columns(view: StoreView) -> dict[str, np.ndarray]:

@@ -23,8 +23,11 @@ _DAYS_SAVED = 7  # without a book
 
 def with_prices(detections: pd.DataFrame, rows: pd.DataFrame) -> pd.DataFrame:
     """With any `price` and `margin` that the sales have."""
-    money = [x for x in ("price", "margin") if x in rows and pd.api.types.is_numeric_dtype(rows[x])]
-    return detections.merge(rows[KEYS + money], on=KEYS, how="left")
+    return detections.merge(rows[KEYS + money_columns(rows)], on=KEYS, how="left")
+
+
+def money_columns(rows: pd.DataFrame) -> list[str]:
+    return [x for x in ("price", "margin") if x in rows and pd.api.types.is_numeric_dtype(rows[x])]
 
 
 def unit_values(detections: pd.DataFrame, margins: pd.DataFrame | None = None) -> tuple[np.ndarray, str]:

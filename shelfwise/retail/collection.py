@@ -16,23 +16,26 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import ConvergenceWarning, DataWarning, InputError
 from shelfwise.data.output import PathLike
 from shelfwise.data.readers.future import Columns, FutureSource, read_future
-from shelfwise.data.readers.joining import concerns
+from shelfwise.data.readers.joining import concerned
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import Sales
 from shelfwise.inference.bridge import Estimate
 from shelfwise.inference.sampling import require_whole, resolve_seed, seed_for
-from shelfwise.models.shelf_hmm.chain.idata import joint_idata
-from shelfwise.models.shelf_hmm.chain.joint import joint_data
-from shelfwise.models.shelf_hmm.chain.saved_calibration import CalibrationFit
 from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.data import ShelfData
 from shelfwise.models.shelf_hmm.forecast import forecasts
-from shelfwise.models.shelf_hmm.forecast.calls import forecast_fits, later_sales
-from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
-from shelfwise.models.shelf_hmm.orders.calls import Ordering
-from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.joint import joint_data
 from shelfwise.models.shelf_hmm.states import thresholds
+from shelfwise.models.shelf_hmm.states.blocks import Detected, FittedBlock, alerts_among, require_oos_state
+from shelfwise.models.shelf_hmm.states.filters import AlertRule
 from shelfwise.models.shelf_hmm.within import fit_within
+from shelfwise.retail.fit import ShelfFit
+from shelfwise.retail.forecasting import forecast_fits, later_sales
+from shelfwise.retail.idata import joint_idata
+from shelfwise.retail.orders.calls import Ordering
+from shelfwise.retail.saved_calibration import CalibrationFit
+from shelfwise.retail.store.folder import ShelfFolder
+from shelfwise.retail.store.parts import FitsInMemory, FitStore, contents_of, restore_parts
 
 
 def _like(
@@ -51,16 +54,37 @@ def _like(
 
 def _over_periods(method: Callable[..., pd.DataFrame], has_own_example: bool = False) -> Callable[..., pd.DataFrame]:
     def table(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
-        if sales is None:
-            return pd.concat([method(fit, **options) for fit in self.values()], ignore_index=True)
-        later = self.read(sales)
-        tables = [method(fit, later, **options) for fit in self.values() if concerns(later, fit.sales)]
-        if unknown := [name for name in later.products if name not in self]:
-            message = f"{len(unknown)} products have no fit and are left out, such as {unknown[0]!r}."
-            warnings.warn(f"{later.reading.source}: {message}", DataWarning, stacklevel=2)
-        return pd.concat(tables, ignore_index=True)
+        later = _read_and_warn(self, sales)
+        fits = (fit for fit in self.values() if later is None or concerned(later, fit.sales))
+        return pd.concat([method(fit, later, **options) for fit in fits], ignore_index=True)
 
     return _like(method, table, None if has_own_example else "later")
+
+
+def _read_and_warn(fits: "ShelfFits", sales: SalesSource | None) -> Sales | None:
+    if sales is None:
+        return None
+    later = fits.read(sales)
+    if unknown := [name for name in later.products if name not in fits]:
+        message = f"{len(unknown)} products have no fit and are left out, such as {unknown[0]!r}."
+        warnings.warn(f"{later.reading.source}: {message}", DataWarning, stacklevel=3)
+    return later
+
+
+def _detect(
+    self: "ShelfFits",
+    sales: SalesSource | None = None,
+    *,
+    threshold: float | str = 0.5,
+    delisted_after: int | None = None,
+) -> pd.DataFrame:
+    rule = AlertRule.checked(threshold, delisted_after)
+    tables = [found.table for _, found in self.detected(_read_and_warn(self, sales), rule)]
+    return pd.concat(tables).sort_values("product", kind="stable", ignore_index=True)
+
+
+def _alerts(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
+    return alerts_among(self.detect(sales, **options))
 
 
 def _over_stores(method: Callable[..., pd.DataFrame], example: str = "") -> Callable[..., pd.DataFrame]:
@@ -83,44 +107,38 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
     ['store_1', 'store_2', 'store_3']
     """
 
-    def __init__(
-        self,
-        fits: Mapping[str, ShelfFit],
-        failures: Mapping[str, str],
-        summaries: list[dict[str, Any]] | None = None,
-        calibration: CalibrationFit | None = None,
-        chain: ChainLevel | None = None,
-    ) -> None:
-        self._calibration, self._chain = calibration, chain
-        self._fits, self.failures = fits, dict(failures)
-        self._summaries = summaries or [fit.summary_row() for fit in fits.values()]
+    def __init__(self, store: FitStore, failures: Mapping[str, str]) -> None:
+        self._store = store
+        self.failures = dict(failures)
+
+    @classmethod
+    def of(cls, fits: "ShelfFit | ShelfFits") -> "ShelfFits":
+        """Take one product's fit as a collection, with its filters where they stand."""
+        if isinstance(fits, ShelfFits):
+            return fits
+        collection = cls(fits.store, {})
+        collection.folder = fits.folder
+        return collection
 
     @classmethod
     def of_folder(cls, folder: ShelfFolder) -> Self:
-        fits = cls(
-            cast(Mapping[str, ShelfFit], folder), folder.index["failures"], list(folder.index["products"].values())
-        )
+        fits = cls(folder, folder.index["failures"])
         fits.folder = folder
         return fits
 
     @classmethod
     def of_joint(cls, products: Sequence[ShelfData], chain: ChainLevel) -> Self:
         assert chain.joint is not None
-        return cls({data.as_product.name: fit_within(data, chain.joint) for data in products}, {}, chain=chain)
-
-    def _by_product(self) -> Mapping[str, ShelfFit]:
-        return self
-
-    def _calibration_fit(self) -> CalibrationFit | None:
-        return self.calibration
-
-    def _chain_level(self) -> ChainLevel | None:
-        return self._chain if self._chain is not None or self.folder is None else self.folder.read_chain()
+        return cls(FitsInMemory([fit_within(data, chain.joint) for data in products], chain), {})
 
     @property
+    def store(self) -> FitStore:
+        return self._store
+
+    @cached_property
     def chain(self) -> ChainLevel | None:
         """What the products have in common, or None with `pool=False` or `paper=True`."""
-        if (chain := self._chain_level()) is not None or len(self) < 2 or not next(iter(self.values())).model.pools:
+        if (chain := self.store.chain()) is not None or len(self) < 2 or not self.store.first_part.model.pools:
             return chain
         parameters = [
             pd.DataFrame(np.concatenate(fit.data.layout.join(fit.posterior)), columns=fit.data.layout.labels)
@@ -135,11 +153,11 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         Under the default model, `product_parameters` has each product's parameter vector. Products that were fitted
         apart have their own variables, side by side.
         """
-        return joint_idata(self, getattr(self._chain_level(), "joint", None))
+        return joint_idata(self, getattr(self.store.chain(), "joint", None))
 
     def log_marginal_likelihood(self, rng: np.random.Generator) -> Estimate:
         """Estimate that of all the products, by bridge sampling."""
-        every, joint = list(self.values()), getattr(self._chain_level(), "joint", None)
+        every, joint = list(self.values()), getattr(self.store.chain(), "joint", None)
         estimates = [fit.log_marginal_likelihood(rng) for fit in every if joint is None or not fit.data.is_pooled]
         if joint is not None:
             data = joint_data([fit.data for fit in every if fit.data.is_pooled])
@@ -147,13 +165,10 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         values, errors = zip(*estimates, strict=True)
         return Estimate(sum(values), float(np.linalg.norm(errors)))
 
-    @property
+    @cached_property
     def calibration(self) -> CalibrationFit | None:
         """The second model by which fits of formats 3 and 4 learned from inspections. Later fits have None."""
-        if self._calibration is None and self.folder is not None and self.folder.index.get("calibrated"):
-            path = self.folder.calibration_path
-            self._calibration = cast(CalibrationFit, registry.restore(*fit_file.read(path), path))
-        return self._calibration
+        return cast(CalibrationFit | None, self.store.calibration())
 
     def alert_threshold(
         self,
@@ -185,24 +200,24 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         return thresholds.for_budget(thresholds.daily_peaks(self.detect(sales, threshold=lowest)), budget, lowest)
 
     def __getitem__(self, product: str) -> ShelfFit:
-        return self._fits[product]
+        return cast(ShelfFit, self.store[product])
 
     def __contains__(self, product: object) -> bool:
-        return product in self._fits
+        return product in self.store
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._fits)
+        return iter(self.store)
 
     def __len__(self) -> int:
-        return len(self._fits)
+        return len(self.store)
 
     def __repr__(self) -> str:
         return f"{self._title}\n{self.verdicts()}"
 
     oos_probability = _over_periods(ShelfFit.oos_probability)
     state_probabilities = _over_periods(ShelfFit.state_probabilities)
-    detect = _over_periods(ShelfFit.detect)
-    alerts = _over_periods(ShelfFit.alerts)
+    detect = _like(ShelfFit.detect, _detect, "later")
+    alerts = _like(ShelfFit.alerts, _alerts, "later")
     true_stock = _over_periods(ShelfFit.true_stock, has_own_example=True)
     most_likely_path = _over_periods(ShelfFit.most_likely_path)
     demand = _over_periods(ShelfFit.demand)
@@ -211,6 +226,13 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
     steady_state = _over_stores(ShelfFit.steady_state)
     store_scores = _over_stores(ShelfFit.store_scores)
     contrast = _over_stores(ShelfFit.contrast, '{"price": 2.0}')
+
+    def detected(self, later: Sales | None, rule: AlertRule) -> Iterator[tuple[FittedBlock, Detected]]:
+        """Filter each block of which the `later` sales say anything. Without them, filter the fitted periods."""
+        for block in self.store.blocks():
+            if later is None or concerned(later, block.sales):
+                require_oos_state(block.backend.layout)
+                yield block, block.detected(later, rule)
 
     def count_empty(
         self, sales: SalesSource | None, shelves: pd.DataFrame, *, draws: int, seed: int | None = None
@@ -277,8 +299,8 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         cores: int | None = 1,
         **reading: Any,
     ) -> Iterator[forecasts.SeriesForecast]:
-        coming = partial(read_future, periods, **{"like": self._fitted_sales, **reading})
-        return forecast_fits(self, self.folder, coming, sales, forecasts.PATHS, seed, progress, cores)
+        coming = partial(read_future, periods, **{"like": self.store.like, **reading})
+        return forecast_fits(self.store, self.folder, coming, sales, forecasts.Simulating(seed), progress, cores)
 
     def forecast_draws(
         self,
@@ -309,10 +331,11 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
 
         def coming(calendar: Calendar, last: int, series: pd.DataFrame, used: Columns) -> pd.DataFrame:
             return read_future(
-                periods, calendar, last, series[series["product"] == product], used, like=self[product].sales
+                periods, calendar, last, series[series["product"] == product], used, like=self.store.like
             )
 
-        return forecasts.as_draws(forecast_fits(self, self.folder, coming, sales, draws, resolve_seed(seed), False))
+        simulating = forecasts.Simulating(resolve_seed(seed), draws)
+        return forecasts.as_draws(forecast_fits(self.store, self.folder, coming, sales, simulating))
 
     def to_idata(self, product: str, *, predictive: bool = False, seed: int | None = None) -> Any:
         """Give one product's fit to ArviZ, as `Fit.to_idata` does.
@@ -336,7 +359,7 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
             raise InputError(f"There is no fit of product {product!r}. Choose one such as {next(iter(self))!r}.")
 
     def read(self, sales: SalesSource) -> Sales:
-        return later_sales(self, sales)
+        return later_sales(self.store, sales)
 
     def _repr_html_(self) -> str:
         return f"<b>{self._title}</b>{self.verdicts().to_html(max_rows=20)}"
@@ -348,7 +371,7 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
     @property
     def converged(self) -> bool:
         """Whether every product's fit converged."""
-        return all(row["converged"] for row in self._summaries)
+        return all(row["converged"] for row in self.store.summaries.values())
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Summarise each product's population parameters.
@@ -394,10 +417,10 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         0  product_1   fast       True
         1  product_2   fast       True
         """
-        return pd.DataFrame(self._summaries)
+        return pd.DataFrame(list(self.store.summaries.values()))
 
     def warn_if_unconverged(self) -> Self:
-        if doubtful := [row for row in self._summaries if not row["converged"]]:
+        if doubtful := [row for row in self.store.summaries.values() if not row["converged"]]:
             first = f"For product {doubtful[0]['product']!r}: {doubtful[0]['advice']}"
             message = f"{len(doubtful)} of {len(self)} fits did not converge; verdicts() lists them. {first}"
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -411,9 +434,8 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
 
         >>> fits.save("range.nc")
         """
-        headers, groups = fit_file.numbered([fit.file_contents() for fit in self.values()])
-        header = {"kind": headers[0]["kind"], "products": headers, "failures": self.failures}
-        if (chain := self._chain_level()) is not None:
+        header, groups = contents_of(list(self.store.parts()), self.failures)
+        if (chain := self.store.chain()) is not None:
             header["chain"], parts = chain.file_contents()
             groups |= {f"chain_{name}": group for name, group in parts.items()}
         if self.calibration is not None:
@@ -423,15 +445,11 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
 
     @classmethod
     def restore(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], path: PathLike) -> Self:
-        parts = fit_file.parts_of(groups)
-        fits = [
-            cast(ShelfFit, registry.restore(saved, parts[str(at)], path)) for at, saved in enumerate(header["products"])
-        ]
-        learned = (
-            registry.restore(header["calibration"], parts["calibration"], path) if "calibration" in header else None
-        )
-        chain, named = (
-            ChainLevel.restore(header["chain"], parts.get("chain", {})) if "chain" in header else None,
-            {x.product: x for x in fits},
-        )
-        return cls(named, header["failures"], None, cast(CalibrationFit | None, learned), chain)
+        parts, chain, calibration = fit_file.parts_of(groups), None, None
+        if "chain" in header:
+            chain = ChainLevel.restore(header["chain"], parts.get("chain", {}))
+        elif "fingerprint" in header or any("block" in part for part in header["products"]):
+            raise InputError(f"{path}: this is only a part of a 'fits' folder. Give that folder.")
+        if "calibration" in header:
+            calibration = registry.restore(header["calibration"], parts["calibration"], path)
+        return cls(FitsInMemory(restore_parts(header, groups, path), chain, calibration), header["failures"])

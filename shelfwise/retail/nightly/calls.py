@@ -1,37 +1,29 @@
 """The calls by which the fits of one product or many are scored night by night."""
 
-from collections.abc import Mapping
-
 import pandas as pd
 
-from shelfwise.batch.folder import sole_use
-from shelfwise.core.fit import Fit
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import PathLike, as_path
 from shelfwise.data.readers.amounts import PerSeries, per_series
 from shelfwise.data.readers.joining import read_later
 from shelfwise.data.readers.sales import SalesSource
-from shelfwise.models.shelf_hmm.chain_level import ChainLevel
-from shelfwise.models.shelf_hmm.nightly import scoring
-from shelfwise.models.shelf_hmm.nightly.folder import FolderInMemory, ShelfFolder
-from shelfwise.models.shelf_hmm.nightly.unreported import UNREPORTED, last_known
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, stacked
-from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
 from shelfwise.models.shelf_hmm.states.today import current, todays_list, unit_values
+from shelfwise.retail.nightly import scoring
+from shelfwise.retail.nightly.unreported import UNREPORTED, last_known
+from shelfwise.retail.store.files import sole_use
+from shelfwise.retail.store.folder import FolderInMemory, ShelfFolder
+from shelfwise.retail.store.parts import FitStore
+from shelfwise.retail.store.pooled import PooledFits
 
 
 class Scoring:
     folder: ShelfFolder | None = None  # where the filters stand
     _last_rule = AlertRule()  # of the latest `score`
 
-    def _by_product(self) -> Mapping[str, ShelfPosterior]:
+    @property
+    def store(self) -> FitStore:
         raise NotImplementedError
-
-    def _calibration_fit(self) -> Fit | None:
-        return None
-
-    def _chain_level(self) -> ChainLevel | None:
-        return None
 
     def score(
         self,
@@ -68,7 +60,7 @@ class Scoring:
         """
         rule = AlertRule.checked(threshold, delisted_after, budget)
         if self.folder is None:
-            self.folder = FolderInMemory.of(self._by_product(), self._chain_level())
+            self.folder = FolderInMemory.of(self.store)
         later = read_later(sales, self.folder.calendar, **self.folder.reading_options)
         self._last_rule = rule._replace(schedule=later.schedule)
         return scoring.score(self.folder, later, rule, cores=cores, progress=progress)
@@ -117,7 +109,8 @@ class Scoring:
         """
         if self.folder is None:
             raise InputError("There is no night to take back, since none has been scored.")
-        return self.folder.undo()
+        with self.folder.undoing() as night:
+            return night
 
     def to_folder(self, path: PathLike) -> None:
         """Write a fits folder, from which `shelfwise score` or `sw.load(path).score` carries on from the fitted sales.
@@ -128,20 +121,20 @@ class Scoring:
         >>> sales = sw.ShelfHMM().simulate(stores=3, periods=90, seed=1).sales
         >>> sw.ShelfHMM().fit(sales, method="fast", seed=1).to_folder("fits")
         """
-        fits, calibration = dict(self._by_product()), self._calibration_fit()
-        for fit in fits.values():
-            if fit.data.changes == "given likelihood":
+        fits = self.store
+        for part in fits.parts():
+            if not isinstance(part, PooledFits) and part.data.changes == "given likelihood":
                 raise InputError(
-                    f"A folder cannot hold the pm.Model of {fit.name}. Unless it has a variable by date, call score on "
-                    "this fit itself, or make the change in the define of a subclass."
+                    f"A folder cannot hold the pm.Model of {part.name}. Unless it has a variable by date, call score "
+                    "on this fit itself, or make the change in the define of a subclass."
                 )
-        folder = ShelfFolder.new(as_path(path), next(iter(fits.values())).sales.calendar)
+        folder = ShelfFolder.new(as_path(path), fits.like.calendar)
         folder.path.mkdir(parents=True, exist_ok=True)
         with sole_use(folder.path):
-            folder.take_in(fits).index["calibrated"] = calibration is not None
-            for product, fit in fits.items():
-                fit.save(folder.fit_path(product))
-            if calibration is not None:
-                calibration.save(folder.calibration_path)
-            folder.keep_chain(self._chain_level())
+            folder.start_filters(fits)
+            for part in fits.parts():
+                folder.keep_part(part)
+            folder.index["products"] = dict(sorted(folder.summaries.items()))
+            folder.keep_calibration(fits.calibration())
+            folder.keep_chain(fits.chain())
             folder.commit()

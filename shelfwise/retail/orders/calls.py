@@ -3,9 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import groupby
-from operator import attrgetter
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -19,13 +17,14 @@ from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.readers.stock import Position, read_position, refuse_other_days
 from shelfwise.data.tables import Sales
 from shelfwise.inference.sampling import resolve_seed, seed_for
-from shelfwise.models.shelf_hmm.forecast import forecasts
-from shelfwise.models.shelf_hmm.forecast.calls import Forecasting, forecast_fits
-from shelfwise.models.shelf_hmm.nightly.calls import Scoring
-from shelfwise.models.shelf_hmm.orders.inputs import read_policies
-from shelfwise.models.shelf_hmm.orders.policy import Outcome
-from shelfwise.models.shelf_hmm.orders.replay import Replay, Shelves
-from shelfwise.models.shelf_hmm.orders.tonight import from_position, order_row
+from shelfwise.models.shelf_hmm.forecast.forecasts import Simulating
+from shelfwise.retail.forecasting import forecast_fits
+from shelfwise.retail.nightly.calls import Scoring
+from shelfwise.retail.orders.inputs import read_policies
+from shelfwise.retail.orders.policy import Outcome
+from shelfwise.retail.orders.replay import Replay, Shelves
+from shelfwise.retail.orders.tonight import from_position, order_row
+from shelfwise.retail.store.parts import FitsInMemory
 
 _UNKNOWN: dict[str, Any] = {
     "lower_bound": False,
@@ -130,10 +129,10 @@ class Ordering(Scoring):
         >>> len(fit.replay_orders(later, stock, lead_time=0, target=0.95, seed=1, progress=False).periods)
         10
         """
-        fitted, seed = self._fitted_sales, resolve_seed(seed)
+        fits, seed = FitsInMemory(self.store.parts()), resolve_seed(seed)
+        fitted = fits.like
         position = read_position(stock, fitted.reading.conventions)
         policies = read_policies(position.series, fitted, **settings)
-        fits = cast(Mapping[str, Forecasting], self._by_product())
         shelves = Shelves(fits, sales, position, policies)
         place = pd.MultiIndex.from_frame(position.series)
         for period in tracked(range(shelves.periods), shelves.periods, "Replaying", progress):
@@ -142,15 +141,11 @@ class Ordering(Scoring):
             horizon = max(policies[at].horizon for at in due)
             coming = _Coming(position.series.iloc[due], horizon, shelves.covariates_from(period), fitted)
             sold, own_seed = shelves.sales_before(period), seed_for(seed, str(period))
-            for found in forecast_fits(fits, None, coming, sold, forecasts.PATHS, own_seed, False):
+            for found in forecast_fits(fits, None, coming, sold, Simulating(own_seed)):
                 at = place.get_loc((found.store, found.product))
                 row = order_row(found, shelves.stock_at(at, period), policies[at], position.listed[at], [])
                 shelves.place(at, period, row.get("order", 0.0))
         return shelves.replay()
-
-    @property
-    def _fitted_sales(self) -> Sales:
-        return next(iter(self._by_product().values())).sales
 
 
 @dataclass
@@ -192,21 +187,17 @@ def order_tonight(
     cores: int | None,
 ) -> Tonight:
     """Do the work of `Ordering.orders`, and also say which shelves the stock leaves out."""
-    fits, seed = cast(Mapping[str, Forecasting], fitted._by_product()), resolve_seed(seed)
-    like = fitted._fitted_sales
+    fits, seed = fitted.store, resolve_seed(seed)
+    like = fits.like
     position = read_position(stock, like.reading.conventions, counted)
     policies = read_policies(position.series, like, **settings)
     coming = _Coming(position.series, max(x.horizon for x in policies), future, like, position)
-    place = pd.MultiIndex.from_frame(position.series)
+    place = {shelf: at for at, shelf in enumerate(position.series.itertuples(index=False, name=None))}
     rows = [_UNKNOWN] * len(place)
-    scored: Mapping[str, Any] = {} if fitted.folder is None else fitted.folder.current()  # with any new products
-    paths = forecast_fits(fits, fitted.folder, coming, sales, forecasts.PATHS, seed, progress, cores)
-    for product, of_product in groupby(paths, key=attrgetter("product")):
-        fit = fits[product] if product in fits else scored[product]
-        for found in of_product:
-            at = place.get_loc((found.store, product))
-            rows[at] = from_position(found, position, at, policies[at], seed)
-            rows[at] |= {"lower_bound": fit.demand_is_lower_bound, "converged": fit.converged}
+    for found in forecast_fits(fits, fitted.folder, coming, sales, Simulating(seed), progress, cores):
+        at = place[found.store, found.product]
+        rows[at] = from_position(found, position, at, policies[at], seed)
+        rows[at] |= {name: found.summary[name] for name in ("lower_bound", "converged")}
     figures = pd.DataFrame(rows, columns=_COLUMNS).astype({"order": float, "arrives": "datetime64[ns]"})
     table = position.series.join(figures)
 

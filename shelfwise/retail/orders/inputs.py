@@ -10,7 +10,7 @@ from shelfwise.data.readers.amounts import PerSeries, per_series
 from shelfwise.data.readers.stock import Position
 from shelfwise.data.tables import Sales
 from shelfwise.models.shelf_hmm.forecast.forecasts import lookahead
-from shelfwise.models.shelf_hmm.orders.policy import SETTINGS, Policy, Stock
+from shelfwise.retail.orders.policy import SETTINGS, Policy, Stock
 
 _LIMITS: dict[str, dict[str, Any]] = {
     "lead_time": {"whole": True, "most": 366},

@@ -1,23 +1,23 @@
-"""The shelf model's nightly state in the fits folder: `Filters`, gathered into files of a convenient size."""
+"""The `fits` folder: its fits, and their `Filters` gathered into files of a convenient size."""
 
 import io
 import json
 import uuid
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from shelfwise.batch.folder import NIGHTS_KEPT, FitsFolder, sole_use
-from shelfwise.core import fit_file
+from shelfwise.core import fit_file, registry
+from shelfwise.core.fit import Fit
 from shelfwise.data.activity import NO_ACTIVITY
 from shelfwise.data.availability.schedule import Schedule
 from shelfwise.data.calendar import Calendar
-from shelfwise.data.errors import InputError
 from shelfwise.data.output import write_bytes
 from shelfwise.data.tables import COUNTS, KEYS
 from shelfwise.kernels.chains import FilterState
@@ -27,19 +27,58 @@ from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.design.encoding import USUAL, Encoding
 from shelfwise.models.shelf_hmm.design.migration import read_encoding, read_states
 from shelfwise.models.shelf_hmm.design.moving_layout import layout_of
-from shelfwise.models.shelf_hmm.nightly.doubts import last_before_jump
 from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods
-from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
+from shelfwise.retail.doubts import last_before_jump
+from shelfwise.retail.store.files import FolderFiles
+from shelfwise.retail.store.parts import FitStore, Part, contents_of, products_of, restore_parts, summary_of
+from shelfwise.retail.store.pooled import PooledFits
 
 _FILE_BYTES = 2**24
 _OF_A_SERIES = ["product", "store", "converged", "units_per_count", "price", "last_sale", "lost_so_far", "promoted_for"]
 
 
-class ShelfFolder(FitsFolder[ShelfPosterior]):
+class ShelfFolder(FolderFiles, FitStore):
     def __init__(self, path: Path, index: dict[str, Any]) -> None:
         super().__init__(path, index)
         self._waiting: dict[str, list[Filters]] = defaultdict(list)
+        self._last_read: dict[Path, list[Part]] = {}  # since a block's products are mostly opened in turn
+        self._chain: ChainLevel | None = None
+
+    @property
+    def summaries(self) -> Mapping[str, Mapping[str, Any]]:
+        return cast(Mapping[str, Any], self.index["products"])
+
+    def parts(self, products: Collection[str] | None = None) -> Iterator[Part]:
+        wanted = dict.fromkeys(name for name in (self if products is None else products) if name in self)
+        for path in dict.fromkeys(map(self.fit_path, wanted)):
+            yield from (part for part in self._read_parts(path) if not wanted.keys().isdisjoint(products_of(part)))
+
+    def _read_parts(self, path: Path) -> list[Part]:
+        if path not in self._last_read:
+            if not path.is_file():
+                raise self.damaged(path)
+            self._last_read = {path: restore_parts(*fit_file.read(path), path)}
+        return self._last_read[path]
+
+    def list_products(self, summaries: Mapping[str, Mapping[str, Any]], pooled_file: str | None = None) -> None:
+        """Put them in the index. Their fits are in this file of a block, or else each in its own."""
+        self.index["products"] |= summaries
+        if pooled_file is not None:
+            self.index.setdefault("files", {}).update(dict.fromkeys(summaries, pooled_file))
+
+    def keep_part(self, part: Part) -> None:
+        summaries = {name: summary_of(part, name) for name in products_of(part)}
+        if isinstance(part, PooledFits):
+            self.list_products(summaries, self._keep_pooled(*contents_of([part], {})))
+        else:
+            self.list_products(summaries)
+            write_bytes(self.fit_path(part.product), fit_file.encode(*part.file_contents()), like=self.index_path)
+
+    def _keep_pooled(self, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> str:
+        name = fit_file.digest(header, groups)
+        write_bytes(self.pooled_path(name), fit_file.encode(header, groups), like=self.index_path)
+        return name
 
     def add_filters(self, filters: Filters) -> None:
         """Keep them, to be written with others of their kind."""
@@ -74,65 +113,44 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
         state |= {f"term_{at}": x for at, x in enumerate(terms.values())}  # a user's names stay out of the archive's
         self.write_arrays(name, "state", {**state, **frames, **schedule})
 
-    @contextmanager
-    def locked(self) -> Iterator[Self]:
-        """As it stands now, for one run alone."""
-        with sole_use(self.path):
-            yield self.current()
-
-    def current(self) -> Self:
-        return self.open(self.path)
-
-    def undo(self) -> str:
-        """Go back to before the last night that changed anything, and say which that was."""
-        with self.locked() as folder:
-            if not folder.index.get("earlier"):
-                raise InputError(
-                    f"{self.path}: there is no night to take back. The last {NIGHTS_KEPT} since the fit are kept; "
-                    "to go further, run detect again."
-                )
-            return folder.go_back()
-
-    def take_in(self, fits: Mapping[str, ShelfPosterior]) -> Self:
-        """Add fits that were made elsewhere, with filters that have run through their fitted sales."""
-        anchor = anchor_before(max(fit.sales.rows["date"].max() for fit in fits.values()), self.calendar)
-        for product, fit in fits.items():
-            sales, self.index["products"][product] = fit.sales, fit.summary_row()
+    def start_filters(self, fits: FitStore) -> None:
+        """Add the filters of fits that were made elsewhere, which have run through their fitted sales."""
+        anchor = anchor_before(max(part.sales.rows["date"].max() for part in fits.parts()), self.calendar)
+        for block in fits.blocks():
+            sales = block.sales
             self.index["reading"] = {
                 "schedule": sales.schedule,
                 "absent": sales.absent,
                 "like": sales.reading.conventions,
             }
-            for filters in fit.run_filters(
-                sales.rows, sales.activity, AlertRule(schedule=sales.schedule), anchor
-            ).filters:
+            found = block.run_filters(sales.rows, sales.activity, AlertRule(schedule=sales.schedule), anchor)
+            for filters in found.filters:
                 self.add_filters(filters)
-        return self
 
-    @property
-    def calibration_path(self) -> Path:
-        return self.path / "calibration.nc"
+    def keep_calibration(self, calibration: Fit | None) -> None:
+        self.index["calibrated"] = calibration is not None
+        if calibration is not None:
+            calibration.save(self.path / "calibration.nc")
+
+    def calibration(self) -> Fit | None:
+        path = self.path / "calibration.nc"
+        return registry.restore(*fit_file.read(path), path) if self.index.get("calibrated") else None
 
     def keep_chain(self, chain: ChainLevel | None) -> None:
         self.index["pooled"] = chain is not None
         if chain is not None:
-            write_bytes(self.path / "chain.nc", fit_file.encode(*chain.file_contents()), like=self.index_path)
-            self.index["chain"] = "chain.nc"
+            self.index["chain"] = self._keep_pooled(*chain.file_contents())
 
-    def read_chain(self) -> ChainLevel | None:
-        if not self.index.get("pooled"):
-            return None
-        path = self.path / ("chain.nc" if "chain" in self.index else "chain.json")  # format 4 has the latter
-        try:
-            contents = fit_file.read(path) if path.suffix == ".nc" else (json.loads(path.read_bytes()), {})
-            return ChainLevel.restore(*contents)
-        except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{path}: this is missing or damaged. Run `shelfwise detect` again to rebuild it."
-            ) from None
-
-    def keep_fit(self, fit: ShelfPosterior) -> None:
-        fit.save(self.fit_path(fit.product))
+    def chain(self) -> ChainLevel | None:
+        if self._chain is None and self.index.get("pooled"):
+            # Format 4 has a summary alone, as JSON.
+            path = self.pooled_path(self.index["chain"]) if "chain" in self.index else self.path / "chain.json"
+            try:
+                contents = fit_file.read(path) if path.suffix == ".nc" else (json.loads(path.read_bytes()), {})
+                self._chain = ChainLevel.restore(*contents)
+            except (OSError, ValueError, KeyError, TypeError):
+                raise self.damaged(path) from None
+        return self._chain
 
     def read_activity(self, name: str) -> pd.DataFrame:
         saved = self.read_arrays(name, only="activity")
@@ -198,25 +216,30 @@ class ShelfFolder(FitsFolder[ShelfPosterior]):
 class FolderInMemory(ShelfFolder):
     """For fits that have no folder. What they score lasts as long as they do."""
 
-    fits: dict[str, ShelfPosterior]
-    chain: ChainLevel | None
+    fits: FitStore
+    added: dict[str, Part]  # the products that were new on some night
     arrays: dict[str, dict[str, Any]]
 
     @classmethod
-    def of(cls, fits: Mapping[str, ShelfPosterior], chain: ChainLevel | None) -> Self:
-        folder = cls.new(Path(), next(iter(fits.values())).sales.calendar)
-        folder.fits, folder.chain, folder.arrays = dict(fits), chain, {}
-        folder.take_in(fits).commit()
+    def of(cls, fits: FitStore) -> Self:
+        folder = cls.new(Path(), fits.like.calendar)
+        folder.fits, folder.added, folder.arrays = fits, {}, {}
+        folder.list_products(fits.summaries)
+        folder.start_filters(fits)
+        folder.commit()
         return folder
 
-    def read_chain(self) -> ChainLevel | None:
-        return self.chain
+    def parts(self, products: Collection[str] | None = None) -> Iterator[Part]:
+        wanted = [name for name in (self if products is None else products) if name in self]
+        yield from self.fits.parts(wanted)
+        yield from dict.fromkeys(self.added[name] for name in wanted if name in self.added)
 
-    def keep_fit(self, fit: ShelfPosterior) -> None:
-        self.fits[fit.product] = fit
+    def keep_part(self, part: Part) -> None:
+        self.list_products({name: summary_of(part, name) for name in products_of(part)})
+        self.added |= dict.fromkeys(products_of(part), part)
 
-    def __getitem__(self, product: str) -> ShelfPosterior:
-        return self.fits[product]
+    def chain(self) -> ChainLevel | None:
+        return self.fits.chain()
 
     @contextmanager
     def locked(self) -> Iterator[Self]:
@@ -237,6 +260,9 @@ class FolderInMemory(ShelfFolder):
 
     def _copy(self, blocks: list[str], source: str, target: str) -> None:
         """All the arrays are in one place."""
+
+    def _require_sound(self, blocks: list[str]) -> None:
+        """Nothing in memory is damaged."""
 
     def write_index(self) -> None:
         self.arrays = {name: self.arrays[name] for name in (*self.index["blocks"], *self.earlier_blocks)}

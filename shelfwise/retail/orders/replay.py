@@ -1,7 +1,6 @@
 """Shelves that are stocked by a policy's orders, and meet recorded sales as their demand."""
 
 import dataclasses
-from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +11,9 @@ from shelfwise.data.readers.joining import read_later
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.readers.stock import Position, refuse_other_days
 from shelfwise.data.tables import COUNTS, KEYS, Sales, Table, in_order
-from shelfwise.models.shelf_hmm.orders.inputs import stock_of
-from shelfwise.models.shelf_hmm.orders.policy import Flows, Policy, Stock, run_stock
-from shelfwise.models.shelf_hmm.states.posterior import ShelfPosterior
+from shelfwise.retail.orders.inputs import stock_of
+from shelfwise.retail.orders.policy import Flows, Policy, Stock, run_stock
+from shelfwise.retail.store.parts import FitStore
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,10 +42,8 @@ class Replay:
 class Shelves:
     """Those of a `Position`, over the periods of some later sales. An hour belongs to its day's period."""
 
-    def __init__(
-        self, fits: Mapping[str, ShelfPosterior], sales: SalesSource, position: Position, policies: list[Policy]
-    ) -> None:
-        fitted = [(fit.sales, fit.data.encoding.sources) for fit in fits.values()]
+    def __init__(self, fits: FitStore, sales: SalesSource, position: Position, policies: list[Policy]) -> None:
+        fitted = [(block.sales, block.encoding.sources) for block in fits.blocks()]
         self.calendar, self.series, self.policies = fitted[0][0].calendar, position.series, policies
         self.sales, hours = read_later(sales, self.calendar, like=fitted[0][0]), self.calendar.periods_per_day
         self.covariates = sorted({x for _, own in fitted for x in own} | {"open", "listed"})

@@ -4,7 +4,7 @@ import warnings
 from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
@@ -17,15 +17,16 @@ from shelfwise.data.readers.partitions import ByProduct, by_product
 from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import Inspections, Sales
 from shelfwise.inference.sampling import resolve_seed, with_sampling_options
-from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.chain.joint import joint_data, joint_prior_predictive
-from shelfwise.models.shelf_hmm.chain.products import DetectionRun, Job, fit_in_memory
 from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.data import ShelfData, one_product
 from shelfwise.models.shelf_hmm.fitting import NeedsPaper, ShelfModel
-from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.models.shelf_hmm.joint import joint_data, joint_prior_predictive
 from shelfwise.models.shelf_hmm.simulate import ShelfSimulation, simulate
 from shelfwise.models.shelf_hmm.states.filters import AlertRule
+from shelfwise.retail.collection import ShelfFits
+from shelfwise.retail.detection_run import DetectionRun
+from shelfwise.retail.fit import ShelfFit
+from shelfwise.retail.pipeline import Job, fit_in_memory
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -75,6 +76,8 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
     >>> model = sw.ShelfHMM()
     >>> sales = model.simulate(stores=3, products=2, periods=90, seed=1).sales
     """
+
+    fit_type: ClassVar[Any] = ShelfFit
 
     def build(
         self, sales: SalesSource, *, inspections: InspectionSource | None = None, forward: str = "numba", **changes: Any
@@ -213,7 +216,7 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
             fits = self.fit_each(sales, inspections=inspections, **running, **sampling)
             return fits if len(sales.products) > 1 else fits[sales.products[0]]
         self._check(sampling)
-        return self.fit_data(self.read(sales, inspections), seed, cores, progress, sampling)
+        return cast(ShelfFit, self.fit_data(self.read(sales, inspections), seed, cores, progress, sampling))
 
     @with_sampling_options
     def fit_each(
@@ -238,7 +241,7 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
             client: A Dask client, to fit on its workers.
             progress: Whether to show a progress bar.
             folder: Where to keep the fits, in place of memory. A repeated call with the same seed then fits only what
-                is missing or has changed, and Parquet that is partitioned by product is read a product at a time.
+                is missing or has changed, and Parquet that is partitioned by product is read a block at a time.
 
         Returns:
             A `ShelfFits`, which maps each product's name to its fit.
@@ -253,7 +256,7 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
         else:
             running = {"seed": seed, "cores": cores, "client": client, "progress": progress}
             run = self.detect_each(sales, folder, inspections=inspections, **running, **sampling)
-            deque(run, maxlen=0)
+            deque(run.by_block(), maxlen=0)
             fits = ShelfFits.of_folder(run.folder)
         for name, error in fits.failures.items():
             warnings.warn(f"Product {name!r} was not fitted. {error}", DataWarning, stacklevel=2)
@@ -276,7 +279,7 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
         progress: bool = True,
         **sampling: Any,
     ) -> DetectionRun:
-        """Fit and then detect, a product at a time, as `shelfwise detect` does.
+        """Fit and then detect, a block of products at a time, as `shelfwise detect` does.
 
         Args:
             sales: As `read_sales` takes them.
@@ -303,9 +306,9 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
         self._check(sampling)
         rule = AlertRule.checked(threshold, delisted_after, budget)
         products = sales if isinstance(sales, ByProduct) else by_product(sales)
-        job = Job(self, self._for_table(sampling, products, train_until), resolve_seed(seed), train_until, rule)
+        job = Job(self, self._for_table(sampling, products, train_until), resolve_seed(seed), train_until)
         found = None if inspections is None else read_inspections(inspections, like=products.reading.conventions)
-        return DetectionRun(job, products, found, as_path(folder), cores=cores, client=client, progress=progress)
+        return DetectionRun(job, rule, products, found, as_path(folder), cores=cores, client=client, progress=progress)
 
     def simulate(
         self,

@@ -19,15 +19,16 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.readers.joining import concerns, continued, of_products
+from shelfwise.data.readers.joining import concerned, continued, of_products
 from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import KEYS, Sales, with_text_keys
 from shelfwise.inference.sampling import require_whole
 from shelfwise.inference.summaries import require_share
-from shelfwise.models.shelf_hmm.api import ShelfHMM
-from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.choices import choose_emission, learn_encoding, usual_covariates
+from shelfwise.models.shelf_hmm.choices import learn_layout, usual_covariates
 from shelfwise.models.shelf_hmm.design.encoding import Design, Encoding
+from shelfwise.models.shelf_hmm.product_columns import ProductColumns
+from shelfwise.retail.api import ShelfHMM
+from shelfwise.retail.collection import ShelfFits
 
 __all__ = ["LowProbability", "ProcessControl", "ZeroRun", "ZeroSales"]
 
@@ -67,7 +68,7 @@ class FittedRule:
         given, tables = None if sales is None else of_products(read_sales(sales), list(self.products)), []
         for fitted in self.products.values():
             later = fitted.history if given is None else given
-            if concerns(later, fitted.history):
+            if concerned(later, fitted.history):
                 fitted.encoding.check_continued_by(later)
                 rows, wanted = continued(fitted.history, later, fitted.encoding.categories)
                 if wanted.any():
@@ -116,8 +117,8 @@ def one_state_version(model: ShelfHMM) -> ShelfHMM:
 
 
 def _encoding(sales: Sales, **settings: Any) -> Encoding:
-    model = ShelfHMM(1, paper=True, **{"covariates": usual_covariates(sales), **settings})
-    return learn_encoding(model, sales, choose_emission(model, sales))
+    model = ShelfHMM(1, paper=True, **{"covariates": usual_covariates(ProductColumns.of(sales)), **settings})
+    return learn_layout(model, sales).encoding
 
 
 def _zero_run_totals(is_zero: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 from shelfwise.core import fit_file, registry
 from shelfwise.core.fit import Fit
 from shelfwise.data.output import PathLike, as_path
-from shelfwise.models.shelf_hmm.chain.collection import ShelfFits
-from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
+from shelfwise.retail.collection import ShelfFits
+from shelfwise.retail.store.folder import ShelfFolder
 
 if TYPE_CHECKING:
     from shelfwise.models.substitution.imputed_fit import ImputedFit

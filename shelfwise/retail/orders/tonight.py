@@ -10,8 +10,8 @@ from shelfwise.data.readers.stock import Position
 from shelfwise.inference.sampling import seed_for
 from shelfwise.models.shelf_hmm.forecast.forecasts import SeriesForecast, day_starts
 from shelfwise.models.shelf_hmm.forecast.shelves import ShelfNow
-from shelfwise.models.shelf_hmm.orders.inputs import stock_of
-from shelfwise.models.shelf_hmm.orders.policy import Policy, Stock, best_order, outcome
+from shelfwise.retail.orders.inputs import stock_of
+from shelfwise.retail.orders.policy import Policy, Stock, best_order, outcome
 
 _NOTES = {
     "stale": "The store has sent no recent sales.",
@@ -66,7 +66,7 @@ def order_row(found: SeriesForecast, stock: Stock, policy: Policy, listed: float
     notes = [*notes, *(note for status, note in _NOTES.items() if status in found.status)]
     if "stale" not in found.status and shelf.missed_days(shelf.last_day):
         notes.append(f"Store {found.store!r} sent no sales of it for the last {_noun(shelf)}.")
-    if shelf.past["sold"].count() < shelf.calendar.periods_in(daily=7, weekly=3, monthly=2):
+    if np.isfinite(shelf.past.sold).sum() < shelf.calendar.periods_in(daily=7, weekly=3, monthly=2):
         notes.append("It is new, so its forecast rests mostly on other products and stores. Check the order.")
     if best.fill_rate < policy.target - 1e-9:
         notes.append("The shelf life is too short for the target.")
@@ -84,10 +84,10 @@ def _roll_forward(shelf: ShelfNow, position: Position, at: int) -> float:
     day = shelf.calendar.day_number(position.dates.iloc[[at]]).item()
     if day >= shelf.last_day:
         return on_hand
-    since = shelf.past[shelf.calendar.day_number(shelf.past["date"]) > day]
-    left = on_hand - round(since["sold"].sum())
-    if "received" in since:
-        left += since["received"].sum()
+    since = shelf.past.take(shelf.past.day > day)
+    left = on_hand - round(np.nansum(since.sold))
+    if since.received is not None:
+        left += np.nansum(since.received)
     elif shelf.book is not None:  # only the book shows the deliveries
         left = shelf.book.book.item()
 

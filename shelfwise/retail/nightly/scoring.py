@@ -17,16 +17,16 @@ from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.options import ReadOptions
 from shelfwise.data.progress import tracked
 from shelfwise.data.readers.joining import of_products, silent_zeros, wild_counts, with_labels
-from shelfwise.data.tables import KEYS, Sales, sold_in, with_text_keys
+from shelfwise.data.tables import KEYS, Sales, series_in, sold_in, with_text_keys
 from shelfwise.inference.sampling import resolve_cores
 from shelfwise.models.shelf_hmm.design.grid import FINDING
-from shelfwise.models.shelf_hmm.nightly import doubts
-from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder, anchor_before
-from shelfwise.models.shelf_hmm.nightly.new_products import add_new_products
-from shelfwise.models.shelf_hmm.nightly.unreported import marked_where_cut
 from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods, stacked
 from shelfwise.models.shelf_hmm.states.thresholds import daily_peaks, for_budget
 from shelfwise.models.shelf_hmm.states.today import with_prices
+from shelfwise.retail import doubts
+from shelfwise.retail.nightly.new_products import add_new_products
+from shelfwise.retail.nightly.unreported import marked_where_cut
+from shelfwise.retail.store.folder import ShelfFolder, anchor_before
 
 EVENTS = {
     "gap": "series had periods with no row; the filter ran on through them unobserved",
@@ -225,20 +225,22 @@ def score(
         strange = marked[marked["_merge"] == "left_only"].drop(columns="_merge")
         added = add_new_products(folder, completed, progress)
         # A model that was changed in PyMC has parameters for its fitted stores alone.
-        takes_new = [x for x in strange["product"].unique() if x in folder and not folder[x].data.needs_graph]
-        is_fitted, is_added = strange["product"].isin(takes_new), strange["product"].isin(added)
+        blocks = [block for block in folder.blocks(strange["product"].unique()) if not block.backend.graph_of]
+        is_fitted = strange["product"].isin([name for block in blocks for name in block.products])
+        is_added = strange["product"].isin(added)
         kinds = {"new_store": is_fitted & ~is_added, "new_product": is_added, "unknown_product": ~is_fitted}
         events = [*(_events(strange[x], event) for event, x in kinds.items()), _events(omitted, "outlier")]
-        for product, rows in strange[is_fitted].groupby("product"):
-            fit = folder[product]
+        for block in blocks:
+            series = series_in(strange[strange["product"].isin(list(block.products))]).sort_values(["product", "store"])
             before = anchor_before(min(night.first, reached), folder.calendar)
-            for filters in fit.new_filters(sorted(rows["store"].unique()), before):
+            for filters in block.new_filters(series, before):
                 moved, scored = night.take_in(filters)
                 folder.add_filters(moved)
                 parts.append(scored)
         if is_fitted.any() or folder.index["blocks"] != names:
             span = " to ".join(map(folder.calendar.label, (night.first, night.last)))
-            folder.remember(f"{later.reading.source}, {span}", names, added)
+            digest = str(pd.util.hash_pandas_object(later.rows, index=False).sum())
+            folder.remember(f"{later.reading.source}, {span}", digest, names, added)
             folder.commit()
     found = stacked([part.detections for part in parts]).sort_values(["product", "store", "date"], ignore_index=True)
     if rule.budget is not None and len(found):

@@ -6,9 +6,9 @@ import pandas as pd
 from shelfwise.data.cleaning.cut_short import last_day_beside_usual
 from shelfwise.data.readers.joining import with_cut_stores
 from shelfwise.data.tables import Sales, with_text_keys
-from shelfwise.models.shelf_hmm.nightly.folder import ShelfFolder
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, stacked
 from shelfwise.models.shelf_hmm.states.today import with_prices
+from shelfwise.retail.store.folder import ShelfFolder
 
 UNREPORTED = ("missing_store", "incomplete_store")  # the events
 

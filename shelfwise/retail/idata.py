@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from shelfwise.models.shelf_hmm.chain_level import Joint
-from shelfwise.models.shelf_hmm.results import ShelfFit
+from shelfwise.retail.fit import ShelfFit
 
 
 def joint_idata(fits: Mapping[str, ShelfFit], joint: Joint | None) -> Any:

@@ -1,0 +1,1 @@
+"""Many products at once, and what a retailer runs every night: scoring, forecasts and orders."""
