@@ -12,6 +12,8 @@ from typing import IO
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 PathLike = str | os.PathLike[str]
 
@@ -78,23 +80,36 @@ def rounded(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def print_csv(
-    file: IO[bytes] | IO[str],
-    frame: pd.DataFrame,
-    date_format: str | None = None,
-    *,
-    header: bool = True,
-    digits: int = 12,
+    file: IO[bytes], frame: pd.DataFrame, date_format: str | None = None, *, header: bool = True, digits: int = 12
 ) -> None:
-    """Write UTF-8 CSV in which no text can be taken for a formula."""
-    text = [name for name in frame if frame[name].dtype.kind not in "biufM"]
-    safe = frame.assign(**{name: frame[name].astype("category").cat.rename_categories(_as_text) for name in text})
-    if date_format is not None:  # once for each date, not for each row
-        for name in (name for name in frame if frame[name].dtype.kind == "M"):
-            codes, dates = pd.factorize(frame[name])
-            safe[name] = np.array([*dates.strftime(date_format), None], object)[codes]
-    safe.rename(columns=_as_text).to_csv(
-        file, index=False, date_format=date_format, header=header, float_format=f"%.{digits}g", lineterminator="\n"
-    )
+    """Write UTF-8 CSV in which no text can be taken for a formula. Numbers have so many significant `digits`."""
+    if header:
+        frame.head(0).rename(columns=_as_text).to_csv(file, index=False, lineterminator="\n")
+    columns, has_separators = [], False
+    for _, values in frame.items():
+        if values.dtype.kind in "iuf":
+            columns.append(
+                pa.array(_significant(values, digits) if values.dtype.kind == "f" else values, from_pandas=True)
+            )
+            continue
+        codes, distinct = pd.factorize(values)
+        if values.dtype.kind == "M":
+            distinct = distinct.astype(str) if date_format is None else distinct.strftime(date_format)
+        labels = [_as_text(value) for value in distinct]
+        has_separators |= any(re.search(r'[,"\r\n]', label) for label in labels)
+        columns.append(pa.array(labels, pa.string()).take(pa.array(codes, mask=codes < 0)))
+    # Arrow quotes all the text or none of it.
+    options = csv.WriteOptions(include_header=False, quoting_style="needed" if has_separators else "none")
+    content = pa.BufferOutputStream()
+    csv.write_csv(pa.table(columns, names=list(map(str, frame))), content, options)
+    file.write(content.getvalue())
+
+
+def _significant(values: pd.Series, digits: int) -> np.ndarray:
+    numbers = values.to_numpy(float, na_value=np.nan)
+    size = np.log10(np.abs(numbers), out=np.zeros(len(numbers)), where=np.isfinite(numbers) & (numbers != 0))
+    scale = 10 ** (digits - 1 - np.floor(size)).clip(0, 300)
+    return np.asarray(np.round(numbers * scale) / scale)
 
 
 def _as_text(value: object) -> str:

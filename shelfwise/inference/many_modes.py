@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from shelfwise.inference.multilevel import log_offset_prior
+from shelfwise.inference.multilevel import information_in, log_offset_prior
 from shelfwise.inference.multilevel_mode import LONGEST_STEP, Whitening
 
 _MOST_STEPS = 80
@@ -51,9 +51,8 @@ def find_modes(problems: Problems, start: np.ndarray, curvature: np.ndarray) -> 
     """
     if not len(start):
         return start, np.ones(problems.count, bool)
-    series, owner = len(curvature), problems.of_offset
-    by_series = sparse.bsr_array((curvature, np.arange(series), np.arange(series + 1))).tocsr()
-    precision = problems.loadings.T @ by_series @ problems.loadings + sparse.diags_array(problems.sd**-2)
+    owner = problems.of_offset
+    precision = information_in(problems.loadings, curvature) + sparse.diags_array(problems.sd**-2)
     inverse = _InverseCurvature(problems, Whitening(precision))
 
     point, trust = start, np.ones(problems.count)

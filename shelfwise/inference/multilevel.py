@@ -34,6 +34,9 @@ class Likelihood(Protocol):
 
     def with_gradient(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
+    def rough_curvature(self, theta: np.ndarray) -> np.ndarray:
+        """Give a cheap guess, (series, K, K), which need only be good enough to steer by."""
+
 
 class TopPriors(NamedTuple):
     """Of the top-level values and the log sds. They are Normal, but for the `others`, which are near that Normal."""
@@ -151,8 +154,9 @@ class Multilevel:
         curvature[:, varied[:, None], varied] = vectors * values.clip(0)[:, None] @ vectors.mT
         return Quadratic(theta, value, gradient, curvature / self.scale[:, None] / self.scale)
 
-    def information(self, quadratic: Quadratic) -> sparse.csr_array:
-        """Give the likelihood's curvature in the locations."""
-        count = len(quadratic.theta)
-        blocks = sparse.bsr_array((quadratic.curvature, np.arange(count), np.arange(count + 1)))
-        return self.spreading @ blocks.tocsr() @ self.loadings
+
+def information_in(loadings: sparse.csr_array, curvature: np.ndarray) -> sparse.csr_array:
+    """Turn each series' `curvature` in its theta into that in the values which add up to theta."""
+    count = len(curvature)
+    by_series = sparse.bsr_array((curvature, np.arange(count), np.arange(count + 1))).tocsr()
+    return loadings.T.tocsr() @ by_series @ loadings

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
-from shelfwise.inference.multilevel import Multilevel, Quadratic
+from shelfwise.inference.multilevel import Multilevel, Quadratic, information_in
 from shelfwise.inference.multilevel_mode import Mode, Whitening, climb
 
 _MOST_ROUNDS = 20
@@ -48,7 +48,7 @@ def given_others(
     for round_number in range(_MOST_ROUNDS):
         if gain > _NEEDS_NEW_CURVATURE or round_number % 4 == 0:
             quadratic = posterior.quadratic(point, varied)
-            information = posterior.information(quadratic)[free]
+            information = information_in(posterior.loadings, quadratic.curvature)[free]
         whitening = Whitening(information[:, free] + sparse.diags_array(posterior.prior_precision(point)[free]))
         gain = climb(posterior, point, free, whitening)
         if gain < _SETTLED:

@@ -13,9 +13,10 @@ from scipy.optimize import minimize
 from scipy.sparse.linalg import splu
 
 from shelfwise.data.progress import tracked
-from shelfwise.inference.multilevel import DEGREES, Multilevel, Quadratic
+from shelfwise.inference.multilevel import DEGREES, Multilevel, Quadratic, information_in
 
 _MOST_ROUNDS, _CLIMBING_STEPS, _SD_STEPS = 40, 12, 4
+_ROUGH_ROUNDS = 2  # that steer by a guess at the curvature, since the true one takes a pass for each parameter
 _PROBES = 64  # random vectors, from which the posterior variances of many offsets are estimated
 # Gains in log density, for each location. A draw from the posterior lies 0.5 below the mode.
 _SETTLED, _NEEDS_NEW_CURVATURE = 0.002, 0.2
@@ -93,20 +94,23 @@ def find_mode(posterior: Multilevel, start: np.ndarray, progress: bool = False) 
     count, gain = locations.stop, np.inf
     last_change, trust = np.zeros(1), np.ones(1)
     for round_number in tracked(range(_MOST_ROUNDS), _MOST_ROUNDS, "Rounds to the mode, at most", progress):
-        if gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == 0:
-            quadratic = posterior.quadratic(point)
-            information = posterior.information(quadratic)
+        is_rough = round_number < _ROUGH_ROUNDS
+        if is_rough:
+            curvature = posterior.likelihood.rough_curvature(posterior.theta(point))
+        elif gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == _ROUGH_ROUNDS:
+            curvature = posterior.quadratic(point).curvature
+        information = information_in(posterior.loadings, curvature)
         change, log_sd_spread = _change_of_sds(posterior, point, information, _SD_STEPS if round_number else 0)
         trust = np.where(change * last_change < 0, trust / 2, trust)  # or an sd could swing to and fro for ever
         point[posterior.log_sds] += trust * change
         last_change = change
         whitening = Whitening(information + sparse.diags_array(posterior.prior_precision(point)[locations]))
         gain = climb(posterior, point, locations, whitening)
-        if round_number and gain < _SETTLED * count:
+        if not is_rough and gain < _SETTLED * count:
             break
 
     theta = posterior.theta(point)
-    quadratic = Quadratic(theta, *posterior.likelihood.with_gradient(theta), quadratic.curvature)
+    quadratic = Quadratic(theta, *posterior.likelihood.with_gradient(theta), curvature)
     slope = whitening.pull_back(posterior.log_density(point)[1][locations])
     converged = bool(gain < _SETTLED * count and slope @ slope / 2 < _NEEDS_NEW_CURVATURE * count)
     return Mode(posterior, point, quadratic, whitening, log_sd_spread, converged)

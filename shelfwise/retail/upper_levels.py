@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.batch.recording import recorded_warnings
+from shelfwise.batch.workers import Workers
 from shelfwise.core.fit import one_of_many
 from shelfwise.data.tables import Sales
 from shelfwise.inference.sampling import Sampling, seed_for
@@ -68,15 +69,18 @@ def _shuffled(
 ) -> Iterator[Product]:
     """Give the products that can be fitted, in an order that only their names decide, each with some of its stores."""
     order = sorted(cells, key=lambda name: seed_for(0, name))
-    for names in in_blocks({name: cells[name] for name in order}):
-        products = _coded(model, names, training, most_cells)
+    blocks = in_blocks({name: cells[name] for name in order})
+    for names, outcome in Workers(1, 1, None).fit(_coded, blocks, lambda names: (model, *training(names), most_cells)):
+        products = outcome.value or {}
         yield from (products[name] for name in names if name in products)
 
 
-def _coded(model: ShelfSettings, names: list[str], training: Training, most_cells: float) -> dict[str, Product]:
+def _coded(
+    model: ShelfSettings, sales: Sales, inspections: pd.DataFrame | None, most_cells: float, _cores: int
+) -> dict[str, Product]:
     products = {}
     with recorded_warnings():  # each product's own fit will give them, and any error
-        for block in code_blocks(model, *training(names))[0]:
+        for block in code_blocks(model, sales, inspections)[0]:
             most_stores = most_cells / len(block.design.periods.numbers) + 1
             for name, series in block.series_of.items():
                 # Products then share their sampled stores.

@@ -19,6 +19,9 @@ class Measured(NamedTuple):
     def value(self, theta):
         return stats.norm.logpdf(self.values, theta[:, 0], self.sd)
 
+    def rough_curvature(self, theta):
+        return np.tile(np.eye(theta.shape[1]), (len(theta), 1, 1))
+
     def with_gradient(self, theta):
         return self.value(theta), ((self.values - theta[:, 0]) / self.sd**2)[:, None]
 

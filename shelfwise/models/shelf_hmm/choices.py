@@ -4,6 +4,7 @@ import dataclasses
 import re
 import warnings
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,7 @@ from shelfwise.models.shelf_hmm.design.families import FAMILIES
 from shelfwise.models.shelf_hmm.design.grid import labels_of
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.learning import periods_to_learn_from, with_learned
-from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout
+from shelfwise.models.shelf_hmm.design.moving_layout import layout_of
 from shelfwise.models.shelf_hmm.model import EPSILON, PRIORS
 from shelfwise.models.shelf_hmm.product_columns import ProductColumns
 from shelfwise.models.shelf_hmm.settings import ShelfSettings
@@ -47,12 +48,20 @@ _MOST_SOLD_OUT = 0.95  # of the periods with a sale
 _FEWEST_ZEROS = 3  # that a flag's periods should have had by chance, for their lack to show something
 
 
+class Choice(NamedTuple):
+    """A model whose terms have yet to learn from the sales."""
+
+    structure: Structure
+    encoding: Encoding
+    drift: bool | None  # None for the paper's
+
+
 def learn_layout(model: ShelfSettings, sales: Sales, emission: str | None = None, paper_for: str = "") -> Layout:
     """Choose one product's model, and let its terms learn from its sales."""
     product = ProductColumns.of(sales)
-    layout = choose_layout(model, product, emission or choose_emission(model, product), paper_for)
-    periods = periods_to_learn_from(layout.encoding, sales, layout.encoding.starting(product.stores))
-    return dataclasses.replace(layout, encoding=with_learned(layout.encoding, periods))
+    structure, encoding, drift = choose_model(model, product, emission or choose_emission(model, product), paper_for)
+    periods = periods_to_learn_from(encoding, sales, encoding.starting(product.stores))
+    return layout_of(structure, with_learned(encoding, periods), drift)
 
 
 def require_a_sale(product: ProductColumns) -> None:
@@ -76,18 +85,15 @@ def choose_emission(model: ShelfSettings, product: ProductColumns) -> str:
     return "negative_binomial"
 
 
-def choose_layout(model: ShelfSettings, product: ProductColumns, emission: str, paper_for: str = "") -> Layout:
-    """Give the default model's, unless the binomial, a setting, or what `paper_for` names needs the paper's.
-
-    Its terms have yet to learn from the sales.
-    """
+def choose_model(model: ShelfSettings, product: ProductColumns, emission: str, paper_for: str = "") -> Choice:
+    """Give the default, unless the binomial, a setting, or what `paper_for` names needs the paper's."""
     family = FAMILIES[emission]
     paper_for = model.only_in_paper or ("the binomial" if family.has_trials else paper_for)
     encoding = choose_encoding(model, product, emission, is_moving=not paper_for)
     has_tail = emission == "negative_binomial" and model.bulk is not False
     if not paper_for:
         epsilon = model.epsilon or EPSILON
-        return MovingLayout(Structure(2, 1, family.code, False, epsilon, has_tail), encoding, model.drift is not False)
+        return Choice(Structure(2, 1, family.code, False, epsilon, has_tail), encoding, model.drift is not False)
 
     of_default = [name for name in dict(model.priors) if name in PRIORS and name not in default_priors.DEFAULTS]
     if asked := ["drift=True"] if model.drift else [f"a prior for {x!r}" for x in of_default if x != "season_effect"]:
@@ -99,7 +105,7 @@ def choose_layout(model: ShelfSettings, product: ProductColumns, emission: str, 
     epsilon = model.epsilon or (default_priors.BINOMIAL_EPSILON if family.has_trials else for_counts)
     bulk = has_tail and (model.bulk or (not model.paper and _has_bulk(product.rows, encoding.count_column)))
     shape = model.states or 3, int(model.has_oos_state), family.code, model.initial == "stationary"
-    return Layout(Structure(*shape, epsilon, bool(bulk)), encoding)
+    return Choice(Structure(*shape, epsilon, bool(bulk)), encoding, None)
 
 
 def _has_bulk(rows: pd.DataFrame, column: str) -> bool:

@@ -21,7 +21,7 @@ from shelfwise.models.shelf_hmm.product_columns import ProductColumns
 from shelfwise.models.shelf_hmm.retailer import Product
 from shelfwise.models.shelf_hmm.settings import ShelfSettings
 
-_Chosen = list[tuple[ProductColumns, MovingLayout]]
+_Chosen = list[tuple[ProductColumns, choices.Choice]]
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,11 @@ def _choose(model: ShelfSettings, sales: Sales, failures: dict[str, str]) -> lis
     for product in ProductColumns.each(sales):
         try:
             choices.require_a_sale(product)
-            layout = choices.choose_layout(model, product, choices.choose_emission(model, product))
+            choice = choices.choose_model(model, product, choices.choose_emission(model, product))
         except InputError as error:
             failures[product.name] = str(error)
             continue
-        assert isinstance(layout, MovingLayout)
-        by_kind[json.dumps(layout.encoding.to_json() | {"learned": {}})].append((product, layout))
+        by_kind[json.dumps(choice.encoding.to_json() | {"learned": {}})].append((product, choice))
     return list(by_kind.values())
 
 
@@ -89,22 +88,22 @@ def _learn(
     """Let the terms learn from each product. A user's own term may then give one other columns than the next."""
     sales = sales.for_products([product.name for product, _ in alike])
     first = alike[0][1]
-    usual = joined_states([layout.encoding.starting(product.stores) for product, layout in alike])
+    usual = joined_states([choice.encoding.starting(product.stores) for product, choice in alike])
     periods = periods_to_learn_from(first.encoding, sales, usual)
     is_built_in = all(term.is_built_in() for term in first.encoding.terms)
 
     encodings = dict[str, Encoding]()  # by their labels
     products = defaultdict[str, dict[str, CodedProduct]](dict)
     stop = 0
-    for product, layout in alike:
+    for product, choice in alike:
         start, stop = stop, stop + len(product.stores)
         spanned = np.flatnonzero(periods.has_row[start:stop].any(axis=0))
         own = periods.take(slice(start, stop), slice(spanned[0], spanned[-1] + 1))
         try:
             if encodings and is_built_in:
-                labels, learned = next(iter(encodings)), learn_states(layout.encoding, own)
+                labels, learned = next(iter(encodings)), learn_states(choice.encoding, own)
             else:
-                encoding = with_learned(layout.encoding, own)
+                encoding = with_learned(choice.encoding, own)
                 labels, learned = json.dumps(encoding.labels), encoding.learned
                 encodings[labels] = dataclasses.replace(encoding, learned={})
         except InputError as error:
@@ -113,5 +112,5 @@ def _learn(
         products[labels][product.name] = CodedProduct(product.category, product.stores, learned)
 
     for labels, coded in products.items():
-        layout = dataclasses.replace(first, encoding=encodings[labels])
+        layout = MovingLayout(first.structure, encodings[labels], bool(first.drift))
         yield CodedBlock(layout, sales.for_products(list(coded)), inspections, coded)

@@ -10,6 +10,7 @@ from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
 from shelfwise.models.shelf_hmm.joint import joint_data
+from shelfwise.retail import upper_levels
 from tests.shops import sales_of, supermarket
 
 FAST = {"method": "fast", "seed": 0, "cores": 1, "progress": False}
@@ -121,7 +122,7 @@ def test_no_product_has_converged_unless_the_upper_levels_have(sampled):
 
 def test_products_outside_the_sample_are_fitted_as_those_inside(shop, monkeypatch):
     rows, whole = shop
-    monkeypatch.setattr(joint, "_MOST_SERIES", 1)
+    monkeypatch.setattr(upper_levels, "_MOST_SERIES", 1)
     fits = sw.ShelfHMM(2).fit(sw.read_sales(sales_of(rows[rows["product"] != "10"])).until(CUT), **FAST)
     assert fits.chain.products == 8 and len(fits) == 11 and fits.converged
     for name, fit in fits.items():
