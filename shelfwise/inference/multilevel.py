@@ -130,6 +130,12 @@ class Multilevel:
         """Give the same for every coordinate."""
         return np.concatenate([self.offset_precision(point), self.priors.spread**-2])
 
+    def precision_for_draws(self, point: np.ndarray) -> np.ndarray:
+        """Give the `prior_precision` that matches the variance of Student's t, which is wider than its peak shows."""
+        precision = self.prior_precision(point)
+        precision[self.offsets] *= np.where(self.is_heavy, (DEGREES - 2) / (DEGREES + 1), 1)
+        return precision
+
     def quadratic(self, point: np.ndarray, varied: np.ndarray | None = None) -> Quadratic:
         """Expand the likelihood, by differences of its gradient. Each element of theta that is `varied` takes a pass.
 

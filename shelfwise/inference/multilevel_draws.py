@@ -54,6 +54,7 @@ def given_others(
         if gain < _SETTLED:
             break
 
+    whitening = Whitening(information[:, free] + sparse.diags_array(posterior.precision_for_draws(point)[free]))
     standard = _balanced(rng, len(known), len(free))
     own = point[free] + whitening.colour(standard.T).T
     theta = posterior.theta(point)

@@ -63,7 +63,8 @@ class Mode:
     @cached_property
     def _stretch(self) -> np.ndarray:
         """For each offset, the power of its sd that it grows by: 1 where the data say nothing of it, down to 0."""
-        return np.asarray(self.posterior.offset_precision(self.point) / self.whitening.diagonal[self.posterior.offsets])
+        offsets = self.posterior.offsets
+        return np.asarray(self.posterior.precision_for_draws(self.point)[offsets] / self.whitening.diagonal[offsets])
 
     def from_standard(self, standard: np.ndarray) -> tuple[np.ndarray, float]:
         """Map values that are about standard Normal to a point. Also gives ln of the Jacobian, but for a constant."""
@@ -113,6 +114,7 @@ def find_mode(posterior: Multilevel, start: np.ndarray, progress: bool = False) 
     quadratic = Quadratic(theta, *posterior.likelihood.with_gradient(theta), curvature)
     slope = whitening.pull_back(posterior.log_density(point)[1][locations])
     converged = bool(gain < _SETTLED * count and slope @ slope / 2 < _NEEDS_NEW_CURVATURE * count)
+    whitening = Whitening(information + sparse.diags_array(posterior.precision_for_draws(point)[locations]))
     return Mode(posterior, point, quadratic, whitening, log_sd_spread, converged)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, cast
 
 import numpy as np
 
+from shelfwise.batch.recording import recorded_warnings
 from shelfwise.core.fit import Predictive
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.output import PathLike, as_path
@@ -16,7 +17,7 @@ from shelfwise.data.readers.joining import matched
 from shelfwise.data.readers.partitions import ByProduct, by_product
 from shelfwise.data.readers.sales import SalesSource, read_sales
 from shelfwise.data.tables import Inspections, Sales
-from shelfwise.inference.sampling import resolve_seed, with_sampling_options
+from shelfwise.inference.sampling import Sampling, resolve_seed, with_sampling_options
 from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.data import ShelfData, one_product
 from shelfwise.models.shelf_hmm.fitting import NeedsPaper, ShelfModel
@@ -26,7 +27,8 @@ from shelfwise.models.shelf_hmm.states.filters import AlertRule
 from shelfwise.retail.collection import ShelfFits
 from shelfwise.retail.detection_run import DetectionRun
 from shelfwise.retail.fit import ShelfFit
-from shelfwise.retail.pipeline import Job, fit_in_memory
+from shelfwise.retail.pipeline import Job, fit_block, fit_in_memory
+from shelfwise.retail.store.parts import FitsInMemory
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -130,7 +132,12 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
         if products := self._read_together(sales, others.get("inspections")):
             together = joint_data(products)
             joint = together.model.from_idata(together, idata, model=model)
-            return ShelfFits.of_joint(products, ChainLevel.of_joint(joint, together.retailer.hierarchy))
+            chain = ChainLevel.of_joint(joint, together.retailer.hierarchy)
+            assert chain.joint is not None
+            job = Job(self, Sampling(), joint.run.seed, upper=chain.joint.upper_levels)
+            with recorded_warnings():  # reading the products gave them
+                parts = fit_block(job, sales, _inspections_for(sales, others.get("inspections")), 1).parts
+            return ShelfFits(FitsInMemory(parts, chain), {})
         is_of_paper = "run_out_term" in groups_of(idata)["posterior"].dims  # its odds differ by the state of demand
         return super().from_idata(sales, idata, model=model, paper_for=_CHANGES if is_of_paper else "", **others)
 

@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, partial
 from typing import Any, Self, cast
 
@@ -22,13 +22,11 @@ from shelfwise.data.tables import Sales
 from shelfwise.inference.bridge import Estimate
 from shelfwise.inference.sampling import require_whole, resolve_seed, seed_for
 from shelfwise.models.shelf_hmm.chain_level import ChainLevel
-from shelfwise.models.shelf_hmm.data import ShelfData
 from shelfwise.models.shelf_hmm.forecast import forecasts
 from shelfwise.models.shelf_hmm.joint import joint_data
 from shelfwise.models.shelf_hmm.states import thresholds
 from shelfwise.models.shelf_hmm.states.blocks import Detected, FittedBlock, alerts_among, require_oos_state
 from shelfwise.models.shelf_hmm.states.filters import AlertRule
-from shelfwise.models.shelf_hmm.within import fit_within
 from shelfwise.retail.fit import ShelfFit
 from shelfwise.retail.forecasting import forecast_fits, later_sales
 from shelfwise.retail.idata import joint_idata
@@ -125,11 +123,6 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
         fits = cls(folder, folder.index["failures"])
         fits.folder = folder
         return fits
-
-    @classmethod
-    def of_joint(cls, products: Sequence[ShelfData], chain: ChainLevel) -> Self:
-        assert chain.joint is not None
-        return cls(FitsInMemory([fit_within(data, chain.joint) for data in products], chain), {})
 
     @property
     def store(self) -> FitStore:

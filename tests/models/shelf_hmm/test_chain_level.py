@@ -161,8 +161,9 @@ def test_the_level_is_saved_with_the_fits(shop, tmp_path):
     for loaded in map(sw.load, (tmp_path / "range.nc", tmp_path / "fits")):
         pd.testing.assert_frame_equal(loaded.chain.summary(), fits.chain.summary())
         pd.testing.assert_frame_equal(loaded["0"].detect(), fits["0"].detect())
-    (tmp_path / "fits/chain.nc").write_text("{")
-    with pytest.raises(sw.InputError, match=r"chain\.nc: this is missing or damaged"):
+    folder = sw.load(tmp_path / "fits").folder
+    folder.pooled_path(folder.index["chain"]).write_text("{")
+    with pytest.raises(sw.InputError, match=r"\.nc: this is missing or damaged"):
         sw.load(tmp_path / "fits").chain.summary()
 
 
