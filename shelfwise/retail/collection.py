@@ -69,14 +69,12 @@ def _read_and_warn(fits: "ShelfFits", sales: SalesSource | None) -> Sales | None
     return later
 
 
-def _detect(
-    self: "ShelfFits",
-    sales: SalesSource | None = None,
-    *,
-    threshold: float | str = 0.5,
-    delisted_after: int | None = None,
-) -> pd.DataFrame:
-    rule = AlertRule.checked(threshold, delisted_after)
+def _rule(threshold: float | str = 0.5, delisted_after: int | None = None) -> AlertRule:
+    return AlertRule.checked(threshold, delisted_after)
+
+
+def _detect(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
+    rule = _rule(**options)
     tables = [found.table for _, found in self.detected(_read_and_warn(self, sales), rule)]
     return pd.concat(tables).sort_values("product", kind="stable", ignore_index=True)
 

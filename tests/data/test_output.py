@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -58,3 +59,13 @@ def test_a_rewritten_file_keeps_its_mode(tmp_path, mode):
     path.chmod(mode)
     write_bytes(path, b"new")
     assert (path.stat().st_mode & 0o777, path.read_bytes()) == (mode, b"new")
+
+
+@pytest.mark.parametrize("name", ["plain", 'a "pint", or\nso'])
+def test_every_kind_of_column_is_read_back_as_it_was_written(name, tmp_path):
+    numbers = np.random.default_rng(0).normal(size=6) * [1e-200, 1e-7, 1, 1e9, np.nan, 0]
+    frame = pd.DataFrame({"number": numbers, "whole": range(6), "flag": numbers > 0, "name": [name, None] * 3})
+    frame["date"] = pd.to_datetime(["2024-01-31", None] * 3)
+    write_csv(tmp_path / "x.csv", frame, "%Y-%m-%d")
+    found = pd.read_csv(tmp_path / "x.csv", parse_dates=["date"])
+    pd.testing.assert_frame_equal(found, frame, check_dtype=False, rtol=1e-11, atol=0)
