@@ -69,9 +69,12 @@ def switching_scan(given: Parameters, series: Series) -> Any:
         log_density = log_add(pt.log(empty) + log_empty, pt.log1p(-empty) + log_stocked)
         empty = empty * pt.exp(log_empty - log_density) * has_begun
 
-        # The parts follow the log rate by their covariance with it, as far as the count was ordinary
+        # The parts follow the log rate by their covariance with it, as far as the count was ordinary. After a sale
+        # the two states' Gaussians are merged, so that holds only as far as the shelf was stocked.
+        stocked = pt.where(count > 0, 1 - empty, 1.0)
+        weight = stocked * ordinary
         gain = spread / variance[:, None]
-        shift, shrink = ordinary * shift, ordinary * (shrink - (1 - ordinary) * shift**2)
+        shift, shrink = weight * shift, weight * (shrink - (1 - weight) * shift**2)
         if_stocked = Gaussian(
             if_stocked.mean + gain * shift[:, None], if_stocked.covariance - outer(gain) * shrink[:, None, None]
         )
@@ -79,11 +82,11 @@ def switching_scan(given: Parameters, series: Series) -> Any:
         # A sale that was not ordinary may have begun a lasting change, so the first part is now less sure.
         # Its mean gives way, which keeps the expected rate as it was.
         jump = jump_sd[:, None] * pt.eq(pt.arange(row.shape[1]), 0)
-        unusual = ((count > 0) * (is_counted - ordinary))[:, None]
+        unusual = ((count > 0) * (stocked - weight))[:, None]
         if_stocked = Gaussian(
             if_stocked.mean - unusual * jump**2 / 2, if_stocked.covariance + unusual[..., None] * outer(jump)
         )
-        if_empty = mix(if_empty, if_stocked, pt.eq(count, 0) * 1.0)  # after a sale the two are taken as one
+        if_empty = mix(if_empty, if_stocked, pt.eq(count, 0) * 1.0)
         after = empty, *if_empty, *if_stocked
         return log_density, *(old.type.filter_variable(new) for old, new in zip(before, after, strict=True))
 

@@ -195,11 +195,17 @@ def weigh(count: float, censored: bool, found: int, demand: Prediction, scalars:
 
 
 @inner_kernel
-def gains(evidence: Evidence, variance: float) -> tuple[float, float]:
+def stocked_share(count: float, empty: float) -> float:
+    """Give the stocked shelf's share of its own Gaussian. After a sale that stands for the empty shelf's too."""
+    return 1 - empty if count > 0 else 1.0
+
+
+@inner_kernel
+def gains(evidence: Evidence, variance: float, stocked: float) -> tuple[float, float]:
     """Give what multiplies the `spread` in the new mean, and its outer product in the new covariance."""
-    ordinary, shift = evidence.ordinary, evidence.shift
-    shrink = ordinary * (evidence.shrink - (1 - ordinary) * shift**2)
-    return ordinary * shift / variance, shrink / variance**2
+    weight, shift = stocked * evidence.ordinary, evidence.shift
+    shrink = weight * (evidence.shrink - (1 - weight) * shift**2)
+    return weight * shift / variance, shrink / variance**2
 
 
 @inner_kernel
@@ -237,7 +243,7 @@ def step(
 ) -> tuple[float, float, Prediction, Evidence]:
     """Take in one period. Gives the new chance of an empty shelf, the log density, and what lay behind them.
 
-    A sale shows a stocked shelf, so from then until the next period without one the two Gaussians are the same. Unless
+    A sale nearly always shows a stocked shelf, so the two Gaussians are then merged, until a period without one. Unless
     `is_split`, only the stocked one is up to date.
     """
     kept, spread, row = work[0], work[1], series.columns[j, t]
@@ -256,13 +262,14 @@ def step(
     log_rate = given.predictors[j, LOG_RATE, t] + mean
     demand = predict(log_rate, variance, given.predictors[j, LOG_NOISE, t], given.scalars[j])
     evidence = weigh(series.counts[j, t], series.censored[j, t], series.found[j, t], demand, given.scalars[j])
-    mean_gain, covariance_gain = gains(evidence, demand.variance)
+    empty, log_density = update_chance(prior, evidence)
+    stocked = stocked_share(series.counts[j, t], empty)
+    mean_gain, covariance_gain = gains(evidence, demand.variance, stocked)
     condition(gaussians[STOCKED], spread, mean_gain, covariance_gain)
     if len(row) and series.counts[j, t] > 0:  # a sale that was not ordinary may have begun a lasting change
-        jump_variance = (1 - evidence.ordinary) * given.scalars[j, JUMP_SD] ** 2
+        jump_variance = stocked * (1 - evidence.ordinary) * given.scalars[j, JUMP_SD] ** 2
         gaussians[STOCKED, 0, 0] += jump_variance
         gaussians[STOCKED, len(row), 0] -= jump_variance / 2  # which keeps the expected rate as it was
-    empty, log_density = update_chance(prior, evidence)
     return empty, log_density, demand, evidence
 
 

@@ -184,30 +184,39 @@ def _observe(
     numbers: np.ndarray,
     spread: np.ndarray,
     by: np.ndarray,
-    by_log_empty: float,
+    after: float,
+    by_after: float,
     work: np.ndarray,
     out: Parameters,
-) -> None:
-    """Undo `project`, `predict`, `weigh` and `condition`, for the stocked shelf's Gaussian."""
+) -> float:
+    """Undo `project`, `predict`, `weigh` and `condition`, for the stocked shelf's Gaussian.
+
+    `after` is the new chance of an empty shelf. Gives the derivative in the empty shelf's log likelihood.
+    """
     a, b = numbers[_PREDICTION:], numbers[_EVIDENCE:]
     demand, evidence = Prediction(a[0], a[1], a[2], a[3], a[4], a[5], a[6]), Evidence(b[0], b[1], b[2], b[3], b[4])
     ordinary, shift, variance, scalars = evidence.ordinary, evidence.shift, demand.variance, given.scalars[j]
 
+    count, censored = series.counts[j, t], series.censored[j, t]
+    stocked = forward.stocked_share(count, after)
+    weight = stocked * ordinary
+
     by_jump = 0.0
-    if len(spread) and series.counts[j, t] > 0:
+    if len(spread) and count > 0:
         by_jump = (by[0, 0] - by[len(spread), 0] / 2) * scalars[JUMP_SD]
-    out.scalars[j, JUMP_SD] += 2 * by_jump * (1 - ordinary)
-    gains = forward.gains(evidence, variance)
+    out.scalars[j, JUMP_SD] += 2 * by_jump * (stocked - weight)
+    gains = forward.gains(evidence, variance, stocked)
     by_mean_gain, by_covariance_gain = _condition(by, spread, gains, work)
     by_move, by_shrink = by_mean_gain / variance, by_covariance_gain / variance**2
-    by_evidence = Evidence(
-        by_log_empty,
-        1 - by_log_empty,
-        by_move * shift + by_shrink * (evidence.shrink - (1 - 2 * ordinary) * shift**2) - by_jump * scalars[JUMP_SD],
-        ordinary * (by_move - 2 * by_shrink * (1 - ordinary) * shift),
-        ordinary * by_shrink,
+    by_weight = (
+        by_move * shift + by_shrink * (evidence.shrink - (1 - 2 * weight) * shift**2) - by_jump * scalars[JUMP_SD]
     )
-    count, censored = series.counts[j, t], series.censored[j, t]
+    if count > 0:
+        by_after -= by_weight * ordinary + by_jump * scalars[JUMP_SD]
+
+    by_log_empty = after + by_after * after * (1 - after)
+    by_shift = weight * (by_move - 2 * by_shrink * (1 - weight) * shift)
+    by_evidence = Evidence(by_log_empty, 1 - by_log_empty, by_weight * stocked, by_shift, weight * by_shrink)
     by_log_mean, by_variance = _weigh(count, censored, demand, evidence, by_evidence, scalars, out.scalars[j])
     by_variance -= (by_mean_gain * gains[0] + 2 * by_covariance_gain * gains[1]) / variance
 
@@ -221,6 +230,7 @@ def _observe(
     if (variance - demand.noise_variance) / 2 < LARGEST:  # beyond that, the mean does not grow with it
         by_variance += by_log_mean / 2
     _project(by, series.columns[j, t], work, by_log_rate, by_variance)
+    return by_log_empty
 
 
 @inner_kernel
@@ -245,10 +255,13 @@ def _go_back(
         stay_out = forward.logistic(given.predictors[j, STAY_OUT, t])
         prior = (1 - empty) * run_out + empty * stay_out
 
-        by_log_empty = after + by_empty * after * (1 - after)
+        if math.isnan(series.counts[j, t]):
+            by_log_empty = after + by_empty * after * (1 - after)
+        else:
+            by_log_empty = _observe(
+                given, series, j, t, numbers[t], spreads[t], by[STOCKED], after, by_empty, work[0], out
+            )
         by_prior = by_log_empty / prior - (1 - by_log_empty) / (1 - prior)
-        if not math.isnan(series.counts[j, t]):
-            _observe(given, series, j, t, numbers[t], spreads[t], by[STOCKED], by_log_empty, work[0], out)
 
         forward.find_kept(given.kept[j], series.columns[j, t], series.restarts, kept)
         for c in range(n):

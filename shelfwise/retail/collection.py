@@ -50,6 +50,10 @@ def _like(
     return table
 
 
+def _described_as(method: Callable[..., Any]) -> Callable[..., Callable[..., pd.DataFrame]]:
+    return partial(_like, method, given="later")
+
+
 def _over_periods(method: Callable[..., pd.DataFrame], has_own_example: bool = False) -> Callable[..., pd.DataFrame]:
     def table(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
         later = _read_and_warn(self, sales)
@@ -71,16 +75,6 @@ def _read_and_warn(fits: "ShelfFits", sales: SalesSource | None) -> Sales | None
 
 def _rule(threshold: float | str = 0.5, delisted_after: int | None = None) -> AlertRule:
     return AlertRule.checked(threshold, delisted_after)
-
-
-def _detect(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
-    rule = _rule(**options)
-    tables = [found.table for _, found in self.detected(_read_and_warn(self, sales), rule)]
-    return pd.concat(tables).sort_values("product", kind="stable", ignore_index=True)
-
-
-def _alerts(self: "ShelfFits", sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
-    return alerts_among(self.detect(sales, **options))
 
 
 def _over_stores(method: Callable[..., pd.DataFrame], example: str = "") -> Callable[..., pd.DataFrame]:
@@ -207,8 +201,6 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
 
     oos_probability = _over_periods(ShelfFit.oos_probability)
     state_probabilities = _over_periods(ShelfFit.state_probabilities)
-    detect = _like(ShelfFit.detect, _detect, "later")
-    alerts = _like(ShelfFit.alerts, _alerts, "later")
     true_stock = _over_periods(ShelfFit.true_stock, has_own_example=True)
     most_likely_path = _over_periods(ShelfFit.most_likely_path)
     demand = _over_periods(ShelfFit.demand)
@@ -217,6 +209,16 @@ class ShelfFits(Mapping[str, ShelfFit], Ordering):
     steady_state = _over_stores(ShelfFit.steady_state)
     store_scores = _over_stores(ShelfFit.store_scores)
     contrast = _over_stores(ShelfFit.contrast, '{"price": 2.0}')
+
+    @_described_as(ShelfFit.detect)
+    def detect(self, sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
+        rule = _rule(**options)
+        tables = [found.table for _, found in self.detected(_read_and_warn(self, sales), rule)]
+        return pd.concat(tables).sort_values("product", kind="stable", ignore_index=True)
+
+    @_described_as(ShelfFit.alerts)
+    def alerts(self, sales: SalesSource | None = None, **options: Any) -> pd.DataFrame:
+        return alerts_among(self.detect(sales, **options))
 
     def detected(self, later: Sales | None, rule: AlertRule) -> Iterator[tuple[FittedBlock, Detected]]:
         """Filter each block of which the `later` sales say anything. Without them, filter the fitted periods."""

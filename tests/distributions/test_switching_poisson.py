@@ -14,6 +14,7 @@ from scipy.special import expit
 
 from shelfwise.distributions import HiddenMarkov, SwitchingPoisson
 from shelfwise.inference.modes import NUMBA, NUMPY
+from shelfwise.kernels import switching
 from shelfwise.kernels.switching import Parameters, Series, run_filter, stationary
 from shelfwise.kernels.switching_adjoint import log_likelihood
 
@@ -160,3 +161,12 @@ def test_its_chances_sum_to_one_and_its_draws_follow_them():
     draws = pm.draw(SwitchingPoisson.dist(**settings, stock=2, shape=(40_000, 3)), random_seed=0, mode=NUMPY)
     seen = np.bincount((draws @ [9, 3, 1]).astype(int), minlength=27)
     assert stats.chisquare(seen, chances * len(draws)).pvalue > 0.001
+
+
+def test_a_stray_sale_from_an_empty_shelf_leaves_the_level_alone():
+    counts = np.array([[40.0] * 20 + [0, 0, 1, 0, 1]])
+    predictors = np.tile(np.c_[np.log([40, 0.02, 3, 0.1])], (1, 1, counts.size))
+    given = Parameters(predictors, np.array([[0.4]]), np.array([[0.95]]), np.array([[0, 0, 1, 0, 0.005, 0]]))
+    series = switching.unseen(np.ones((*counts.shape, 1)), np.zeros(1, bool))._replace(counts=counts)
+    filtered = switching.run_filter(given, series, switching.stationary(given.sd), np.zeros(1), with_parts=True)
+    assert filtered.p_empty[0, -1] > 0.99 and abs(filtered.parts[0, -1, 0]) < 0.05

@@ -141,9 +141,9 @@ def test_orders_at_a_high_target_do_not_move_with_the_seed():
     assert max(orders) - min(orders) <= 0.05 * np.mean(orders)
 
 
-def test_a_product_that_sells_in_rare_packs_is_forecast_at_its_mean():
+def test_a_product_with_rare_and_lumpy_sales_is_forecast_at_its_mean():
     rng, stores = np.random.default_rng(0), pd.DataFrame({"store": list("abcdef"), "product": "p"})
     rows = stores.merge(pd.DataFrame({"date": pd.date_range("2023-01-01", periods=400)}), "cross")
-    rows["units"] = 6 * rng.poisson(0.15, len(rows))
-    fit = sw.ShelfHMM().fit(sw.read_sales(rows, schedule="ignore"), **FAST)
+    rows["units"] = rng.geometric(1 / 6, len(rows)) * (rng.random(len(rows)) < 0.15)
+    fit = sw.ShelfHMM().fit(rows, **FAST)
     assert fit.forecast(28, seed=0)["sales_mean"].mean() == pytest.approx(0.9, rel=0.25)
