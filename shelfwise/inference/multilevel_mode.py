@@ -16,7 +16,6 @@ from shelfwise.data.progress import tracked
 from shelfwise.inference.multilevel import DEGREES, Multilevel, Quadratic, information_in
 
 _MOST_ROUNDS, _CLIMBING_STEPS, _SD_STEPS = 40, 12, 4
-_ROUGH_ROUNDS = 2  # that steer by a guess at the curvature, since the true one takes a pass for each parameter
 _PROBES = 64  # random vectors, from which the posterior variances of many offsets are estimated
 # Gains in log density, for each location. A draw from the posterior lies 0.5 below the mode.
 _SETTLED, _NEEDS_NEW_CURVATURE = 0.002, 0.2
@@ -95,13 +94,13 @@ def find_mode(posterior: Multilevel, start: np.ndarray, progress: bool = False) 
     count, gain = locations.stop, np.inf
     last_change, trust = np.zeros(1), np.ones(1)
     for round_number in tracked(range(_MOST_ROUNDS), _MOST_ROUNDS, "Rounds to the mode, at most", progress):
-        is_rough = round_number < _ROUGH_ROUNDS
+        is_rough = round_number == 0  # far from the mode, the true curvature is not worth a pass for each parameter
         if is_rough:
             curvature = posterior.likelihood.rough_curvature(posterior.theta(point))
-        elif gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == _ROUGH_ROUNDS:
+        elif gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == 1:
             curvature = posterior.quadratic(point).curvature
         information = information_in(posterior.loadings, curvature)
-        change, log_sd_spread = _change_of_sds(posterior, point, information, _SD_STEPS if round_number else 0)
+        change, log_sd_spread = _change_of_sds(posterior, point, information, 0 if is_rough else _SD_STEPS)
         trust = np.where(change * last_change < 0, trust / 2, trust)  # or an sd could swing to and fro for ever
         point[posterior.log_sds] += trust * change
         last_change = change

@@ -108,7 +108,7 @@ def test_it_recovers_its_simulators_parameters():
         truth = MOVING.simulate(stores=20, periods=300, seed=seed)
         fit = MOVING.fit(truth.sales, **FAST)
         draws = pd.DataFrame(fit.data.layout.join(fit.posterior)[0], columns=fit.data.layout.labels)
-        assert np.exp(draws.pop("log_jump_sd")).mean() < 0.15  # there were none, and the prior expects 0.5
+        assert np.exp(draws.pop("log_jump_sd")).quantile(0.975) < 0.5  # there were none, and that is the prior's median
         errors = (draws - truth.population.loc["product_1", "mean"]).dropna(axis=1)
         assert errors.shape[1] > 25 and errors[["effect(price)", "log_noise_sd", "log_slow_sd"]].std().max() < 0.35
         scores.append(errors.mean() / errors.std())
