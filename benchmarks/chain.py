@@ -1,10 +1,9 @@
-"""The fast method on 100 and 1,000 simulated products, and one night's scoring of a million series.
+"""One night's scoring of a million simulated series, and what a series takes on disk.
 
-The million's filters take 20 GB of the temporary folder. Give a number to score only so many thousands of series.
+Give a number to score only so many thousands of series. Each thousand takes 5 MB of the temporary folder.
 """
 
 import dataclasses
-import os
 import sys
 import tempfile
 from pathlib import Path
@@ -35,6 +34,7 @@ def enlarge(source, target, count):
                 )
             )
     large.index["products"] = {f"{name}_{copy}": {} for name in small for copy in range(count)}
+    large.index["reading"] = small.index["reading"]
     large.commit()
 
 
@@ -44,24 +44,15 @@ def gigabytes(folder):
 
 if __name__ == "__main__":
     announce()
-    rows = sw.ShelfHMM(emission="negative_binomial").simulate(periods=91, products=100, seed=0).sales.to_frame()
+    rows = sw.ShelfHMM(drift=True).simulate(periods=91, products=100, seed=0).sales.to_frame()
+    rows = rows.filter(["date", "store", "product", "units", "price"])
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
-        run_command("demo", "--method", "fast", "--out", scratch / "warm")
-        for count in (1, 10):
-            parts, out = scratch / f"sales_{count}", scratch / f"out_{count}"
-            for _, product in copies(rows[rows["date"] <= LAST_FITTED], count).groupby("product"):
-                product.to_parquet(parts, partition_cols=["product"], index=False)
-            seconds, memory = run_command("detect", parts, "--method", "fast", "--out", out, "--quiet")
-            rate = 100 * count * 3600 / seconds / os.cpu_count()
-            print(
-                f"{100 * count} products: {seconds:.0f} s, {memory:.2f} GB, {rate:,.0f} per core-hour",
-                f"({gigabytes(out / 'fits'):.2f} GB of fits)",
-                flush=True,
-            )
-        enlarge(scratch / "out_1/fits", scratch / "large", THOUSANDS)
+        rows[rows["date"] <= LAST_FITTED].to_parquet(scratch / "sales.parquet")
+        run_command("detect", scratch / "sales.parquet", "--method", "fast", "--out", scratch / "out", "--quiet")
+        enlarge(scratch / "out/fits", scratch / "large", THOUSANDS)
         night = rows[rows["date"] > LAST_FITTED]
-        copies(night.assign(product=night["product"] + "_0"), THOUSANDS).to_csv(scratch / "night.csv", index=False)
+        copies(night, THOUSANDS).to_csv(scratch / "night.csv", index=False)
         seconds, memory = run_command(
             "score", scratch / "large", scratch / "night.csv", "--out", scratch / "night", "--quiet"
         )
