@@ -22,6 +22,7 @@ from shelfwise.models.shelf_hmm.design.grid import labels_of
 from shelfwise.models.shelf_hmm.design.layout import Layout
 from shelfwise.models.shelf_hmm.design.learning import periods_to_learn_from, with_learned
 from shelfwise.models.shelf_hmm.design.moving_layout import layout_of
+from shelfwise.models.shelf_hmm.design.multiples import find_multiple
 from shelfwise.models.shelf_hmm.model import EPSILON, PRIORS
 from shelfwise.models.shelf_hmm.product_columns import ProductColumns
 from shelfwise.models.shelf_hmm.settings import ShelfSettings
@@ -32,7 +33,7 @@ from shelfwise.models.shelf_hmm.terms.clock import Clock
 from shelfwise.models.shelf_hmm.terms.covariate import contrasts
 from shelfwise.models.shelf_hmm.terms.curves import DayShape, DefaultSeason
 from shelfwise.models.shelf_hmm.terms.neighbours import LIFT, NeighbourLift
-from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS
+from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS, MULTIPLE
 from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 from shelfwise.models.shelf_hmm.terms.spell import SpellLength
 from shelfwise.models.shelf_hmm.terms.supply import QuietElsewhere
@@ -129,11 +130,14 @@ def choose_encoding(model: ShelfSettings, product: ProductColumns, emission: str
             _follows_sales(product, name, "It is used all the same.")
     if exposed and not has_trials:
         usual["store_tickets"] = {}, float(np.nanmean(product.columns["store_tickets"]))
+    count_column = "tickets" if has_trials or not product.has_values("units") else "units"
+    if is_moving:
+        usual[MULTIPLE] = {}, find_multiple(product.columns[count_column])
     if stock_columns:
         usual["book_is_sound"] = _sound_books(product, book_is_noise), 1.0
     encoding = Encoding(
         calendar=product.table.calendar,
-        count_column="tickets" if has_trials or not product.has_values("units") else "units",
+        count_column=count_column,
         exposure_column="store_tickets" if exposed else None,
         has_trials=has_trials,
         from_first_sale=product.table.from_first_sale,

@@ -72,6 +72,7 @@ ONE_PRODUCT = {
     "promotions": lambda: (sw.ShelfHMM(terms=[Payday()]), sales_of(supermarket(products=1, stores=3, days=70))),
     "hours": lambda: (sw.ShelfHMM(), sales_of(grocer(products=1, stores=2, days=8, hours=4))),
     "stock": lambda: (sw.ShelfHMM(), selling_out(products=1, stores=2, days=20)[0]),
+    "sixes": lambda: (sw.ShelfHMM(), sales_of(grocer(products=1, stores=2, days=30)).eval("units = 6 * units")),
     "plain": lambda: (
         sw.ShelfHMM(emission="poisson", drift=False, covariates=[], priors={"level": sw.Prior("Laplace", mu=2, b=1)}),
         sales_of(grocer(products=1, stores=1, days=20)),

@@ -76,7 +76,8 @@ class MovingBackend(Backend):
         to_empty = expit(given.predictors[:, [STAY_OUT, RUN_OUT]].clip(-LARGEST, LARGEST))
         start = np.repeat(design.panel.start, theta.shape[1]).clip(0, to_empty.shape[2] - 1)
         initial = by_state(to_empty[np.arange(len(start)), STOCKED, start], 1)
-        rate = demand / np.repeat(design.panel.exposure, theta.shape[1], axis=0).clip(1e-300)
+        exposure = design.panel.exposure / design.periods.multiple
+        rate = demand / np.repeat(exposure, theta.shape[1], axis=0).clip(1e-300)
         rates = np.stack([self.layout.structure.epsilon * rate, rate], axis=1)
         run_out, stay_out = (expit(theta[..., self.layout.position(x)].ravel()) for x in ("run_out", "stay_out"))
         steady = by_state(run_out / (run_out + 1 - stay_out), 1)
@@ -91,8 +92,9 @@ class MovingBackend(Backend):
     ) -> np.ndarray:
         """Draw from each period's prediction. Bulk purchases count in its mean, and not in its shape."""
         series, draw, _, period = at
-        mean = chains.rate[at] * design.panel.exposure[series, period]
-        return negative_binomial(rng, mean, self.shape(theta, design)[series, draw, period])
+        multiple = design.periods.multiple[series, 0]
+        mean = chains.rate[at] * design.panel.exposure[series, period] / multiple
+        return np.asarray(multiple * negative_binomial(rng, mean, self.shape(theta, design)[series, draw, period]))
 
     def first_gaussians(self, theta: np.ndarray) -> np.ndarray:
         return switching.stationary(self.wiring.sd(theta[:, 0].astype(float)))
@@ -113,7 +115,7 @@ class MovingBackend(Backend):
         has_begun = np.arange(empty.shape[1]) >= design.panel.start[:, None]
         states = np.stack([empty, 1 - empty], axis=1) * has_begun[:, None]
         carried.belief[:, 0] = states[..., keep]
-        return states, empty * (demand - design.panel.counts).clip(0)
+        return states, empty * (demand * design.periods.multiple - design.panel.counts).clip(0)
 
     def along_paths(
         self, rng: np.random.Generator, theta: np.ndarray, gaussians: np.ndarray | None, state: np.ndarray
@@ -174,7 +176,7 @@ class Paths(MovingBackend):
         self, rng: np.random.Generator, theta: np.ndarray, design: Design, chains: Chains, at: tuple[Any, ...]
     ) -> np.ndarray:
         path, _, state, period = at
-        return np.asarray(self.demand.draw()[state, path, period])
+        return np.asarray(design.periods.multiple[path, 0] * self.demand.draw()[state, path, period])
 
 
 def backend_of(layout: Layout) -> Backend:

@@ -129,4 +129,13 @@ def add_columns(layout: Layout, design: Design) -> Columns:
     promoted = pt.neq(data[PROMOTION], 0).astype(float) if PROMOTION in data else cells[..., 0]
     evidence = data["inspected"], data["missing"], data["start"], data.get("units_to_sell")
     store = pt.arange(counts.shape[0])
-    return Columns(counts, relative, matrices, *evidence, promoted, product=0 * store, store=store)
+    columns = Columns(counts, relative, matrices, *evidence, promoted, product=0 * store, store=store)
+    return _in_multiples(columns, design.periods.multiple.max())
+
+
+def _in_multiples(columns: Columns, multiple: float) -> Columns:
+    """Count a product that sells by the six in sixes. Its rate stays in units."""
+    if multiple == 1:
+        return columns
+    stock = None if columns.stock is None else pt.maximum(pt.floor(columns.stock / multiple), 1)
+    return columns._replace(counts=columns.counts / multiple, exposure=columns.exposure / multiple, stock=stock)

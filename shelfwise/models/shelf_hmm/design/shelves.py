@@ -41,13 +41,15 @@ class Shelves(NamedTuple):
 
     @classmethod
     def of(cls, layout: MovingLayout, design: Design) -> Self:
-        panel = design.panel
+        """Count each product in the multiple in which it sells, which is nearly always 1."""
+        panel, multiple = design.panel, design.periods.multiple
         always = np.ones(panel.counts.shape)
         promoted = design.periods[PROMOTION] != 0 if layout.has_promotions else 0 * always
-        added = np.stack([always, promoted, np.log(panel.exposure.clip(1e-300))], axis=1)
-        counts = np.where(panel.observed > 0, panel.counts, np.nan)
+        added = np.stack([always, promoted, np.log(panel.exposure.clip(1e-300) / multiple)], axis=1)
+        counts = np.where(panel.observed > 0, panel.counts / multiple, np.nan)
+        stock = np.floor(panel.stock / multiple).clip(1)
         columns = np.concatenate([panel.columns, added], axis=1)
-        return cls.of_arrays(layout, columns, counts, panel.stock, panel.inspected, panel.start)
+        return cls.of_arrays(layout, columns, counts, stock, panel.inspected, panel.start)
 
     @classmethod
     def of_arrays(

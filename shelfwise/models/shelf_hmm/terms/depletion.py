@@ -30,7 +30,7 @@ class Depletion(OwnSales):
         (totals, ends_day), silent = own_sales.daily_totals(periods, state), own_sales.days_silent(periods, state)
         missed = -np.expm1(-silent * preceding(state["usual_sales"], totals["usual_sales"]) / FEW_UNITS)
         return totals | {
-            "last_sale": (own_sales.known_counts(periods) > 0) * 1.0,
+            "last_sale": (own_sales.purchases(periods) > 0) * 1.0,
             "days_silent": silent,
             "silent_days": smoothed(state["silent_days"], _HABIT_RATE * ends_day, totals["day_sales"] == 0),
             "early_finish": smoothed(state["early_finish"], _HABIT_RATE * ends_day, missed),

@@ -36,7 +36,7 @@ class UsualDay(NamedTuple):
 
 class OwnSales(Term):
     def learn(self, periods: Periods) -> dict[str, Any]:
-        sales, exposure = by_day(periods, known_counts(periods)), by_day(periods, periods.exposure)
+        sales, exposure = by_day(periods, purchases(periods)), by_day(periods, periods.exposure)
         is_listed = np.logical_or.accumulate(sales > 0, axis=1) & (exposure > 0)
         means = [(sales, sales > 0), (exposure, sales > 0), (sales, is_listed)]
         with np.errstate(invalid="ignore"):
@@ -52,6 +52,11 @@ def known_counts(periods: Periods) -> np.ndarray:
     return np.asarray(periods.counts * (periods.exposure > 0))
 
 
+def purchases(periods: Periods) -> np.ndarray:
+    """Give the known counts, in sixes for a product that sells by the six."""
+    return np.asarray(known_counts(periods) / periods.multiple)
+
+
 def by_day(periods: Periods, values: np.ndarray) -> np.ndarray:
     firsts = np.unique(periods.numbers // periods.calendar.periods_per_day, return_index=True)[1]
     return np.asarray(np.add.reduceat(values, firsts, axis=1))
@@ -63,7 +68,7 @@ def daily_totals(periods: Periods, state: State) -> tuple[dict[str, np.ndarray],
     Also gives the periods that end a day of which something is known.
     """
     hour, totals = periods.calendar.slots(periods.numbers)[1], {}
-    for name, values in (("sales", known_counts(periods)), ("exposure", periods.exposure)):
+    for name, values in (("sales", purchases(periods)), ("exposure", periods.exposure)):
         totals[f"day_{name}"] = recur(state[f"day_{name}"], hour > 0, values)
     ends_day = (hour == periods.calendar.periods_per_day - 1) & (totals["day_exposure"] > 0)
     rate = _LEVEL_RATE * (ends_day & (totals["day_sales"] > 0))  # a day with no sale may be a stockout
@@ -77,7 +82,7 @@ def first_totals(usual: UsualDay) -> dict[str, Any]:
 
 def days_silent(periods: Periods, state: State) -> np.ndarray:
     """After each period: the days since a sale."""
-    is_unsold = known_counts(periods) == 0
+    is_unsold = purchases(periods) == 0
     return recur(
         state["days_silent"], is_unsold, (is_unsold & (periods.exposure > 0)) / periods.calendar.periods_per_day
     )

@@ -19,6 +19,7 @@ CALENDAR_COLUMNS = {
     "month": ("month", {number: calendar_names.month_abbr[number] for number in range(1, 13)}),
     "hour": ("hour", {hour: f"{hour:02d}" for hour in range(24)}),
 }
+MULTIPLE = "sold_in_multiples_of"  # among the `usual` values
 Levels = Mapping[int, str]  # a column's categories, by number
 
 
@@ -64,6 +65,11 @@ class Periods:
     def sold_out(self) -> np.ndarray:
         """Where the count is only a lower bound on demand. One above the stock shows a wrong book instead."""
         return np.asarray((self.counts == self.stock) & (self.counts > 0))
+
+    @property
+    def multiple(self) -> np.ndarray:
+        """The units that are bought at a time, (series, 1). It is 1 unless nearly every sale was of a multiple."""
+        return np.broadcast_to(self.usual.get(MULTIPLE, 1), (len(self.stores), 1)).astype(np.int64)
 
     def __getitem__(self, name: str) -> np.ndarray:
         column = snake_case(name)

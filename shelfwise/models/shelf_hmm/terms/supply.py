@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from shelfwise.models.shelf_hmm.terms.base import State
-from shelfwise.models.shelf_hmm.terms.own_sales import FEW_UNITS, OwnSales, UsualDay, by_day, days_silent, known_counts
+from shelfwise.models.shelf_hmm.terms.own_sales import FEW_UNITS, OwnSales, UsualDay, by_day, days_silent, purchases
 from shelfwise.models.shelf_hmm.terms.periods import Periods
 
 _USUALLY_SILENT = 0.1
@@ -23,7 +23,7 @@ class Supply(OwnSales):
     on, others = ("stay_out", "run_out"), "stores"
 
     def learn(self, periods: Periods) -> dict[str, Any]:
-        sales = by_day(periods, known_counts(periods))
+        sales = by_day(periods, purchases(periods))
         selling = (sales > 0).sum(axis=0)
         means = sales.sum(axis=0)[selling > 0] / selling[selling > 0]
         quiet = np.quantile(means, _QUIET) if means.size else 1.0
