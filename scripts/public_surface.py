@@ -37,7 +37,7 @@ RETURNED = [
     "models.newsvendor.results:SeasonFit",
     "retail.orders.replay:Replay",
     "diagnostics.backtests:Backtest",
-    "diagnostics.reporting:Report",
+    "reports.report:Report",
     "diagnostics.validation:Validation",
     "diagnostics.predictive:PredictiveCheck",
 ]

@@ -51,7 +51,7 @@ _HOMES = {
     "compare": "diagnostics.comparison",
     "validate": "diagnostics.validation",
     "backtest": "diagnostics.backtests",
-    "report": "diagnostics.reporting",
+    "report": "reports.report",
     "plots": "diagnostics",
     "studies": "diagnostics",
     "InputError": "data.errors",
@@ -82,7 +82,6 @@ if TYPE_CHECKING:
     from shelfwise.diagnostics.inspection import inspection_check as inspection_check
     from shelfwise.diagnostics.predictive import posterior_check as posterior_check
     from shelfwise.diagnostics.predictive import prior_check as prior_check
-    from shelfwise.diagnostics.reporting import report as report
     from shelfwise.diagnostics.validation import validate as validate
     from shelfwise.models.audit import ZeroSalesAudit as ZeroSalesAudit
     from shelfwise.models.audit import audit_cost_rate as audit_cost_rate
@@ -103,6 +102,7 @@ if TYPE_CHECKING:
     from shelfwise.models.substitution import SubstitutionLogit as SubstitutionLogit
     from shelfwise.models.substitution.paper_steps import gibbs_steps as gibbs_steps
     from shelfwise.models.substitution.swap_step import SwapChoices as SwapChoices
+    from shelfwise.reports.report import report as report
     from shelfwise.retail import rivals as rivals
     from shelfwise.retail.api import ShelfHMM as ShelfHMM
     from shelfwise.retail.loading import load as load

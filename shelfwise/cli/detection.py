@@ -46,12 +46,12 @@ def detect(arguments: Namespace) -> int:
     from shelfwise.cli.tables import write_today, writing_tables
     from shelfwise.data.progress import tracked
     from shelfwise.data.readers.amounts import per_series
-    from shelfwise.diagnostics.digest import Digest
-    from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
     from shelfwise.diagnostics.inspection import check_shelves
-    from shelfwise.diagnostics.report import render
-    from shelfwise.diagnostics.store_lists import Unreported
     from shelfwise.models.shelf_hmm.states.demand import DEMAND
+    from shelfwise.reports.digest import Digest
+    from shelfwise.reports.episodes import EPISODE, OUTAGE
+    from shelfwise.reports.page import render
+    from shelfwise.reports.store_lists import Unreported
 
     model, options, sales, inspections = _detect_inputs(arguments)
     out, stale = arguments.out, stale_stores(sales.activity, sales.calendar)
@@ -156,7 +156,7 @@ def score(arguments: Namespace) -> int:
     from shelfwise.cli.tables import write_today, writing_tables
     from shelfwise.data.readers.amounts import per_series
     from shelfwise.data.readers.joining import read_later
-    from shelfwise.diagnostics.store_lists import Unreported
+    from shelfwise.reports.store_lists import Unreported
     from shelfwise.retail.collection import ShelfFits
     from shelfwise.retail.nightly.scoring import EVENTS
     from shelfwise.retail.nightly.unreported import UNREPORTED

@@ -10,8 +10,8 @@ import pandas as pd
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.output import print_csv, replacing, rounded, write_bytes, write_csv
 from shelfwise.data.tables import KEYS
-from shelfwise.diagnostics.store_lists import Unreported, render_lists
 from shelfwise.models.shelf_hmm.states.today import OF_A_BOOK, with_units_to_save
+from shelfwise.reports.store_lists import Unreported, render_lists
 
 _COLUMNS = {
     "probabilities": [*KEYS, "p_oos", "alert", "status"],

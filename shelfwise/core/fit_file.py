@@ -113,7 +113,7 @@ def decode(content: bytes, path: str) -> tuple[dict[str, Any], dict[str, xr.Data
         )
     if str(root.get(_CHECKSUM)) != checksum:
         raise InputError(damaged)
-    return json.loads(text), {name: _renamed(x, _SLASH, "/") for name, x in groups.items()}
+    return json.loads(text) | {"format": int(version)}, {name: _renamed(x, _SLASH, "/") for name, x in groups.items()}
 
 
 def _attribute(value: Any) -> Any:

@@ -5,19 +5,18 @@ from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 import xarray as xr
 
 from shelfwise.core import registry
-from shelfwise.core.altered import Altered
 from shelfwise.core.dataset import Dataset
 from shelfwise.core.fit import Data, Fit, Predictive, Run
+from shelfwise.core.own_draws import fit_of_draws
 from shelfwise.core.priors import Prior
-from shelfwise.data.errors import InputError
-from shelfwise.inference.convergence import Convergence, of_approximation
-from shelfwise.inference.draws import joined, labelled
+from shelfwise.inference.convergence import Convergence
+from shelfwise.inference.draws import labelled
 from shelfwise.inference.sampling import Density, Sampling, resolve_seed, sample_nuts, seed_for, with_sampling_options
 from shelfwise.inference.summaries import facts_html
 
@@ -143,64 +142,29 @@ class Model(Generic[Data, Result]):
         >>> model.from_idata(days, idata, model=built).converged
         True
         """
-        from shelfwise.inference.compat import drop_repeated_variables, groups_of
-        from shelfwise.inference.external import External
-
-        if model is not None:
-            drop_repeated_variables(model)
-        checked, given = self.read(data, **others), groups_of(idata)["posterior"]
-        if (origin := given.attrs.get("model")) and origin != repr(self):
-            raise InputError(f"These are draws of {origin}, not of {self!r}. Call from_idata on that model.")
-        built = self.define_as_sampled(checked, set(map(str, given)))
-        found = External(built, idata, self.stand_ins)
-        try:
-            found.require_same_likelihood(model, checked.approximations)
-        except InputError:
-            if model is None or not self.adopts(checked, model):
-                raise
-            built, found = model, External(model, idata, {})
-        is_altered = built is model or ((model is not None or not origin) and found.is_altered(model))
-        dims = {**{str(name): x.dims[2:] for name, x in found.posterior.items()}, **self.labels(checked)[0]}
-        coords = {**{dim: found.posterior[dim].values for dim in found.posterior.dims}, **built.coords}
-        posterior = labelled(self.kept(checked, built, joined(found.posterior)), given.sizes["chain"], dims, coords)
-        run = Run("external", 0, {"altered": is_altered, "fixed": [x for x in found.fixed if x in posterior]})
-        verdict = of_approximation(True) if given.attrs.get("approximate") else None
-        fit: Result = self.fit_type(checked, posterior, found.statistics, run, verdict)
-        if is_altered and model is not None:
-            fit.altered = Altered(model, found.draws_of(model), [x.name for x in built.observed_RVs])
-        self.refine(fit, False)
-        return fit.warn_if_unconverged()
-
-    def adopts(self, data: Data, model: "pm.Model") -> bool:
-        """Whether the tables of these data will now come from a `model` whose likelihood is not that of `define`."""
-        return False
-
-    def define_as_sampled(self, data: Data, names: set[str]) -> "pm.Model":
-        """`define`, in the form that has these variables if there are several."""
-        return self.standalone(data)
-
-    def kept(self, data: Data, built: "pm.Model", draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """What a fit keeps of the `built` model's draws."""
-        return draws
+        checked = self.read(data, **others)
+        return cast(Result, fit_of_draws(checked, idata, self.standalone(checked), model)).warn_if_unconverged()
 
     def fit_data(
         self, data: Data, seed: int | None, cores: int | None, progress: bool, options: Mapping[str, Any]
     ) -> Result:
-        """Sample, and again if a longer run or a `refine`d model is all that is missing."""
-        seed, sampling, may_refine = resolve_seed(seed), self.sampling(data, options), True
-        found = self.sample(data, sampling, seed, cores, progress)
+        sampling = self.sampling(data, options)
+        return self.sampled_fit(data, sampling, resolve_seed(seed), cores, progress).warn_if_unconverged()
+
+    def sampled_fit(self, data: Data, sampling: Sampling, seed: int, cores: int | None, progress: bool) -> Result:
+        """Sample, and again if a longer run is all that is missing."""
+        drawn = self.sample(data, sampling, seed, cores, progress)
         while True:
             used = {"draws": sampling.draws} if sampling.method == "fast" else dataclasses.asdict(sampling)
             used.pop("method", None)
-            fit: Result = self.fit_type(data, *found[:2], Run(sampling.method, seed, used), found.verdict)
-            if longer := self.longer_run(fit, sampling, cores, progress):
-                sampling, found = longer
-            elif self.refine(fit, may_refine):
-                may_refine, found = False, self.sample(data, sampling, seed, cores, progress)
-            else:
-                return self.finished(fit).warn_if_unconverged()
+            run = Run(sampling.method, seed, used)
+            fit: Result = self.fit_type(data, drawn.posterior, drawn.sample_stats, run, drawn.verdict)
+            longer = self._longer_run(fit, sampling, cores, progress)
+            if longer is None:
+                return fit
+            sampling, drawn = longer
 
-    def longer_run(
+    def _longer_run(
         self, fit: Result, sampling: Sampling, cores: int | None, progress: bool
     ) -> tuple[Sampling, Sample] | None:
         """If that is likely to be all that the fit lacks: as many steps again, in new chains.
@@ -221,10 +185,6 @@ class Model(Generic[Data, Result]):
         )
         return doubled, Sample(posterior, statistics)
 
-    def finished(self, fit: Result) -> Result:
-        """The fit as `fit` gives it, once sampling is over."""
-        return fit
-
     def sampling(self, data: Data, options: Mapping[str, Any]) -> Sampling:
         """The user's options, with the rest chosen for these data."""
         return Sampling.of(options, self.methods).for_size(0)
@@ -243,10 +203,6 @@ class Model(Generic[Data, Result]):
         """The posterior's dims, and their coords."""
         model = getattr(data.density, "posterior", data.density).model
         return model.named_vars_to_dims, model.coords
-
-    def refine(self, fit: Result, allowed: bool) -> bool:
-        """Check any numerical approximation against the draws. True if it was `allowed` to be made finer, and was."""
-        return False
 
     def predictive(self, data: Data, draws: Mapping[str, np.ndarray], rng: np.random.Generator) -> Predictive:
         """A simulated data set for each draw."""

@@ -20,15 +20,6 @@ _MODULES = {
     "stockout_response": "models.newsvendor",
     "season_sales": "models.newsvendor",
 }
-_IN_FORMAT_1 = {
-    None: "shelf_hmm",
-    "AuditFit": "audit",
-    "SubstitutionFit": "substitution",
-    "DemandFit": "demand",
-    "CorrectionFit": "fill_rate_correction",
-    "ResponseFit": "stockout_response",
-    "SeasonFit": "season_sales",
-}
 
 
 def register(kind: str, model: type) -> None:
@@ -43,7 +34,7 @@ def restore(header: Mapping[str, Any], groups: Mapping[str, xr.Dataset], path: o
 
 
 def model_of(header: Mapping[str, Any], path: object) -> Any:
-    kind = _IN_FORMAT_1[header.get("kind")] if "family" in header else header["kind"]
+    kind = header["kind"]
     if kind in _MODULES:
         import_module(f"shelfwise.{_MODULES[kind]}")
     if kind not in MODELS:

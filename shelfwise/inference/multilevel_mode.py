@@ -93,12 +93,15 @@ def find_mode(posterior: Multilevel, start: np.ndarray, progress: bool = False) 
     point, locations = start.copy(), posterior.locations
     count, gain = locations.stop, np.inf
     last_change, trust = np.zeros(1), np.ones(1)
+    expanded_at = posterior.theta(point)  # a curvature from far away can be flat where the data now speak
     for round_number in tracked(range(_MOST_ROUNDS), _MOST_ROUNDS, "Rounds to the mode, at most", progress):
         is_rough = round_number == 0  # far from the mode, the true curvature is not worth a pass for each parameter
+        theta = posterior.theta(point)
+        has_moved = (np.abs(theta - expanded_at).mean(axis=0) > posterior.scale).any()
         if is_rough:
-            curvature = posterior.likelihood.rough_curvature(posterior.theta(point))
-        elif gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == 1:
-            curvature = posterior.quadratic(point).curvature
+            curvature = posterior.likelihood.rough_curvature(theta)
+        elif has_moved or gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == 1:
+            curvature, expanded_at = posterior.quadratic(point).curvature, theta
         information = information_in(posterior.loadings, curvature)
         change, log_sd_spread = _change_of_sds(posterior, point, information, 0 if is_rough else _SD_STEPS)
         trust = np.where(change * last_change < 0, trust / 2, trust)  # or an sd could swing to and fro for ever

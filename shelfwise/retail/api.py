@@ -139,7 +139,8 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
                 parts = fit_block(job, sales, _inspections_for(sales, others.get("inspections")), 1).parts
             return ShelfFits(FitsInMemory(parts, chain), {})
         is_of_paper = "run_out_term" in groups_of(idata)["posterior"].dims  # its odds differ by the state of demand
-        return super().from_idata(sales, idata, model=model, paper_for=_CHANGES if is_of_paper else "", **others)
+        checked = self.read(sales, paper_for=_CHANGES if is_of_paper else "", **others)
+        return self.fit_of_draws(checked, idata, model).warn_if_unconverged()
 
     def prior_predictive(self, data: Any, *, draws: int, seed: int | None = None) -> Predictive:
         sales = read_sales(data)

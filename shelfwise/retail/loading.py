@@ -2,11 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-from shelfwise.core import fit_file, registry
+from shelfwise.core import registry
 from shelfwise.core.fit import Fit
 from shelfwise.data.output import PathLike, as_path
 from shelfwise.retail.collection import ShelfFits
 from shelfwise.retail.store.folder import ShelfFolder
+from shelfwise.retail.store.migrations import read_fit_file
 
 if TYPE_CHECKING:
     from shelfwise.models.substitution.imputed_fit import ImputedFit
@@ -28,7 +29,7 @@ def load(path: PathLike) -> "Fit[Any] | ShelfFits | ImputedFit":
     """
     if as_path(path).is_dir():
         return ShelfFits.of_folder(ShelfFolder.open(as_path(path))).warn_if_unconverged()
-    header, groups = fit_file.read(path)
+    header, groups = read_fit_file(path)
     if "products" in header:
         return ShelfFits.restore(header, groups, path).warn_if_unconverged()
     if "imputations" in header:

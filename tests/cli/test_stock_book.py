@@ -11,7 +11,7 @@ from sklearn.metrics import average_precision_score
 
 import shelfwise as sw
 from shelfwise.cli import run
-from shelfwise.diagnostics.store_lists import Unreported, render_lists
+from shelfwise.reports.store_lists import Unreported, render_lists
 
 FAST, CUT, KEYS = (
     {"method": "fast", "seed": 0, "cores": 1, "progress": False},

@@ -18,7 +18,7 @@ from shelfwise.inference.draws import joined
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy, Key, is_positive
 
-_SDS = ["product_sd", "category_sd", "store_sd"]
+SDS = ["product_sd", "category_sd", "store_sd"]
 
 
 class UpperLevels(NamedTuple):
@@ -79,14 +79,14 @@ class ChainLevel:
 
     converged: bool
     products: int
-    rows: pd.DataFrame  # level, name, parameter, mean, sd, and in the retailer's rows the _SDS
+    rows: pd.DataFrame  # level, name, parameter, mean, sd, and in the retailer's rows the SDS
     joint: Joint | None = None
 
     @classmethod
     def of_joint(cls, fit: Fit, hierarchy: Hierarchy) -> Self:
         draws, labels = fit.draws(), np.array(hierarchy.layout.labels)
         retailer = hierarchy.join(draws)[:, hierarchy.retailer]
-        tables = [_rows("chain", ["all"], labels, retailer[:, None]).assign(**dict.fromkeys(_SDS, 0.0))]
+        tables = [_rows("chain", ["all"], labels, retailer[:, None]).assign(**dict.fromkeys(SDS, 0.0))]
         for level in hierarchy.levels:
             at, offsets = hierarchy.positions(level), draws[f"{level}_offset"]
             if level == "store":
@@ -148,7 +148,7 @@ class ChainLevel:
         require_share("interval", interval)
         mean, width = self.rows["mean"], NormalDist().inv_cdf((1 + interval) / 2) * self.rows["sd"]
         table = self.rows.assign(lower=mean - width, upper=mean + width)
-        return table[["level", "name", "parameter", "mean", "lower", "upper", *_SDS]]
+        return table[["level", "name", "parameter", "mean", "lower", "upper", *SDS]]
 
     def file_contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         header = {"converged": self.converged, "products": self.products, "rows": self.rows.to_dict("list")}
@@ -160,7 +160,7 @@ class ChainLevel:
 
     @classmethod
     def restore(cls, header: Mapping[str, Any], groups: Mapping[str, xr.Dataset]) -> Self:
-        rows = pd.DataFrame(header["rows"]) if "rows" in header else _rows_in_format_4(header)
+        rows = pd.DataFrame(header["rows"])
         if not groups:
             return cls(header["converged"], header["products"], rows)
         verdict = Convergence.from_json(header["convergence"])
@@ -168,19 +168,9 @@ class ChainLevel:
         return cls(header["converged"], header["products"], rows, joint)
 
 
-def _cells(level: str, names: Sequence[str], labels: Any) -> pd.DataFrame:
+def level_cells(level: str, names: Sequence[str], labels: Any) -> pd.DataFrame:
     return pd.MultiIndex.from_product([[level], names, labels], names=["level", "name", "parameter"]).to_frame(False)
 
 
 def _rows(level: str, names: Sequence[str], labels: np.ndarray, draws: np.ndarray) -> pd.DataFrame:
-    return _cells(level, names, labels).assign(mean=draws.mean(axis=0).ravel(), sd=draws.std(axis=0).ravel())
-
-
-def _rows_in_format_4(saved: Mapping[str, Any]) -> pd.DataFrame:
-    tables = []
-    for level in ("chain", "category", "store"):
-        names, (mean, sd, _) = saved["names"][level], saved["estimates"][level]
-        if level == "chain" or len(names) > 1:
-            tables.append(_cells(level, names, saved["labels"]).assign(mean=np.ravel(mean), sd=np.ravel(sd)))
-    tables[0][_SDS] = np.transpose(saved["sds"])
-    return pd.concat(tables, ignore_index=True)
+    return level_cells(level, names, labels).assign(mean=draws.mean(axis=0).ravel(), sd=draws.std(axis=0).ravel())

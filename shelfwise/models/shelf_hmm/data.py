@@ -25,11 +25,10 @@ from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.backends.kernel import KernelBackend
 from shelfwise.models.shelf_hmm.backends.moving import MovingBackend
 from shelfwise.models.shelf_hmm.choices import as_modelled, learn_layout, require_a_sale, weekdays_of_stores
-from shelfwise.models.shelf_hmm.design.encoding import Design, EncodedRows, map_states
+from shelfwise.models.shelf_hmm.design.encoding import Design, EncodedRows, Encoding, map_states
 from shelfwise.models.shelf_hmm.design.grid import COMING, with_statuses
 from shelfwise.models.shelf_hmm.design.hierarchy import Hierarchy
 from shelfwise.models.shelf_hmm.design.layout import Layout
-from shelfwise.models.shelf_hmm.design.migration import read_encoding
 from shelfwise.models.shelf_hmm.design.moving_layout import MovingLayout, layout_of
 from shelfwise.models.shelf_hmm.design.priors import default_priors, population_prior, with_replacements
 from shelfwise.models.shelf_hmm.product_columns import ProductColumns
@@ -255,23 +254,21 @@ class ShelfData(Dataset[ShelfSettings]):
             group_to_table(groups[name]) if name in groups else None for name in ("sales", "inspections", "activity")
         )
         choices = header["problem"]
-        encoding = read_encoding(choices["encoding"])
+        encoding = Encoding.from_json(choices["encoding"])
         sales = Sales(
             rows,
             encoding.calendar,
             from_first_sale=encoding.from_first_sale,
-            absent=header.get("absent", "auto"),
-            schedule=header.get("schedule", "ignore"),  # format 1 knew none
+            absent=header["absent"],
+            schedule=header["schedule"],
             whole_activity=None if activity is None else with_text_keys(activity),
             ignores_stock=not encoding.stock_columns,
-            reading=Reading(header["source"], conventions=header.get("conventions", {})),
+            reading=Reading(header["source"], conventions=header["conventions"]),
         )
-        data = cls(
-            model, sales, inspections, layout_of(Structure(**choices["structure"]), encoding, choices.get("drift"))
-        )
-        data.changes = choices.get("changes", "nothing")
+        data = cls(model, sales, inspections, layout_of(Structure(**choices["structure"]), encoding, choices["drift"]))
+        data.changes = choices["changes"]
         data.priors = {name: Prior(**prior) for name, prior in choices["priors"].items()}
-        data.is_pooled, data.has_store_offsets = choices.get("borrowed", False), choices.get("store_offsets", True)
+        data.is_pooled, data.has_store_offsets = choices["borrowed"], choices["store_offsets"]
         return data
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from shelfwise.core.fit import Predictive
 from shelfwise.core.model import Sample
+from shelfwise.core.own_draws import OtherLikelihood, fit_of_draws
 from shelfwise.data.errors import InputError
 from shelfwise.data.readers.partitions import ByProduct
 from shelfwise.data.tables import end_of
@@ -84,14 +85,18 @@ class ShelfModel(ShelfSettings[ShelfData, ShelfResults]):
             require_same_data(own, data.layout, data.design)
         return changes
 
-    def adopts(self, data: ShelfData, model: "pm.Model") -> bool:
+    def fit_of_draws(self, data: ShelfData, idata: Any, sampled: "pm.Model | None") -> ShelfResults:
+        """Take the user's draws. For the paper's model, the one that they `sampled` may have another likelihood."""
         from shelfwise.models.shelf_hmm.backends.graph import require_same_data
 
-        if data.is_moving:
-            return False
-        require_same_data(model, data.layout, data.design)
-        data.changes, data.given = "given likelihood", model
-        return True
+        try:
+            return cast(ShelfResults, fit_of_draws(data, idata, self.standalone(data), sampled))
+        except OtherLikelihood:
+            if sampled is None or data.is_moving:
+                raise
+        require_same_data(sampled, data.layout, data.design)
+        data.changes, data.given = "given likelihood", sampled
+        return cast(ShelfResults, fit_of_draws(data, idata, sampled, sampled))
 
     def standalone(self, data: ShelfData, *options: Any) -> "pm.Model":
         if vars(data).get("changes") != "given likelihood":
@@ -164,7 +169,10 @@ class ShelfModel(ShelfSettings[ShelfData, ShelfResults]):
         }
         return Sample(labelled(draws, 1, *self.labels(data)), xr.Dataset(), of_approximation(data.mode.converged))
 
-    def finished(self, fit: ShelfResults) -> ShelfResults:
+    def sampled_fit(
+        self, data: ShelfData, sampling: Sampling, seed: int, cores: int | None, progress: bool
+    ) -> ShelfResults:
+        fit = super().sampled_fit(data, sampling, seed, cores, progress)
         if not fit.data.is_moving:
             fit.convergence = explained(fit.convergence, fit.posterior, fit.data)
         return fit

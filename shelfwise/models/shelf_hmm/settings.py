@@ -21,7 +21,6 @@ from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 
 # How a model differs from the one that its terms make. A "given" likelihood is in a pm.Model that no class can rebuild.
 Changes = Literal["nothing", "priors", "likelihood", "given likelihood"]
-_OF_OLD_DRIFT = ("drift_effect", "recent_effect")
 _CHOICES = {
     "emission": ("auto", *FAMILIES),
     "initial": ("equal", "stationary"),
@@ -134,17 +133,11 @@ class ShelfSettings(Model[Data, Result]):
         raise NotImplementedError
 
     def to_json(self) -> dict[str, Any]:
-        return super().to_json() | {"terms": [term.to_json() for term in self.terms], "format": 5}
+        return super().to_json() | {"terms": [term.to_json() for term in self.terms]}
 
     @classmethod
     def from_json(cls, saved: Mapping[str, Any]) -> Self:
-        terms = [Term.from_json(term) for term in saved.get("terms", ())]
-        stock = saved.get("stock", False)  # a fit from before this setting used none
-        saved = {**saved, "terms": terms, "stock": stock}
-        if saved.pop("format", None) is None:  # up to format 4, three states were the default, and drift was a term
-            saved["states"] = None if saved["states"] == 3 else saved["states"]
-            saved["priors"] = {name: x for name, x in saved["priors"].items() if not name.startswith(_OF_OLD_DRIFT)}
-        return super().from_json(saved)
+        return super().from_json({**saved, "terms": [Term.from_json(term) for term in saved["terms"]]})
 
 
 def _checked_terms(given: Any) -> tuple[Term, ...]:

@@ -3,12 +3,14 @@
 import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Literal
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, cast
 
 import numpy as np
 
 from shelfwise.core.fit import Predictive
 from shelfwise.core.model import Model, Sample, as_names
+from shelfwise.core.own_draws import Draws, fit_of_draws
 from shelfwise.core.priors import Prior, Priors, checked_priors
 from shelfwise.core.simulation import Simulation
 from shelfwise.data.errors import InputError
@@ -275,35 +277,29 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
     def labels(self, data: SubstitutionData) -> tuple[Mapping[str, Any], Mapping[str, Any]]:
         return {**data.posterior.model.named_vars_to_dims, "sold_out_at": ["sell_out"]}, data.coords
 
-    def define_as_sampled(self, data: SubstitutionData, names: set[str]) -> "pm.Model":
+    def sampled_fit(
+        self, data: SubstitutionData, sampling: Sampling, seed: int, cores: int | None, progress: bool
+    ) -> SubstitutionFit:
+        """Sample once more if the posterior reaches wider tastes than the quadrature was chosen for."""
+        fit = super().sampled_fit(data, sampling, seed, cores, progress)
+        if _check_quadrature(fit, may_refine=True):
+            fit = super().sampled_fit(data, sampling, seed, cores, progress)
+            _check_quadrature(fit, may_refine=False)
+        return fit
+
+    def from_idata(self, data: Any, idata: Any, *, model: "pm.Model | None" = None, **others: Any) -> SubstitutionFit:
+        from shelfwise.inference.compat import groups_of
+
+        checked, names = self.read(data, **others), groups_of(idata)["posterior"]
         if "order" in names:
             raise InputError(
                 "These are draws of the paper's own form. For a fit by its sampler, use fit(method='paper')."
             )
-        return self.standalone(data, "gibbs" if "choices" in names else "nuts")
-
-    def kept(self, data: SubstitutionData, built: "pm.Model", draws: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        from shelfwise.inference.evaluate import at_draws
-        from shelfwise.models.substitution.samplers import arrival_times, with_times
-
-        if "choices" in draws:
-            places = at_draws(built, [built["last_buyer"]], {"choices": draws.pop("choices")})[0]
-            draws["sold_out_at"] = arrival_times(data, places, np.random.default_rng(0))
-        return with_times(data, draws)
-
-    def refine(self, fit: SubstitutionFit, allowed: bool) -> bool:
-        """The posterior may reach wider tastes than the rough one did."""
-        from shelfwise.models.substitution.samplers import refine_quadrature
-
-        facts, level = fit.data.facts, fit.data.facts["level"]
-        tolerance = facts["tolerance"] if allowed and fit.converged else np.inf
-        error = facts["integration_error"] = refine_quadrature(fit.data, fit.draws(50), tolerance)
-        if error > facts["tolerance"]:
-            advice = "try fewer random coefficients, or a tighter prior on taste_sd."
-            advice = f"give level={level + 1} to build and from_idata." if fit.run.method == "external" else advice
-            problem = f"The average over tastes moves the log likelihood by {error:.2g}: {advice}"
-            fit.convergence = dataclasses.replace(fit.convergence, problems=(*fit.convergence.problems, problem))
-        return bool(facts["level"] > level)
+        built = self.standalone(checked, "gibbs" if "choices" in names else "nuts")
+        keep = partial(_with_sell_out_times, checked, built)
+        fit = cast(SubstitutionFit, fit_of_draws(checked, idata, built, model, keep))
+        _check_quadrature(fit, may_refine=False)
+        return fit.warn_if_unconverged()
 
     def predictive(
         self, data: SubstitutionData, draws: Mapping[str, np.ndarray], rng: np.random.Generator
@@ -315,3 +311,30 @@ class SubstitutionLogit(Model[SubstitutionData, SubstitutionFit], kind="substitu
         values = np.zeros((len(draws["theta"]), len(design.rows)))
         values[:, design.open] = evaluate.simulate(self.standalone(data), shared, rng, ["units"])
         return Predictive(design.rows[KEYS].assign(value=design.units), values, data.statistics)
+
+
+def _with_sell_out_times(data: SubstitutionData, built: "pm.Model", draws: Draws) -> Draws:
+    """Put the times in place of the customers' choices, which are too many to keep."""
+    from shelfwise.inference.evaluate import at_draws
+    from shelfwise.models.substitution.samplers import arrival_times, with_times
+
+    if "choices" in draws:
+        places = at_draws(built, [built["last_buyer"]], {"choices": draws.pop("choices")})[0]
+        draws["sold_out_at"] = arrival_times(data, places, np.random.default_rng(0))
+    return with_times(data, draws)
+
+
+def _check_quadrature(fit: SubstitutionFit, may_refine: bool) -> bool:
+    """Hold the average over tastes against the draws, and say whether it was made finer."""
+    from shelfwise.models.substitution.samplers import refine_quadrature
+
+    facts, level = fit.data.facts, fit.data.facts["level"]
+    tolerance = facts["tolerance"] if may_refine and fit.converged else np.inf
+    error = facts["integration_error"] = refine_quadrature(fit.data, fit.draws(50), tolerance)
+    if error > facts["tolerance"]:
+        advice = "try fewer random coefficients, or a tighter prior on taste_sd."
+        if fit.run.method == "external":
+            advice = f"give level={level + 1} to build and from_idata."
+        problem = f"The average over tastes moves the log likelihood by {error:.2g}: {advice}"
+        fit.convergence = dataclasses.replace(fit.convergence, problems=(*fit.convergence.problems, problem))
+    return bool(facts["level"] > level)

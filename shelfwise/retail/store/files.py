@@ -6,21 +6,19 @@ changed under a name that the index lists: a night's scoring takes effect for al
 
 import itertools
 import json
-import math
 import shutil
 import uuid
-import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 from filelock import FileLock, Timeout
 
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import file_stem, replacing, write_bytes
+from shelfwise.retail.store.archives import read_archive, write_archive
 
 FORMAT_VERSION = 5
 NIGHTS_KEPT = 3  # that can be taken back
@@ -86,7 +84,7 @@ class FolderFiles:
     def write_arrays(self, name: str, part: str, arrays: Mapping[str, Any]) -> None:
         """The `part` is "draws", which is written once, or "state", which moves on each night."""
         with replacing(self._arrays_path(name, part), like=self.index_path) as file:
-            np.savez(file, **arrays)
+            write_archive(file, arrays)
 
     def successor(self, name: str) -> str:
         """Give a new name for the same draws, under which to write their next state."""
@@ -100,7 +98,7 @@ class FolderFiles:
             # A night that has taken effect since this index was read has moved these arrays among the earlier ones.
             paths = self._arrays_path(name, part), self._arrays_path(name, part, _EARLIER)
             for path in paths:
-                if (arrays := _read_archive(path, only)) is not None:
+                if (arrays := read_archive(path, only)) is not None:
                     break
             else:
                 raise self.damaged(paths[0])
@@ -156,7 +154,7 @@ class FolderFiles:
 
     def _require_sound(self, blocks: list[str]) -> None:
         for name, part in itertools.product(blocks, _PARTS):
-            if _read_archive(path := self._arrays_path(name, part, _EARLIER)) is None:
+            if read_archive(path := self._arrays_path(name, part, _EARLIER)) is None:
                 raise InputError(
                     f"{path}: this is missing or damaged, so the night cannot be taken back, and nothing was changed. "
                     "Score its corrected rows, or run `shelfwise detect` again."
@@ -173,7 +171,7 @@ class FolderFiles:
     def write_index(self) -> None:
         """Write the index, then clear away the files that it no longer lists, and what killed runs left."""
         self.index["format"] = FORMAT_VERSION
-        write_bytes(self.index_path, json.dumps(self.index, indent=1).encode())
+        write_bytes(self.index_path, json.dumps(self.index).encode())
         listed = {
             self.pooled_path(name) for name in {*self.index.get("files", {}).values(), self.index.get("chain", "")}
         }
@@ -186,28 +184,6 @@ class FolderFiles:
 
     def _arrays_path(self, name: str, part: str, place: str = _CURRENT) -> Path:
         return self.path / place / f"{Path(name).name}.{part}.npz"
-
-
-def _read_archive(path: Path, only: str | None = None) -> dict[str, Any] | None:
-    """Give its arrays, or None if it is missing or damaged. None of them may claim more bytes than the file has."""
-    try:
-        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
-            arrays, size = {}, path.stat().st_size
-            for member in archive.namelist():
-                if only not in (None, name := member.removesuffix(".npy")):
-                    continue
-                with archive.open(member) as content:
-                    np.lib.format.read_magic(content)
-                    shape, _, dtype = np.lib.format.read_array_header_1_0(content)
-                    if math.prod(shape) * dtype.itemsize > size:
-                        return None
-                    content.seek(0)
-                    arrays[name] = np.lib.format.read_array(content, allow_pickle=False)
-            return arrays
-    except PermissionError:
-        raise
-    except Exception:  # the two libraries raise nearly anything on foreign bytes
-        return None
 
 
 def _link(source: Path, target: Path) -> None:

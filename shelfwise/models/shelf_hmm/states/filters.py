@@ -80,6 +80,11 @@ class Filters:
         }
 
     @property
+    def nbytes(self) -> int:
+        arrays = [self.draws, self.gaussians, *self.state, *self.schedule.arrays.values()]
+        return sum(x.nbytes for x in arrays) + sum(x.nbytes for own in self.term_states.values() for x in own.values())
+
+    @property
     def kind(self) -> str:
         """Filters of one kind can be joined."""
         shapes = (self.draws.shape[1:], self.state.log_weight.shape[1:])

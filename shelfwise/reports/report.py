@@ -13,11 +13,11 @@ from shelfwise.data.readers.amounts import PerSeries, per_series
 from shelfwise.data.readers.inspections import InspectionSource, read_inspections
 from shelfwise.data.readers.joining import concerned
 from shelfwise.data.readers.sales import SalesSource
-from shelfwise.diagnostics.digest import Digest
-from shelfwise.diagnostics.episodes import EPISODE, OUTAGE
 from shelfwise.diagnostics.inspection import check_shelves
-from shelfwise.diagnostics.report import render
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, stacked
+from shelfwise.reports.digest import Digest
+from shelfwise.reports.episodes import EPISODE, OUTAGE
+from shelfwise.reports.page import render
 from shelfwise.retail.collection import ShelfFits
 from shelfwise.retail.fit import ShelfFit
 

@@ -15,11 +15,11 @@ from matplotlib.figure import Figure
 from shelfwise.data.availability.statuses import counts_in_words
 from shelfwise.data.tables import Reading
 from shelfwise.diagnostics import plots
-from shelfwise.diagnostics.digest import Digest
-from shelfwise.diagnostics.episodes import costliest
 from shelfwise.diagnostics.inspection import InspectionCheck
 from shelfwise.diagnostics.plots.shelves import draw_timeline
-from shelfwise.diagnostics.store_lists import in_natural_order, template
+from shelfwise.reports.digest import Digest
+from shelfwise.reports.episodes import costliest
+from shelfwise.reports.store_lists import in_natural_order, template
 from shelfwise.version import __version__
 
 _WORST = 10

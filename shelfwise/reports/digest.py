@@ -9,7 +9,6 @@ from shelfwise.data.calendar import Calendar
 from shelfwise.data.readers.joining import last_in_period
 from shelfwise.data.tables import KEYS, Inspections
 from shelfwise.diagnostics import selection
-from shelfwise.diagnostics.episodes import Trouble, costliest, find_trouble
 from shelfwise.diagnostics.validation import Validation
 from shelfwise.models.shelf_hmm.states.filters import stacked
 from shelfwise.models.shelf_hmm.states.today import (
@@ -19,6 +18,7 @@ from shelfwise.models.shelf_hmm.states.today import (
     unit_values,
     with_units_to_save,
 )
+from shelfwise.reports.episodes import Trouble, costliest, find_trouble
 
 RECENT_DAYS = {"hour": 14, "day": 28, "week": 91}  # and otherwise a year
 MOST_SHELVES, MOST_EPISODES = 2000, 10_000  # that a phone's browser still opens at once
