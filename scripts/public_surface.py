@@ -45,12 +45,12 @@ RETURNED = [
 INTERNAL = {
     *("by_group", "corrected", "describe", "heldout_log_likelihood", "log_marginal_likelihood", "name", "of"),
     *("observed_quantity", "prior_predictive", "predictive", "restore", "saved_parts", "share_draws", "unconstrained"),
-    *("density", "fit_data", "group_draws", "labels", "refine", "sample", "sampling", "longer_run", "finished"),
-    *("define_as_sampled", "kept", "read", "scored_draws", "standalone", "with_element", "predictive_of_prior"),
+    *("density", "fit_data", "group_draws", "labels", "sample", "sampling"),
+    *("read", "scored_draws", "standalone", "with_element", "predictive_of_prior"),
     *("adjusted", "adjustment", "store", "point", "parameters", "paths"),
     *("competence", "dist", "facts", "file_contents", "from_json", "of_folder", "parts", "sampled", "size", "to_json"),
     *("require_oos_state", "summary_row", "warn_if_at_prior", "warn_if_unconverged"),
-    *("adopts", "changes_in", "detected", "tables", "moments", "prior_model"),
+    *("fit_of_draws", "sampled_fit", "changes_in", "detected", "tables", "moments", "prior_model"),
     *("prior_moments", "basis", "block", "check", "coefficients", "follow", "has_memory", "is_built_in", "key"),
     *("predictors", "sources", "steps", "take", "pools", "ceilings"),
     *("uses_stock", "units_per_count", "differs_by", "takes_paper", "prefers_binomial"),
@@ -61,8 +61,7 @@ _PARTS = {
     "ShelfModel",
     "ShelfPosterior",
     "ShelfResults",
-    "Scoring",
-    "Ordering",
+    "ShelfOperations",
     "Answering",
 }  # bases that only spread a class over files
 

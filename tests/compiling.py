@@ -7,7 +7,7 @@ import pytensor
 from llvmlite.binding import ExecutionEngine
 from numba.core.registry import cpu_target
 
-from shelfwise.kernels import linking
+from tests import linking
 
 
 def _find_module(engine, pointer):
@@ -21,6 +21,7 @@ def _find_module(engine, pointer):
 
 def keep_compiling_quick():
     ExecutionEngine._find_module_ptr = _find_module
-    cpu_target.target_context.codegen()._library_class = linking._Library  # also where PyMC itself compiles
+    if linking.IS_SUPPORTED:
+        cpu_target.target_context.codegen()._library_class = linking.Library
     pytensor.config.traceback__limit = 0  # or every variable of every graph records where it was made
     gc.set_threshold(50_000, 20, 20)  # Numba and PyTensor make millions of small objects that stay alive

@@ -6,14 +6,11 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numba
-import numpy as np
 import pytest
 from filelock import FileLock
 
 import shelfwise as sw
 from shelfwise import caches
-from shelfwise.kernels import linking
 
 CALLEE = "from shelfwise.kernels.jit import kernel\n@kernel\ndef factor():\n    return {}\n"
 CALLER = """
@@ -86,13 +83,3 @@ def test_a_spare_folder_that_others_can_write_in_is_not_used(tmp_path, monkeypat
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     (usual := caches._spare_folder.__wrapped__()).chmod(0o777)
     assert caches._spare_folder.__wrapped__() != usual
-
-
-def test_only_the_outermost_function_becomes_machine_code_and_it_is_right():
-    """This fails if Numba has dropped a private name that `kernels/linking.py` uses."""
-    inner = numba.njit(no_cpython_wrapper=True)(lambda x: np.sort(x)[1:].sum())
-    outer = numba.njit(lambda x: (inner(x), x[::-1].copy()))
-    with linking.outermost_only():
-        total, reversed_ = outer(np.array([3.0, 1.0, 2.0]))
-    assert linking.IS_SUPPORTED and total == 5 and reversed_.tolist() == [2, 1, 3]
-    assert ["define " in x.inspect_llvm(x.signatures[0]) for x in (inner, outer)] == [False, True]

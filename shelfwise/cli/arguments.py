@@ -173,7 +173,7 @@ def build_parser() -> argparse.ArgumentParser:
     demo.add_argument(
         "--out", type=_path, default=Path("shelfwise-demo"), metavar="DIR", help="default: shelfwise-demo"
     )
-    _add_method(demo)
+    _add_method(demo, None)
     demo.set_defaults(module="demo")
 
     detect = command("detect", "fit every product, and write probabilities, alerts and a report")

@@ -15,14 +15,14 @@ from shelfwise.inference.sampling import resolve_cores
 from shelfwise.kernels.jit import kernel_cache
 
 
-def _compile_ahead(method: str) -> None:
+def _compile_ahead() -> None:
     """What the demo needs once it has simulated, by a fit of a few days whose result is of no use."""
     from shelfwise.retail.api import ShelfHMM
 
     days = pd.date_range("2024-01-01", periods=14)
-    sales = pd.DataFrame({"date": days, "tickets": 1 + np.arange(14) % 3, "store_tickets": 100})
+    sales = pd.DataFrame({"date": days, "units": 1 + np.arange(14) % 3})
     with recorded_warnings():
-        (fit,) = ShelfHMM().fit_each(sales, method=method, draws=4, tune=1, seed=0, cores=1, progress=False).values()
+        (fit,) = ShelfHMM().fit_each(sales, method="fast", draws=4, seed=0, cores=1, progress=False).values()
         fit.demand_draws(draws=1, seed=0)
 
 
@@ -30,27 +30,22 @@ def demo(arguments: Namespace) -> int:
     require_folder(arguments.out)
     with process_pool(1) as pool:
         if resolve_cores(None) > 1 and not any(kernel_cache().glob("*.done")):
-            pool.submit(_compile_ahead, arguments.method)
+            pool.submit(_compile_ahead)
         return _simulate_and_detect(arguments)
 
 
 def _simulate_and_detect(arguments: Namespace) -> int:
     from shelfwise.retail.api import ShelfHMM
 
-    simulated = ShelfHMM().simulate(stores=8, periods=180, products=4, mean_sales=6, seed=arguments.seed)
+    simulated = ShelfHMM(drift=True).simulate(stores=10, periods=120, products=6, mean_sales=6, seed=arguments.seed)
     sales, found = arguments.out / "simulated_sales.csv", arguments.out / "simulated_inspections.csv"
     last_fitted = simulated.sales.rows["date"].max() - pd.Timedelta(days=28)
-    write_csv(sales, simulated.sales.rows.assign(units=lambda rows: rows["tickets"]))  # each customer buys one
+    write_csv(sales, simulated.sales.rows)
     write_csv(found, simulated.inspections(seed=arguments.seed).after(last_fitted).rows)
-    print("Simulated 4 products in 8 stores over 180 days, with inspections in the last 28.")
-    options = {
-        "out": arguments.out,
-        "inspections": found,
-        "train-until": last_fitted.date(),
-        "method": arguments.method,
-        "seed": arguments.seed,
-        **({"cores": 1} if arguments.method == "fast" else {}),  # a worker would take longer to start than to fit
-    }
+    print("Simulated 6 products in 10 stores over 120 days, with inspections in the last 28.")
+    options = {"out": arguments.out, "inspections": found, "train-until": last_fitted.date(), "seed": arguments.seed}
+    if arguments.method is not None:
+        options["method"] = arguments.method
     return detect(
         build_parser().parse_args(["detect", *(f"--{key}={x}" for key, x in options.items()), "--", str(sales)])
     )

@@ -202,11 +202,11 @@ def _folder_of(fits: Path) -> Path:
     if not fits.is_file():
         return fits
     from shelfwise.retail.loading import load
-    from shelfwise.retail.nightly.calls import Scoring
+    from shelfwise.retail.operations import ShelfOperations
 
     folder, digest = fits.with_name(f"{fits.name}.scoring"), hashlib.sha256(fits.read_bytes()).hexdigest().encode()
     if not (origin := folder / "origin.sha256").is_file() or origin.read_bytes() != digest:
-        if not isinstance(loaded := load(fits), Scoring):
+        if not isinstance(loaded := load(fits), ShelfOperations):
             raise InputError(f"{fits}: this is no fit of the shelf model. Give the 'fits' folder of detect.")
         loaded.to_folder(folder)
         write_bytes(origin, digest)

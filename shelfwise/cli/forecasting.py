@@ -7,7 +7,7 @@ from shelfwise.cli.inputs import model_and_sampling, read_beside_sales, running,
 from shelfwise.cli.messages import INCOMPLETE, LOWER_BOUND, say
 from shelfwise.data.output import write_csv
 from shelfwise.data.readers.inspections import read_inspections
-from shelfwise.retail.orders.calls import order_tonight
+from shelfwise.retail.orders.all_shelves import order_tonight
 from shelfwise.retail.orders.policy import SETTINGS
 
 
@@ -38,7 +38,7 @@ def order(arguments: Namespace) -> int:
         print(f"{replay}\nWritten to {path}")
         return 0
     given = {"counted": arguments.counted, "future": arguments.future, "sales": None}
-    table, absent = order_tonight(fits, arguments.stock, settings, **given, **running(arguments))
+    table, absent = order_tonight(fits.store, fits.folder, arguments.stock, settings, **given, **running(arguments))
     rounded = table.round({"demand": 1, "lost": 2, "fill_rate": 3, "left": 1, "waste": 2, "cost": 2, "on_hand": 1})
     write_csv(path := arguments.out / "orders.csv", rounded, "%Y-%m-%d")
     sums = table[["order", "demand", "lost", "waste", "cost"]].sum(min_count=1)

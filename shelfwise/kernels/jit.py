@@ -14,7 +14,6 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import register_jitable
 
 from shelfwise.caches import cache_folder
-from shelfwise.kernels.linking import outermost_only
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -84,7 +83,7 @@ def compiling(name: str, variant: str) -> Iterator[None]:
     """The first process to need this compiles it, and others wait to read its cache. After that, none waits."""
     done = kernel_cache() / f"{name}-{hashlib.sha256(variant.encode()).hexdigest()[:16]}.done"
     # Numba's own lock first, as when one kernel compiles another, or two threads could each hold what the other needs.
-    with outermost_only():
+    with global_compiler_lock:
         if done.exists():
             yield
             return

@@ -30,7 +30,7 @@ from shelfwise.models.shelf_hmm.states.filters import AlertRule
 from shelfwise.retail.fit import ShelfFit
 from shelfwise.retail.forecasting import forecast_fits, later_sales
 from shelfwise.retail.idata import joint_idata
-from shelfwise.retail.orders.calls import Ordering
+from shelfwise.retail.operations import ShelfOperations
 from shelfwise.retail.saved_calibration import CalibrationFit
 from shelfwise.retail.store.folder import ShelfFolder
 from shelfwise.retail.store.parts import FitsInMemory, FitStore, contents_of, restore_parts
@@ -84,7 +84,7 @@ def _over_stores(method: Callable[..., pd.DataFrame], example: str = "") -> Call
     return _like(method, table, example)
 
 
-class ShelfFits(Mapping[str, ShelfFit], Ordering):
+class ShelfFits(Mapping[str, ShelfFit], ShelfOperations):
     """A `ShelfFit` by product name, with the same tables stacked.
 
     Attributes:

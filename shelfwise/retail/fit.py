@@ -12,11 +12,11 @@ from shelfwise.inference.sampling import require_whole, resolve_seed
 from shelfwise.models.shelf_hmm.forecast import forecasts
 from shelfwise.models.shelf_hmm.results import ShelfResults
 from shelfwise.retail.forecasting import forecast_fits
-from shelfwise.retail.orders.calls import Ordering
+from shelfwise.retail.operations import ShelfOperations
 from shelfwise.retail.store.parts import FitsInMemory, FitStore
 
 
-class ShelfFit(ShelfResults, Ordering):
+class ShelfFit(ShelfResults, ShelfOperations):
     """The posterior for one product in all its stores.
 
     Methods that take `sales` report on the fitting periods without it. With it they report on its rows,

@@ -23,10 +23,11 @@ def test_help_and_import_load_nothing_heavy():
 
 
 def test_the_demo_does_the_main_job(shelfwise):
-    assert "binomial on tickets; NUTS" in shelfwise("demo --out out").out
+    assert "negative binomial on units; fast" in shelfwise("demo --out out").out
     found = pd.read_csv("out/probabilities.csv")
     assert (
-        list(found) == ["date", "store", "product", "p_oos", "alert", "status", "to_save"] and len(found) == 4 * 8 * 180
+        list(found) == ["date", "store", "product", "p_oos", "alert", "status", "to_save"]
+        and len(found) == 6 * 10 * 120
     )
     assert len(pd.read_csv("out/alerts.csv")) == found["alert"].sum()
     checked = found.merge(pd.read_csv("out/simulated_inspections.csv"))

@@ -45,8 +45,8 @@ def test_the_demos_sales_run_through_every_command(shelfwise):
     given = "demo/simulated_sales.csv --probabilities demo/probabilities.csv --method fast --quiet"
     assert "worth a visit" in shelfwise(f"audit {given} --out round --cost 1 --margin 1").out
     printed = shelfwise(f"reorder {given} --out plan --target 0.9 --lead-time 1")
-    assert "Set 32 of 32 policies" in printed.out and not printed.err
-    assert "32 series" in shelfwise("forecast demo/fits --periods 7 --out plan").out
+    assert "Set 60 of 60 policies" in printed.out and not printed.err
+    assert "60 series" in shelfwise("forecast demo/fits --periods 7 --out plan").out
 
 
 def test_the_cores_change_no_forecast_or_order(shelfwise, chain, monkeypatch):

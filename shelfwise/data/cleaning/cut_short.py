@@ -49,7 +49,7 @@ def last_day_beside_usual(rows: pd.DataFrame, calendar: Calendar, day: int) -> p
     # What did not sell a week ago may not be offered on this weekday, so its absence shows nothing.
     week_ago = before[before["day"] == day - _DAYS]
     sold_then = found.merge(week_ago, how="left")["sold"] > 0
-    was_silent = found["store"].isin(week_ago["store"]) & ~sold_then
+    was_silent = found["store"].isin(week_ago["store"].unique()) & ~sold_then
     found["p_zero"] = np.maximum(found["p_zero"], np.where(was_silent, 1.0, _LEAST_ZERO))
     return found.merge(days[days["day"] == day], how="left")[[*_SERIES, "p_zero", "usual", "sold"]]
 

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.cleaning.cut_short import last_day_beside_usual
+from shelfwise.data.readers.amounts import PerSeries, per_series
 from shelfwise.data.readers.joining import with_cut_stores
 from shelfwise.data.tables import Sales, with_text_keys
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, stacked
-from shelfwise.models.shelf_hmm.states.today import with_prices
+from shelfwise.models.shelf_hmm.states.today import current, todays_list, unit_values, with_prices
 from shelfwise.retail.store.folder import ShelfFolder
 
 UNREPORTED = ("missing_store", "incomplete_store")  # the events
@@ -34,3 +35,19 @@ def last_known(folder: ShelfFolder, shelves: pd.DataFrame, rule: AlertRule) -> l
             detections = with_text_keys(detections[detections["status"] != "closed"]).sort_values("date")
             found.append(detections.drop_duplicates(["store", "product"], keep="last"))
     return found
+
+
+def shelves_to_check(
+    folder: ShelfFolder, detections: pd.DataFrame, events: pd.DataFrame, rule: AlertRule, margin: PerSeries | None
+) -> pd.DataFrame:
+    """List those with an alert at the end of a night, or when their store last reported."""
+    rows = current(detections, detections["date"].max())
+    unreported = events[events["event"].isin(UNREPORTED)]
+    if len(unreported):
+        earlier = last_known(folder.current(), unreported, rule)
+        rows = stacked([*earlier, rows]).drop_duplicates(["store", "product"], keep="last")
+    rows = rows.query("alert")
+    if margin is not None and len(rows):
+        like = folder.reading_options.get("like", {})
+        rows = rows.assign(margin=per_series(rows[["store", "product"]], "margin", margin, like=like))
+    return todays_list(rows.assign(unit_value=unit_values(rows)[0]), folder.calendar.trading_days)

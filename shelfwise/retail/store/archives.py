@@ -12,7 +12,7 @@ import pyarrow as pa
 
 _PACKED = "packed"  # the member that lists the compressed arrays, with their types and shapes
 _LEAST_PACKED_BYTES = 4096
-_MOST_BYTES = 2**28  # that a file may expand to, beyond its own size. It is written at about 2**24.
+_MOST_BYTES = 2**29  # that a file may expand to, beyond its own size. It is written at about 2**26.
 
 
 def write_archive(file: IO[bytes], arrays: Mapping[str, Any]) -> None:

@@ -16,17 +16,18 @@ from shelfwise.core import fit_file, registry
 from shelfwise.core.fit import Fit
 from shelfwise.data.activity import NO_ACTIVITY
 from shelfwise.data.calendar import Calendar
+from shelfwise.data.errors import InputError
 from shelfwise.data.output import write_bytes
 from shelfwise.data.tables import COUNTS, KEYS
 from shelfwise.models.shelf_hmm.chain_level import ChainLevel
 from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods
 from shelfwise.retail.doubts import last_before_jump
 from shelfwise.retail.store import migrations, saved_filters
-from shelfwise.retail.store.files import FolderFiles
+from shelfwise.retail.store.files import FolderFiles, sole_use
 from shelfwise.retail.store.parts import FitStore, Part, contents_of, products_of, restore_parts, summary_of
 from shelfwise.retail.store.pooled import PooledFits
 
-_FILE_BYTES = 2**24
+_FILE_BYTES = 2**26  # of a file's filters in memory. Smaller files spend more of the night in pandas.
 
 
 class ShelfFolder(FolderFiles, FitStore):
@@ -205,6 +206,26 @@ class FolderInMemory(ShelfFolder):
 
     def write_index(self) -> None:
         self.arrays = {name: self.arrays[name] for name in (*self.index["blocks"], *self.earlier_blocks)}
+
+
+def write_folder(fits: FitStore, path: Path) -> None:
+    """Write fits that were made in memory, with their filters at the end of their fitted sales."""
+    for part in fits.parts():
+        if not isinstance(part, PooledFits) and part.data.changes == "given likelihood":
+            raise InputError(
+                f"A folder cannot hold the pm.Model of {part.name}. Unless it has a variable by date, call score "
+                "on this fit itself, or make the change in the define of a subclass."
+            )
+    folder = ShelfFolder.new(path, fits.like.calendar)
+    folder.path.mkdir(parents=True, exist_ok=True)
+    with sole_use(folder.path):
+        folder.start_filters(fits)
+        for part in fits.parts():
+            folder.keep_part(part)
+        folder.index["products"] = dict(sorted(folder.summaries.items()))
+        folder.keep_calibration(fits.calibration())
+        folder.keep_chain(fits.chain())
+        folder.commit()
 
 
 def anchor_before(last_date: pd.Timestamp, calendar: Calendar) -> int:

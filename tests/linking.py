@@ -1,18 +1,14 @@
-"""Spare Numba the machine code of functions that only compiled code calls. This is all that uses its private names.
+"""Spare Numba the machine code of functions that only compiled code calls.
 
 Numba optimises each function together with all that it calls, and turns the whole into machine code. A caller then
 does so again, with its own copy. Only the outermost copy ever runs, so most of that work, which is over half of
 compiling, is lost.
 """
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import llvmlite.binding as llvm
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
 
 _NEEDED = ("_finalize_final_module", "_get_module_for_linking", "_optimize_final_module", "_optimize_functions")
 IS_SUPPORTED = all(hasattr(JITCodeLibrary, name) for name in _NEEDED) and hasattr(llvm, "ModulePassManager")
@@ -23,7 +19,7 @@ _ENVIRONMENT = "_ZN08NumbaEnv"
 _ADDRESSES = (".numba.unresolved$", "numba.dynamic.globals")
 
 
-class _Library(JITCodeLibrary):
+class Library(JITCodeLibrary):
     _is_inner = False
     _harmless: tuple[str, ...] = (_FUNCTION, _RAISES)
 
@@ -61,16 +57,3 @@ class _Library(JITCodeLibrary):
             self._final_module = llvm.parse_assembly("\n".join(slots))
             self._final_module.triple, self._final_module.data_layout = whole.triple, whole.data_layout
         super()._finalize_final_module()
-
-
-@contextmanager
-def outermost_only() -> Iterator[None]:
-    """Compile so, within this block. With a Numba that has changed, compile as it does."""
-    with global_compiler_lock:
-        codegen = cpu_target.target_context.codegen()
-        theirs = codegen._library_class
-        codegen._library_class = _Library if IS_SUPPORTED else theirs
-        try:
-            yield
-        finally:
-            codegen._library_class = theirs
