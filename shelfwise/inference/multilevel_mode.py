@@ -19,6 +19,7 @@ _MOST_ROUNDS, _CLIMBING_STEPS, _SD_STEPS = 40, 12, 4
 _PROBES = 64  # random vectors, from which the posterior variances of many offsets are estimated
 # Gains in log density, for each location. A draw from the posterior lies 0.5 below the mode.
 _SETTLED, _NEEDS_NEW_CURVATURE = 0.002, 0.2
+_LARGE_CHANGE = 0.4  # of a log sd in one round
 LONGEST_STEP = 1.5  # of any location, in a step that trusts the curvature alone
 
 
@@ -93,17 +94,20 @@ def find_mode(posterior: Multilevel, start: np.ndarray, progress: bool = False) 
     point, locations = start.copy(), posterior.locations
     count, gain = locations.stop, np.inf
     last_change, trust = np.zeros(1), np.ones(1)
-    expanded_at = posterior.theta(point)  # a curvature from far away can be flat where the data now speak
     for round_number in tracked(range(_MOST_ROUNDS), _MOST_ROUNDS, "Rounds to the mode, at most", progress):
         is_rough = round_number == 0  # far from the mode, the true curvature is not worth a pass for each parameter
-        theta = posterior.theta(point)
-        has_moved = (np.abs(theta - expanded_at).mean(axis=0) > posterior.scale).any()
+        is_due = gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == 1
         if is_rough:
-            curvature = posterior.likelihood.rough_curvature(theta)
-        elif has_moved or gain > _NEEDS_NEW_CURVATURE * count or round_number % 4 == 1:
-            curvature, expanded_at = posterior.quadratic(point).curvature, theta
+            curvature = posterior.likelihood.rough_curvature(posterior.theta(point))
+        elif is_due:
+            curvature = posterior.quadratic(point).curvature
         information = information_in(posterior.loadings, curvature)
         change, log_sd_spread = _change_of_sds(posterior, point, information, 0 if is_rough else _SD_STEPS)
+        if not is_due and np.any(np.abs(change) > _LARGE_CHANGE):
+            # An old curvature can be flat where the data now speak, and an sd would then grow without end.
+            curvature = posterior.quadratic(point).curvature
+            information = information_in(posterior.loadings, curvature)
+            change, log_sd_spread = _change_of_sds(posterior, point, information, _SD_STEPS)
         trust = np.where(change * last_change < 0, trust / 2, trust)  # or an sd could swing to and fro for ever
         point[posterior.log_sds] += trust * change
         last_change = change

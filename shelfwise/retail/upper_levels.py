@@ -17,7 +17,7 @@ from shelfwise.models.shelf_hmm.retailer import Product
 from shelfwise.models.shelf_hmm.settings import ShelfSettings
 
 # The fast method learns them from a sample of the products, of about so many periods or series at most.
-_MOST_CELLS, _MOST_SERIES = 150_000, 1500
+_MOST_CELLS, _MOST_SERIES = 80_000, 1500
 _FEWEST_PRODUCTS = 8  # so that no one product speaks for the retailer
 _BLOCK_CELLS = 200_000  # so that a block's arrays take about 0.2 GB
 

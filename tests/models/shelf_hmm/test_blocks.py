@@ -147,3 +147,11 @@ def test_a_product_with_rare_and_lumpy_sales_is_forecast_at_its_mean():
     rows["units"] = rng.geometric(1 / 6, len(rows)) * (rng.random(len(rows)) < 0.15)
     fit = sw.ShelfHMM().fit(rows, **FAST)
     assert fit.forecast(28, seed=0)["sales_mean"].mean() == pytest.approx(0.9, rel=0.25)
+
+
+def test_the_sds_between_products_stay_sound_when_the_first_round_overshoots():
+    """On these sales that round turns the noise off, so the first curvature is flat in it."""
+    sales = sw.ShelfHMM(drift=True).simulate(periods=91, products=100, seed=0).sales.until("2024-03-30")
+    fits = sw.ShelfHMM().fit(sales, **FAST)
+    assert fits.converged
+    assert fits.chain.summary()["product_sd"].max() < 1
