@@ -78,15 +78,18 @@ class Mode:
 
     def log_density(self, standard: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the posterior in the standard values, where NUTS moves most easily."""
-        posterior = self.posterior
         point, log_jacobian = self.from_standard(standard)
-        value, gradient = posterior.log_density(point)
+        value, gradient = self.posterior.log_density(point)
+        return value + log_jacobian, self.pull_back(point, gradient)
 
+    def pull_back(self, point: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Turn a `gradient` at this point into that in the standard values, with the Jacobian's. It is overwritten."""
+        posterior = self.posterior
         offsets, log_sds = posterior.offsets, posterior.log_sds
         gradient[log_sds] += posterior.by_sd(self._stretch * (gradient[offsets] * point[offsets] + 1))
         gradient[offsets] *= np.exp(self._stretch * (point - self.point)[log_sds][posterior.sd_of])
         by_locations = self.whitening.pull_back(gradient[posterior.locations])
-        return value + log_jacobian, np.concatenate([by_locations, gradient[log_sds] * self.log_sd_spread])
+        return np.concatenate([by_locations, gradient[log_sds] * self.log_sd_spread])
 
 
 def find_mode(posterior: Multilevel, start: np.ndarray, progress: bool = False) -> Mode:

@@ -69,6 +69,21 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_results(expected):
     pd.testing.assert_frame_equal(fits.detect(), sw.load("local/fits").detect())
 
 
+def test_pooled_blocks_give_the_same_results_on_one_core_on_two_and_on_a_cluster(monkeypatch):
+    from distributed import Client, LocalCluster
+
+    monkeypatch.setattr("shelfwise.retail.upper_levels._BLOCK_CELLS", 400)
+    monkeypatch.setattr("shelfwise.retail.upper_levels._MOST_CELLS", 1500)
+    sales = sw.ShelfHMM(drift=True).simulate(stores=3, periods=60, products=12, seed=0).sales
+    fit = partial(sw.ShelfHMM().fit, sales, method="fast", seed=0, progress=False)
+    alone = fit(cores=1)
+    assert len(list(alone.store.parts())) == 6 and alone.chain.products < 12
+    pd.testing.assert_frame_equal(fit(cores=2).detect(), alone.detect())
+    settings = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**settings) as cluster, Client(cluster) as client:
+        pd.testing.assert_frame_equal(fit(client=client).detect(), alone.detect())
+
+
 @pytest.fixture
 def scheduler(tmp_path):
     """A scheduler's own process on loopback, its address, and a way to add a worker's."""

@@ -16,7 +16,7 @@ from shelfwise.data.tables import end_of
 from shelfwise.inference.convergence import of_approximation
 from shelfwise.inference.draws import labelled
 from shelfwise.inference.laplace import MANY_STEPS, approximate
-from shelfwise.inference.sampling import Density, Sampling, seed_for
+from shelfwise.inference.sampling import Density, Sampling, sample_nuts, seed_for
 from shelfwise.models.shelf_hmm.data import ShelfData
 from shelfwise.models.shelf_hmm.forecast.paths import replicates
 from shelfwise.models.shelf_hmm.model import retailer_model
@@ -148,11 +148,16 @@ class ShelfModel(ShelfSettings[ShelfData, ShelfResults]):
         seed = seed_for(seed, data.sales.products[0])
         if data.is_moving and data.changes == "nothing":
             return cast(Sample, data.density.sample(sampling, seed, cores, progress))
-        if sampling.method != "fast":
+        if sampling.method != "fast" and data.changes == "nothing":
             drawn = super().sample(data, sampling, seed, cores, progress)
-            return (
-                drawn._replace(posterior=rounded(drawn.posterior, data.layout)) if data.changes == "nothing" else drawn
+            return drawn._replace(posterior=rounded(drawn.posterior, data.layout))
+        if sampling.method != "fast":
+            from shelfwise.models.shelf_hmm.sampling.coordinates import for_sampling_changed
+
+            draws, statistics = sample_nuts(
+                for_sampling_changed(data), sampling, seed=seed, cores=cores, progress=progress
             )
+            return Sample(labelled(draws, sampling.chains, *self.labels(data)), statistics)
         if data.changes != "nothing":
             raise InputError(
                 f"method='fast' knows only models made of terms, and {type(self).__name__}.define changes the "

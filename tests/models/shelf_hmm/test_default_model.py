@@ -217,3 +217,17 @@ def test_a_subclass_keeps_the_default_model_unless_it_changes_the_likelihood():
     with pm.Model(coords=sw.ShelfHMM().build(rows).coords) as mine:
         sw.ShelfHMM().build(rows, demand=pm.Normal("steps", 0, 0.05, dims="date").cumsum())
     assert mine.coords["state"] == ("out_of_stock", "low", "high")
+
+
+def test_a_subclass_with_a_tight_potential_is_sampled_in_few_steps():
+    class KnownPriceEffect(sw.ShelfHMM):
+        def define(self, data):
+            with super().define(data) as model:
+                pm.Potential("experiment", pm.logp(pm.Normal.dist(-0.3, 0.001), model["effect"][0]))
+            return model
+
+    sales = sw.ShelfHMM(drift=True).simulate(stores=3, periods=50, seed=0).sales
+    fit = KnownPriceEffect().fit(sales, seed=0, progress=False)
+    effect = fit.draws()["effect"][:, 0]
+    assert effect.mean() == pytest.approx(-0.3, abs=2e-4) and effect.std() == pytest.approx(0.001, rel=0.1)
+    assert fit.converged and fit.sample_stats["n_steps"].mean() < 32

@@ -4,10 +4,12 @@
 """
 
 from collections.abc import Mapping
+from typing import cast
 
 import numpy as np
 import pymc as pm
 
+from shelfwise.inference.changed import AroundMode, loosened
 from shelfwise.inference.compiled import Posterior
 from shelfwise.inference.pooled_mode import condition
 from shelfwise.inference.sampling import Density
@@ -31,6 +33,18 @@ def of_changed_model(model: pm.Model, data: ShelfData) -> Density:
         return Posterior(model)
     model.rvs_to_transforms[model["store_parameters"]] = None  # the coordinates take its place
     return coordinates(Posterior(model), data)
+
+
+def for_sampling_changed(data: ShelfData) -> Density:
+    """Give the density of a subclass's model, in the unchanged one's coordinates if it has kept the parameters."""
+    density = data.density
+    if not data.is_moving:
+        return density if isinstance(density, Posterior) else loosened(density)
+    places = data.hierarchy.places
+    if any(name not in density.positions or density.positions[name].size != x.size for name, x in places.items()):
+        return cast(Density, density)
+    at = np.hstack([density.positions[name].ravel() for name in data.hierarchy.dims])
+    return loosened(AroundMode(density, data.as_retailer().mode(1, progress=False), at))
 
 
 class RidgeCoordinates(WhitenedGroups):
