@@ -222,7 +222,9 @@ def build_parser() -> argparse.ArgumentParser:
     check = command("check", "show how a file is understood")
     check.add_argument("file", type=_path, metavar="FILE")
     check.add_argument("--print", action="store_true", help="write only the cleaned table, as CSV")
-    check.add_argument("--kind", choices=["sales", "inspections", "audits"], help="default: told from the columns")
+    check.add_argument(
+        "--kind", choices=["sales", "inspections", "audits", "stock"], help="default: told from the columns"
+    )
     _add_reading(check)
     _add_audit(command("audit", "list the shelves worth a visit today, best first"))
     _add_reorder(command("reorder", "set each series' reorder point to meet a fill rate"))
@@ -259,15 +261,20 @@ def _add_amount(command: argparse.ArgumentParser, name: str, what: str, **option
 
 
 def _add_order(command: argparse.ArgumentParser) -> None:
-    columns = "with store, product, on_hand, and due_1, due_2, ... for what arrives in each coming period"
+    columns = (
+        "with store, product, on_hand, and any deliveries, packs and so on; `check --kind stock` shows how it is read"
+    )
     command.add_argument("--stock", type=_path, required=True, metavar="FILE", help=columns)
     command.add_argument("--counted", action="store_true", help="on_hand is certain, and no figure of a stock book")
-    _add_amount(command, "lead-time", "whole periods before an order arrives; days, for hourly fits", required=True)
+    _add_amount(command, "lead-time", "whole periods before an order arrives; days, for hourly fits")
     _add_amount(command, "review", "periods from this order to the next (default: 1)")
     _add_amount(command, "target", "the fill rate to meet, such as 0.95")
     _add_amount(command, "holding", "in place of a target, the cost of a unit left after a period")
     _add_amount(command, "shortage", "with --holding, the cost of a unit of demand that is not met")
     _add_amount(command, "pack", "orders are a multiple of this (default: 1)")
+    _add_amount(command, "minimum", "the fewest units that can be ordered at all (default: 0)")
+    for name, meaning in (("order", "on whose nights orders are placed"), ("delivery", "on which they can arrive")):
+        command.add_argument(f"--{name}-days", metavar="DAYS|FILE", help=f"the weekdays {meaning}, as in Mon,Thu")
     _add_amount(command, "shelf-life", "periods in which a unit can be sold (default: it keeps)")
     _add_amount(command, "waste", "the cost of a unit that expires (default: 0)")
     given = command.add_mutually_exclusive_group()

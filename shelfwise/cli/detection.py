@@ -17,6 +17,7 @@ from shelfwise.cli.arguments import reading_options
 from shelfwise.cli.inputs import model_and_sampling, read_beside_sales, require_folder, say_assumptions
 from shelfwise.cli.messages import INCOMPLETE, LOWER_BOUND, as_flags, say
 from shelfwise.data.activity import silent_on_last_day, stale_in_words, stale_stores
+from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
 from shelfwise.data.output import print_csv, rounded, write_bytes, write_csv
 from shelfwise.data.tables import Inspections, end_of
@@ -31,7 +32,12 @@ _ROWS_PER_BATCH = 100_000
 
 def check(arguments: Namespace) -> int:
     from shelfwise.data.readers.any_table import describe, read_any
+    from shelfwise.data.readers.stock import read_stock
 
+    if arguments.kind == "stock":
+        options = reading_options(arguments)
+        print(read_stock(arguments.file, options, Calendar(options.get("period") or "day")).describe())
+        return 0
     table = read_any(arguments.file, arguments.kind, **reading_options(arguments))
     if arguments.print:
         say_assumptions(table.reading)

@@ -38,7 +38,10 @@ def order(arguments: Namespace) -> int:
         print(f"{replay}\nWritten to {path}")
         return 0
     given = {"counted": arguments.counted, "future": arguments.future, "sales": None}
-    table, absent = order_tonight(fits.store, fits.folder, arguments.stock, settings, **given, **running(arguments))
+    table, absent, stock = order_tonight(
+        fits.store, fits.folder, arguments.stock, settings, **given, **running(arguments)
+    )
+    print(stock.describe())
     rounded = table.round({"demand": 1, "lost": 2, "fill_rate": 3, "left": 1, "waste": 2, "cost": 2, "on_hand": 1})
     write_csv(path := arguments.out / "orders.csv", rounded, "%Y-%m-%d")
     sums = table[["order", "demand", "lost", "waste", "cost"]].sum(min_count=1)

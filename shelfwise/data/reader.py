@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,7 +28,7 @@ from shelfwise.data.parsing.measures import PACKED, column_of_units, sizes_of_ro
 from shelfwise.data.parsing.orders import tidy_orders
 from shelfwise.data.parsing.period_names import with_year
 from shelfwise.data.parsing.roles import complete_roles, unusual_stock, without_blank_products
-from shelfwise.data.parsing.synonyms import SYNONYMS
+from shelfwise.data.parsing.synonyms import NAMED_COLUMNS, SYNONYMS
 from shelfwise.data.parsing.wide import FLAGS, melt, product_columns
 from shelfwise.data.raw import UNCALCULATED, Column, Log, Raw
 from shelfwise.data.zones import NO_CHANGES, is_busy_at_night, to_shop_time, zone_of
@@ -80,8 +81,16 @@ class Parsed:
 
 def parse(source: Source, options: ReadOptions, *, of_sales: bool = False) -> Parsed:
     """With `of_sales`, a table that has no usual column of counts is searched for one."""
+    return parse_raw(open_table(source, options), options, of_sales=of_sales)
+
+
+def open_table(source: Source, options: ReadOptions) -> Raw:
     raw = open_raw(source, options)
     settle_header(raw, options)
+    return raw
+
+
+def parse_raw(raw: Raw, options: ReadOptions, *, of_sales: bool = False) -> Parsed:
     log, headings = raw.log, [column.name for column in raw.columns]
     options = _with_headings_like(options, headings)
     log.conventions |= options.conventions
@@ -111,7 +120,8 @@ def parse(source: Source, options: ReadOptions, *, of_sales: bool = False) -> Pa
     log.conventions["columns"] = {x: log.columns[x] for x in ("store", "product", *options.columns) if x in named}
     log.count("columns without a name left out", sum(not column.name for column in others))
     names = dict(zip(headings, column_names(headings), strict=True))
-    extras = {_free_name(names[column.name]): column for column in others if column.name}
+    renamed = {role: named.pop(role) for role in NAMED_COLUMNS if role in named}
+    extras = {_free_name(names[column.name], renamed): column for column in others if column.name} | renamed
     log.columns.update({name: column.name for name, column in extras.items()})
     keys: dict[str, Any] = {
         role: parse_identifiers(raw, named[role], role) for role in ("store", "product", "ticket") if role in named
@@ -184,9 +194,9 @@ def _dates(
     return dates, changes, stamps.period
 
 
-def _free_name(name: str) -> str:
+def _free_name(name: str, taken: Collection[str]) -> str:
     """A column that lost a role to another must not come back under that role's name."""
-    return f"{name}_in_file" if name in SYNONYMS or name.startswith("_") else name
+    return f"{name}_in_file" if name in SYNONYMS or name in taken or name.startswith("_") else name
 
 
 def _typed(

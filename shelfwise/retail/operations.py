@@ -7,7 +7,7 @@ import pandas as pd
 from shelfwise.data.errors import InputError
 from shelfwise.data.files.sources import Source
 from shelfwise.data.output import PathLike, as_path
-from shelfwise.data.readers.amounts import PerSeries
+from shelfwise.data.readers.amounts import PerSeries, Weekdays
 from shelfwise.data.readers.future import FutureSource
 from shelfwise.data.readers.joining import read_later
 from shelfwise.data.readers.sales import SalesSource
@@ -124,12 +124,15 @@ class ShelfOperations:
         self,
         stock: Source,
         *,
-        lead_time: PerSeries,
+        lead_time: PerSeries | None = None,
         review: PerSeries = 1,
         holding: PerSeries | None = None,
         shortage: PerSeries | None = None,
         target: PerSeries | None = None,
         pack: PerSeries = 1,
+        minimum: PerSeries = 0,
+        order_days: Weekdays | None = None,
+        delivery_days: Weekdays | None = None,
         shelf_life: PerSeries | None = None,
         waste: PerSeries = 0,
         counted: bool = False,
@@ -146,14 +149,17 @@ class ShelfOperations:
 
         Args:
             stock: A table or a file with `store`, `product`, `on_hand`, and `due_1`, `due_2`, ... for what arrives at
-                the start of each coming period. `expiring_1`, ... say how much of `on_hand` expires at its end.
-                An earlier `date` is rolled forward. `listed` confirms a product that has stopped selling, or drops it.
+                the start of each coming period. It may also have dated deliveries, `reserved`, `expires`, `listed`,
+                `date`, and each shelf's own `pack`, `minimum`, `lead_time` and weekdays. `docs/orders.md` has them all.
             lead_time: How many whole periods pass before the order arrives. With 0 it is there tomorrow morning.
-            review: How many periods there are from this order to the next.
+            review: How many periods there are from this order to the next, at least.
             holding: What a unit costs that is left at the end of a period. It is charged until it sells or expires.
             shortage: What a unit of demand costs that is not met.
             target: The fill rate to meet. With it, the costs are only reported.
             pack: An order is a multiple of this.
+            minimum: The fewest units that can be ordered at all.
+            order_days: The weekdays on whose nights an order can be placed, as in "Sun,Wed". By default all.
+            delivery_days: The weekdays on which one can arrive. It also waits while the store is closed.
             shelf_life: In how many periods a unit can be sold, counting that of its arrival. By default it keeps.
             waste: What a unit costs that expires.
             counted: Whether `on_hand` is certain. If not, it is doubted as far as the shelf is probably empty, and the
@@ -179,7 +185,8 @@ class ShelfOperations:
         0  store_1   12.0
         1  store_2    0.0
         """
-        times = {"lead_time": lead_time, "review": review, "pack": pack, "shelf_life": shelf_life}
+        times: dict[str, Any] = {"lead_time": lead_time, "review": review, "pack": pack, "shelf_life": shelf_life}
+        times |= {"minimum": minimum, "order_days": order_days, "delivery_days": delivery_days}
         costs = {"holding": holding, "shortage": shortage, "waste": waste, "target": target}
         running: dict[str, Any] = {"seed": seed, "progress": progress, "cores": cores}
         found = order_tonight(

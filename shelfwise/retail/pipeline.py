@@ -93,7 +93,9 @@ class Plan(NamedTuple):
         if job.model.pools and len(stores) > 1 and not job.model.takes_paper(sales.columns):
             end = last if job.train_until is None else min(last, sales.calendar.number([end_of(job.train_until)])[0])
             cells = (stores * (end - first + 1)).to_dict()
-            chain = learn_chain(job.model, job.sampling, job.seed, cells, training, resolve_cores(cores), progress)
+            chain = learn_chain(
+                job.model, job.sampling, job.seed, cells, sales.calendar, training, resolve_cores(cores), progress
+            )
         if chain is None or chain.joint is None:
             return cls(job, None, [[name] for name in sales.products])
         job = dataclasses.replace(job, upper=chain.joint.upper_levels)

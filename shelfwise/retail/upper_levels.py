@@ -8,6 +8,7 @@ import pandas as pd
 from shelfwise.batch.recording import recorded_warnings
 from shelfwise.batch.workers import Workers
 from shelfwise.core.fit import one_of_many
+from shelfwise.data.calendar import Calendar
 from shelfwise.data.tables import Sales
 from shelfwise.inference.sampling import Sampling, seed_for
 from shelfwise.models.shelf_hmm.chain_level import ChainLevel
@@ -18,6 +19,7 @@ from shelfwise.models.shelf_hmm.settings import ShelfSettings
 
 # The fast method learns them from a sample of the products, of about so many periods or series at most.
 _MOST_CELLS, _MOST_SERIES = 80_000, 1500
+_MOST_HOURS = 150_000  # since an hour says less than a day
 _FEWEST_PRODUCTS = 8  # so that no one product speaks for the retailer
 _BLOCK_CELLS = 200_000  # so that a block's arrays take about 0.2 GB
 
@@ -41,19 +43,21 @@ def learn_chain(
     sampling: Sampling,
     seed: int,
     cells: Mapping[str, int],
+    calendar: Calendar,
     training: Training,
     cores: int,
     progress: bool,
 ) -> ChainLevel | None:
     """Fit the products together: by NUTS all of them, and by the fast method a sample. None if they are not two."""
     is_sampled = sampling.method == "fast"
-    of_one = _MOST_CELLS / min(len(cells), _FEWEST_PRODUCTS) if is_sampled else np.inf
+    most_cells = _MOST_HOURS if calendar.period == "hour" else _MOST_CELLS
+    of_one = most_cells / min(len(cells), _FEWEST_PRODUCTS) if is_sampled else np.inf
     products, size, series = list[Product](), 0, 0
     for product in _shuffled(model, cells, training, of_one):
         products.append(product)
         size += product.design.panel.counts.size
         series += len(product.design.panel.start)
-        if is_sampled and len(products) >= _FEWEST_PRODUCTS and (size > _MOST_CELLS or series > _MOST_SERIES):
+        if is_sampled and len(products) >= _FEWEST_PRODUCTS and (size > most_cells or series > _MOST_SERIES):
             break
     if len(products) < 2:
         return None

@@ -29,6 +29,7 @@ RIGHT = {
     "tally": {"Soap": [12, 5, 7]},
     "time_with_dot": {"Milk": [2, 1, 4]},
     "old": {"A": [3, 0, 5]},
+    "sap_goods_issue": {"000000000000100200": [12, 7, 0, 9, 5]},
     "nixtla_y": {"A": [3, 0, 5]},
     "tafeng": {"4710000000011": [3, 0, 1], "4710000000028": [3, 0]},
 }
@@ -36,7 +37,7 @@ RIGHT = {
 ANSWERS = {"YYYY-MM-DD": "2024-01-01", "Europe/Paris": "UTC-8"}
 AFTER_ADVICE = {
     "utc": [[3, 7]],
-    "sap_goods_issue": [[12, 7, 0, 9, 5]],
+    "ledger_without_kinds": [[12, 7, 0, 9, 5]],
     "id_column_not_recognised": [[3, 0, 1], [0, 2, 5]],
     "months_JAN96": [[3, 0, 0, 1], [0, 2, 0, 5]],
     "no_header": [[2, 0, 1], [1, 1, 0]],

@@ -1,17 +1,12 @@
 """Returns, weighed goods, and counts that cannot be."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 
-from shelfwise.data.cleaning.unknown_columns import movement_types
 from shelfwise.data.cleaning.voids import cancel_voids
 from shelfwise.data.options import option
 from shelfwise.data.reader import Parsed
 from shelfwise.data.tables import COUNTS, KEYS
-
-_ISSUED_FOR_SALE = (251, 601)  # SAP's movement types
 
 
 def in_whole_units(parsed: Parsed) -> None:
@@ -35,30 +30,6 @@ def in_whole_units(parsed: Parsed) -> None:
         for name in parsed.frame.select_dtypes("number").columns.intersection(["stock", "received"]):
             parsed.frame[name] = (parsed.frame[name] / size).round()
     parsed.frame["units"] = whole
-
-
-def to_positive_sales(parsed: Parsed) -> None:
-    """A stock ledger writes a sale as a negative movement. Its other rows show only that the store traded."""
-    frame, log, sign = parsed.frame, parsed.log, parsed.options.sales_sign
-    if "units" not in frame or sign == "positive":
-        return
-    is_out, types = frame["units"] < 0, movement_types(parsed)
-    if sign is None:
-        share = is_out.sum() / max((frame["units"].abs() > 0).sum(), 1)
-        if share > (2 / 3 if types is None else 1 / 4) and is_out.sum() > 1:
-            log.fail(
-                f"{'most' if share > 0.5 else 'many'} quantities are negative, as sales are in a ledger of stock "
-                f"movements. Read those as sales with {option('sales_sign', 'negative')}, "
-                f"or as returns with {option('sales_sign', 'positive')}.",
-                column=log.columns["units"],
-            )
-        return
-    if types is not None and (is_out & types.isin(_ISSUED_FOR_SALE)).any():
-        is_out &= types.isin(_ISSUED_FOR_SALE)
-    log.count("deliveries and other movements that are no sale", (~is_out & (frame["units"].abs() > 0)).sum())
-    frame["units"] = frame["units"].abs() * is_out
-    if parsed.options.duplicates == "error":
-        parsed.options = dataclasses.replace(parsed.options, duplicates="sum")
 
 
 def find_returns(parsed: Parsed) -> pd.Series:

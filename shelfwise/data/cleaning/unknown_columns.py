@@ -3,7 +3,6 @@
 import re
 
 import numpy as np
-import pandas as pd
 
 from shelfwise.data.options import naming
 from shelfwise.data.parsing.headers import squeezed
@@ -68,10 +67,3 @@ def refuse_hidden_quantity(parsed: Parsed) -> None:
             f"If each line is one unit, say so with {naming('units', '')}.",
             column=heading,
         )
-
-
-def movement_types(parsed: Parsed) -> pd.Series | None:
-    for name, heading in _extras(parsed).items():
-        if re.search("movementtype|mvt|bwart|bewegungsart", squeezed(heading)):
-            return parsed.frame[name]
-    return None

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from shelfwise.data.errors import InputError
 from shelfwise.data.files import archives, workbooks
@@ -26,13 +27,20 @@ _TOTAL = r"(?i)\s*(grand |sub)?(totals?|sum|summe|gesamt)\s*:?\s*"
 _DEEPEST = 3  # archives within archives
 
 
+def is_frame(given: object) -> bool:
+    """Say whether it is a table of pandas, or of any library that speaks Arrow, such as polars."""
+    return isinstance(given, pd.DataFrame) or (hasattr(given, "__arrow_c_stream__") and hasattr(given, "schema"))
+
+
 def open_raw(source: Source, options: ReadOptions) -> Raw:
+    if is_frame(source) and not isinstance(source, pd.DataFrame):
+        source = pa.table(source).to_pandas(date_as_object=False)
     if isinstance(source, pd.DataFrame):
         raw = from_frame(source, Log("the DataFrame", ["DataFrame"], row_word="row at position"), first_row=0)
     elif isinstance(source, str | os.PathLike):
         raw = _from_path(as_path(source), options, Log(str(source)))
     else:
-        raise InputError(f"Give a path or a pandas DataFrame, not {type(source).__name__}.")
+        raise InputError(f"Give a path, or a table of pandas, polars or Arrow, not {type(source).__name__}.")
     if options.header is not None and raw.columns:
         if len(options.header) != len(raw.columns):
             raw.log.fail(

@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 from shelfwise.data.options import naming
 from shelfwise.data.parsing.dates import is_date_heading
 from shelfwise.data.parsing.period_names import numbered
-from shelfwise.data.parsing.synonyms import EXPORTS, FALLBACKS, SYNONYMS
+from shelfwise.data.parsing.synonyms import EXPORTS, FALLBACKS, NAMED_COLUMNS, SYNONYMS
 from shelfwise.data.raw import Log
 
 HEADER_SEARCH_ROWS = 60
@@ -105,8 +105,10 @@ def assign_roles(headings: Sequence[str], named: Mapping[str, str], log: Log) ->
         if name and name in snake[:position]:
             log.fail("two columns have this name. Rename or remove one.", column=headings[position])
     for role, name in named.items():
-        if role not in SYNONYMS:
-            log.fail(f"{role!r} is not a column that can be named. Choose from: {', '.join(SYNONYMS)}.")
+        if role not in (*SYNONYMS, *NAMED_COLUMNS):
+            log.fail(
+                f"{role!r} is not a column that can be named. Choose from: {', '.join([*SYNONYMS, *NAMED_COLUMNS])}."
+            )
         if name and position_of(name, headings) is None:
             log.fail(f"there is no column {name!r} to use as {role}. {listing(headings)}")
     roles = find_roles(headings, named)

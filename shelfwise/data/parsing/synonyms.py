@@ -45,6 +45,9 @@ SYNONYMS = {
     "zeros": _words("zeros z zerorun zeroperiods consecutivezeros"),
 }
 
+# Columns that models know by these names. A user can give another heading such a name, but none is guessed here.
+NAMED_COLUMNS = ("received", "promotion", "category")
+
 # Tried only for a role that none of those fills, so that they never take a column from its first meaning
 FALLBACKS = {
     "date": _words(

@@ -2,18 +2,23 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.files.sources import Source
+from shelfwise.data.files.sources import Source, is_frame
 from shelfwise.data.options import ReadOptions
-from shelfwise.data.reader import Parsed, parse
+from shelfwise.data.parsing.headers import listing
+from shelfwise.data.parsing.weekdays import HOW_TO_WRITE, weekday_set, weekdays_in
+from shelfwise.data.raw import Column, Raw
+from shelfwise.data.reader import ROW, Parsed, parse
 from shelfwise.data.tables import with_text_keys
 
 PerSeries: TypeAlias = float | Mapping[str, float] | Source
+Weekdays: TypeAlias = Sequence[str] | Mapping[str, Sequence[str]] | Source
 
 
 def amounts(name: str, given: Any, *, least: float = 0, most: float = np.inf, whole: bool = False) -> np.ndarray:
@@ -39,7 +44,7 @@ def amount(name: str, given: Any, **limits: Any) -> float:
 
 
 def is_table(given: Any) -> bool:
-    return isinstance(given, pd.DataFrame | str | os.PathLike)
+    return isinstance(given, str | os.PathLike) or is_frame(given)
 
 
 def per_series(
@@ -59,11 +64,36 @@ def per_series(
         parsed.frame[name] = _net_cost(parsed)
     values = of_each(series, parsed, name).fillna(default)
     parsed.refuse(~(parsed.frame[name] >= 0), name, "this is blank or negative. Give a number of at least 0.")
+    return amounts(f"{parsed.log.source}: {name}", _for_every(series, parsed, name, values), **limits)
+
+
+def weekdays_per_series(series: pd.DataFrame, name: str, given: Any, like: Any = None) -> np.ndarray:
+    """Give a set of weekdays for each row of `series`: from text such as "Mon,Thu", a list, a mapping or a table."""
+    if isinstance(given, list | tuple):
+        given = ",".join(map(str, given))
+    if isinstance(given, str) and (days := weekday_set(given)):
+        return np.full(len(series), days)
+    if isinstance(given, Mapping | pd.Series):
+        texts = {product: x if isinstance(x, str) else ",".join(map(str, x)) for product, x in given.items()}
+        given = pd.DataFrame(texts.items(), columns=["product", name])
+    if not is_table(given) or (isinstance(given, str) and not Path(given).exists()):
+        raise InputError(f"{name} must name weekdays, or be a table of them, not {given!r}. {HOW_TO_WRITE}")
+
+    parsed = parse(given, ReadOptions.of({"like": like}))
+    if name not in parsed.frame:
+        parsed.log.fail(f"there is no column {name!r}. {listing(parsed.headings)} Add it.")
+    column = Column.of(parsed.log.columns[name], parsed.frame[name])
+    parsed.frame[name] = weekdays_in(Raw([column], parsed.frame[ROW].to_numpy(), parsed.log), column)
+    parsed.refuse(parsed.frame[name].isna(), name, f"this is blank. {HOW_TO_WRITE}")
+    return _for_every(series, parsed, name, of_each(series, parsed, name))
+
+
+def _for_every(series: pd.DataFrame, parsed: Parsed, name: str, values: pd.Series) -> np.ndarray:
     if values.isna().any():
         keys = series.columns.intersection(parsed.frame.columns).intersection(["store", "product"])
         absent = ", ".join(f"{key} {series[key].iloc[values.isna().argmax()]!r}" for key in keys)
         parsed.log.fail(f"there is no {name} for {absent}. Add a row for it.")
-    return amounts(f"{parsed.log.source}: {name}", values.to_numpy(), **limits)
+    return np.asarray(values.to_numpy())
 
 
 def _net_cost(parsed: Parsed) -> pd.Series:

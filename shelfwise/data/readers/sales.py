@@ -8,16 +8,11 @@ import pandas as pd
 from shelfwise.data.calendar import Calendar
 from shelfwise.data.cleaning.absences import carry_prices, fill_absent_rows, find_cut_stores
 from shelfwise.data.cleaning.clock_changes import join_doubled_hours, to_trading_days, without_skipped_hours
+from shelfwise.data.cleaning.movements import keep_only_sales
 from shelfwise.data.cleaning.outliers import omit_short_total, omit_stray_dates, omit_wild_values
 from shelfwise.data.cleaning.periods import infer_calendar, series_codes, settle_totals
 from shelfwise.data.cleaning.promotions import name_promotions
-from shelfwise.data.cleaning.quantities import (
-    check_counts,
-    in_whole_units,
-    set_returns_aside,
-    take_returns_off,
-    to_positive_sales,
-)
+from shelfwise.data.cleaning.quantities import check_counts, in_whole_units, set_returns_aside, take_returns_off
 from shelfwise.data.cleaning.receipts import sum_receipts
 from shelfwise.data.cleaning.repeats import add_up, resolve_repeats
 from shelfwise.data.cleaning.stock import to_opening_stock
@@ -64,7 +59,7 @@ def sales_from(parsed: Parsed) -> Sales:
     parsed.require("date")
     parsed.name_missing_keys()
     in_whole_units(parsed)
-    to_positive_sales(parsed)
+    keep_only_sales(parsed)
     to_trading_days(parsed)
     if omits := parsed.options.outliers == "omit":
         omit_stray_dates(parsed)

@@ -125,6 +125,9 @@ class PolicySetter:
         order = policy.order_now(stock, own.on_order)
         if order and is_in_doubt:
             return {"note": "It has stopped selling. To confirm its order, give the stock a column 'listed' with 1."}
+        if 0 < order < own.minimum:
+            pack = getattr(own, "pack", 1)
+            order = int(np.ceil(own.minimum / pack) * pack)
         return {"order_now": order}
 
 

@@ -1,14 +1,15 @@
 """The settings of `DemandFit.reorder`, checked and with a row per series."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import pandas as pd
 
 from shelfwise.data.calendar import Calendar
-from shelfwise.data.errors import InputError
-from shelfwise.data.readers.amounts import per_series
-from shelfwise.data.readers.stock import read_stock
+from shelfwise.data.errors import DataWarning, InputError
+from shelfwise.data.readers.amounts import amounts, per_series
+from shelfwise.data.readers.position import stock_for_reordering
 from shelfwise.models.fill_rate.ordering import LARGEST_STOCK, Ordering, periods_in
 
 _COUNT = {"whole": True, "most": LARGEST_STOCK}
@@ -31,7 +32,9 @@ def checked_settings(
     random = given.pop("lead_time") if hasattr(given["lead_time"], "cdf") else None
     given = {name: x for name, x in given.items() if x is not None}
     rows = pd.DataFrame({x: per_series(series, x, given[x], like=like, **_LIMITS.get(x, {})) for x in given})
-    rows = rows if stock is None else rows.join(read_stock(series, stock, on_order, like, calendar, last))
+    if stock is not None:
+        shelves = stock_for_reordering(series, stock, on_order, like, calendar, last)
+        rows = _with_stock(rows, shelves, calendar.periods_per_day / scale)
     keys = rows.reindex(columns=["lead_time", "lead_time_sd", "review", "pack", "open_orders"]).fillna(0.0)
 
     def ordering(lead: Any, sd: float, review: float, pack: float, limit: float) -> Ordering:
@@ -41,3 +44,18 @@ def checked_settings(
 
     orderings = {key: ordering(*key) for key in set(keys.itertuples(index=False, name=None))}
     return rows.assign(ordering=[orderings[key] for key in keys.itertuples(index=False, name=None)])
+
+
+def _with_stock(settings: pd.DataFrame, shelves: pd.DataFrame, in_given_unit: float) -> pd.DataFrame:
+    """Join them. A shelf's own pack and lead time outrank those given for all, and the latter is put in their unit."""
+    rows = settings.join(shelves.reindex(columns=["stock", "on_order", "listed", "minimum"]))
+    if "pack" in shelves:
+        amounts("The stock's pack", shelves["pack"].dropna().to_numpy(), **_LIMITS["pack"])
+        rows["pack"] = shelves["pack"].fillna(rows.get("pack", 1))
+    if "lead_time" in shelves and "lead_time" in rows:
+        amounts("The stock's lead_time", shelves["lead_time"].dropna().to_numpy())
+        rows["lead_time"] = (in_given_unit * shelves["lead_time"]).fillna(rows["lead_time"])
+    for name in shelves.columns.difference(rows.columns):
+        message = f"A reorder point takes no notice of the stock's {name}. For that, use order in place of reorder."
+        warnings.warn(message, DataWarning, stacklevel=4)
+    return rows

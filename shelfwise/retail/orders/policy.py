@@ -3,10 +3,13 @@
 In each period deliveries come first, then sales, oldest units first, and then what has expired is thrown away.
 """
 
+import math
 from bisect import bisect_left
 from typing import NamedTuple
 
 import numpy as np
+
+from shelfwise.data.parsing.weekdays import EVERY_DAY
 
 _LONGEST_LIFE = 60  # periods; the waste of a unit that keeps for longer is not looked for
 # A unit that is left over may still save a lost sale, though mostly a later order would have. So such a sale is worth
@@ -26,6 +29,9 @@ class Policy(NamedTuple):
     waste: float
     target: float
     lookahead: int = 0  # for how long after the covered periods a unit that is left over is followed
+    minimum: int = 0  # of any order at all
+    order_days: int = EVERY_DAY  # as sets of weekdays, which `schedule.py` turns into the lead time and the review
+    delivery_days: int = EVERY_DAY
 
     @property
     def covered(self) -> slice:
@@ -40,7 +46,7 @@ class Policy(NamedTuple):
         return self.lead_time + self.review + self.lookahead
 
 
-SETTINGS = Policy._fields[:-1]  # those that a user gives
+SETTINGS = tuple(name for name in Policy._fields if name != "lookahead")  # those that a user gives
 
 
 class Stock(NamedTuple):
@@ -119,7 +125,10 @@ def cost_of_one_more_pack(order: float, stock: Stock, demand: np.ndarray, policy
 
 
 def best_order(stock: Stock, demand: np.ndarray, policy: Policy) -> Outcome:
-    """The fewest packs that meet the target, or after which one more would not pay. `demand` is (path, period)."""
+    """Give the fewest packs that meet the target, or after which one more would not pay. `demand` is (path, period).
+
+    An order below the minimum is raised to it, unless by the costs none at all is better.
+    """
     demand = demand[:, : policy.horizon]
     most = int(np.ceil(demand[:, policy.covered].sum(axis=1).max() / policy.pack))
 
@@ -133,4 +142,11 @@ def best_order(stock: Stock, demand: np.ndarray, policy: Policy) -> Outcome:
             return cost_of_one_more_pack(packs * policy.pack, stock, demand, policy) >= -1e-12
         return bool(of(packs).fill_rate >= reachable - 1e-12)
 
-    return of(bisect_left(range(most), True, key=is_enough))
+    packs = bisect_left(range(most), True, key=is_enough)
+    fewest = math.ceil(policy.minimum / policy.pack)
+    if not 0 < packs < fewest:
+        return of(packs)
+    as_one_pack = policy._replace(pack=fewest * policy.pack)
+    if np.isnan(policy.target) and cost_of_one_more_pack(0, stock, demand, as_one_pack) >= 0:
+        return of(0)
+    return of(fewest)

@@ -8,12 +8,17 @@ import pandas as pd
 
 from shelfwise.data.errors import InputError
 from shelfwise.data.readers.joining import read_later
+from shelfwise.data.readers.position import Position, refuse_other_days, series_of
 from shelfwise.data.readers.sales import SalesSource
-from shelfwise.data.readers.stock import Position, refuse_other_days
+from shelfwise.data.readers.stock import StockTable
 from shelfwise.data.tables import COUNTS, KEYS, Sales, Table, in_order
 from shelfwise.retail.orders.inputs import stock_of
 from shelfwise.retail.orders.policy import Flows, Policy, Stock, run_stock
+from shelfwise.retail.orders.schedule import is_order_day
+from shelfwise.retail.orders.tonight import weekday_of
 from shelfwise.retail.store.parts import FitStore
+
+_SPARE_PERIODS = 63  # for an order that waits for a delivery day, or for a closed store
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,11 +45,11 @@ class Replay:
 
 
 class Shelves:
-    """Those of a `Position`, over the periods of some later sales. An hour belongs to its day's period."""
+    """Those of a table of stock, over the periods of some later sales. An hour belongs to its day's period."""
 
-    def __init__(self, fits: FitStore, sales: SalesSource, position: Position, policies: list[Policy]) -> None:
+    def __init__(self, fits: FitStore, sales: SalesSource, stock: StockTable, policies: list[Policy]) -> None:
         fitted = [(block.sales, block.encoding.sources) for block in fits.blocks()]
-        self.calendar, self.series, self.policies = fitted[0][0].calendar, position.series, policies
+        self.calendar, self.series, self.policies = fitted[0][0].calendar, series_of(stock), policies
         self.sales, hours = read_later(sales, self.calendar, like=fitted[0][0]), self.calendar.periods_per_day
         self.covariates = sorted({x for _, own in fitted for x in own} | {"open", "listed"})
         self.rows, source = self.sales.to_frame(), self.sales.reading.source
@@ -53,6 +58,8 @@ class Shelves:
         if self.period.min() < 0:
             start = self.calendar.label(self.calendar.dates(np.array([self.first * hours]))[0])
             raise InputError(f"{source}: a replay needs sales that were not fitted. Give those from {start} on.")
+        unit_size = fitted[0][0].reading.conventions.get("unit_size")
+        position = Position.of(stock, self.calendar, self.first * hours - 1, unit_size)
         refuse_other_days(position.source, position.dates, self.calendar, self.first * hours - 1)
         if np.isnan(position.on_hand).any():
             first = "{product!r} in {store!r}".format_map(self.series.iloc[np.isnan(position.on_hand).argmax()])
@@ -63,15 +70,22 @@ class Shelves:
         )
         self.demand = np.zeros((len(self.series) + 1, self.periods))  # the last row takes shelves that are not replayed
         np.add.at(self.demand, (self.shelf, self.period), self.rows[self.quantity].fillna(0).to_numpy())
-        self.stocks = [
-            stock_of(position, at, x, self.periods + x.horizon, position.on_hand[at]) for at, x in enumerate(policies)
-        ]
-        self.on_hand, self.orders = position.on_hand, np.zeros((len(self.series), self.periods))
+        self.on_hand, self.listed = (position.on_hand - position.not_for_sale).clip(0), position.listed
+        longest = self.periods + max(x.horizon for x in policies) + _SPARE_PERIODS
+        self.stocks = [stock_of(position, at, x, longest, self.on_hand[at]) for at, x in enumerate(policies)]
+        self.orders = np.zeros((len(self.series), self.periods))
+        self.next_review = np.zeros(len(self.series), int)
+        self.first_arrival = np.full(len(self.series), self.periods)
 
     def under_review(self, period: int) -> list[int]:
-        """Leaves out orders that would arrive after the end."""
+        """Give the shelves that are ordered for on the night before it, unless that would arrive after the end."""
+        tonight = weekday_of(self.calendar, (self.first + period) * self.calendar.periods_per_day - 1)
         return [
-            at for at, x in enumerate(self.policies) if period % x.review == 0 and period + x.lead_time < self.periods
+            at
+            for at, policy in enumerate(self.policies)
+            if period >= self.next_review[at]
+            and is_order_day(policy, tonight)
+            and period + policy.lead_time < self.periods
         ]
 
     def stock_at(self, at: int, period: int) -> Stock:
@@ -79,10 +93,12 @@ class Shelves:
         gone = (flows.sold + flows.wasted)[:period].sum()
         return Stock(*(np.diff((x.cumsum()[period:] - gone).clip(0), prepend=0) for x in stock[:2]))
 
-    def place(self, at: int, period: int, order: float) -> None:
+    def place(self, at: int, period: int, order: float, lead_time: int) -> None:
         policy = self.policies[at]
         self.orders[at, period] = order
-        self.stocks[at] = self.stocks[at].plus(order, period + policy.lead_time, policy.shelf_life)
+        self.stocks[at] = self.stocks[at].plus(order, period + lead_time, policy.shelf_life)
+        self.next_review[at] = period + policy.review
+        self.first_arrival[at] = min(self.first_arrival[at], period + lead_time)
 
     def covariates_from(self, period: int) -> Table:
         return Table(in_order(self.rows.loc[self.period >= period].filter([*KEYS, *self.covariates])))
@@ -111,10 +127,10 @@ class Shelves:
         (sold, left, wasted), demand, each = self._flows(), self.demand[:-1], pd.DataFrame(self.policies)
         received = np.array([x.arriving[: self.periods] for x in self.stocks])
         received[:, 0] -= self.on_hand
-        holding, shortage, waste, lead = each[["holding", "shortage", "waste", "lead_time"]].to_numpy().T[..., None]
+        holding, shortage, waste = each[["holding", "shortage", "waste"]].to_numpy().T[..., None]
         found = {"order": self.orders, "received": received, "demand": demand, "sold": sold, "lost": demand - sold}
         found |= {"left": left, "waste": wasted, "cost": holding * left + shortage * (demand - sold) + waste * wasted}
-        found["is_covered"] = np.arange(self.periods) >= lead
+        found["is_covered"] = np.arange(self.periods) >= self.first_arrival[:, None]
         dates = self.calendar.dates((self.first + np.arange(self.periods)) * self.calendar.periods_per_day)
         table = self.series.merge(pd.DataFrame({"date": pd.DatetimeIndex(dates).normalize()}), "cross")[KEYS]
         return Replay(table.assign(**{name: x.ravel() for name, x in found.items()}))

@@ -5,13 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from shelfwise.data.calendar import Calendar
 from shelfwise.data.errors import InputError
-from shelfwise.data.readers.stock import Position
+from shelfwise.data.readers.position import Position
 from shelfwise.inference.sampling import seed_for
 from shelfwise.models.shelf_hmm.forecast.forecasts import SeriesForecast, day_starts
 from shelfwise.models.shelf_hmm.forecast.shelves import ShelfNow
 from shelfwise.retail.orders.inputs import stock_of
 from shelfwise.retail.orders.policy import Policy, Stock, best_order, outcome
+from shelfwise.retail.orders.schedule import is_order_day, next_order_day, periods_needed, scheduled
 
 _NOTES = {
     "stale": "The store has sent no recent sales.",
@@ -24,7 +26,13 @@ _WITHHELD = (
 )
 
 
-def from_position(found: SeriesForecast, position: Position, at: int, policy: Policy, seed: int) -> dict[str, Any]:
+class TooShort(Exception):
+    """The store is closed when a delivery would come, and the forecast ends before it is known when one can."""
+
+
+def from_position(
+    found: SeriesForecast, position: Position, at: int, policy: Policy, seed: int, is_counted: bool
+) -> dict[str, Any]:
     """Give the row of the shelf that is `at` this place in the user's stock."""
     on_hand, listed = position.on_hand[at], position.listed[at]
     if np.isnan(on_hand):
@@ -36,24 +44,60 @@ def from_position(found: SeriesForecast, position: Position, at: int, policy: Po
             notes.append(
                 f"Its stock of {position.dates[at]:%Y-%m-%d} is rolled forward by the sales and deliveries on record."
             )
-    stock = stock_of(position, at, policy, policy.horizon, on_hand)
+    notes += _notes_on_stock(position, at, on_hand)
+
+    policy = for_tonight(found, policy)
+    for_sale = max(on_hand - position.not_for_sale[at], 0.0)
+    stock = stock_of(position, at, policy, policy.horizon, for_sale)
     is_in_doubt = listed != 1 and found.may_be_delisted
-    if not position.is_counted and not is_in_doubt:
+    if not is_counted and not is_in_doubt:
         rng = np.random.default_rng(seed_for(seed_for(seed, found.product), "stock"))
-        units = found.shelf.draw_stock(on_hand, found.paths.demand[:, : policy.covered.stop].sum(axis=1), rng)
+        units = found.shelf.draw_stock(on_hand, _daily_demand(found)[:, : policy.covered.stop].sum(axis=1), rng)
         if on_hand > 0 and np.mean(units == 0) > 0.5:
             notes.append("Its book is probably wrong, and the shelf has none. Count it.")
-        stock = stock._replace(missing=on_hand - units)
-        on_hand = units.mean()
-    return order_row(found, stock, policy, listed, notes) | {"on_hand": on_hand}
+        units = (units - position.not_for_sale[at]).clip(0)
+        stock = stock._replace(missing=for_sale - units)
+        for_sale = units.mean()
+    return order_row(found, stock, policy, listed, notes) | {"on_hand": for_sale}
+
+
+def for_tonight(found: SeriesForecast, policy: Policy) -> Policy:
+    """Schedule the order around the days on which the forecast has the store closed."""
+    starts = day_starts(found.dates, found.shelf.calendar)
+    is_closed = np.logical_and.reduceat(found.status == "closed", starts)
+    own = scheduled(policy, weekday_of(found.shelf.calendar, found.shelf.last), is_closed)
+    if periods_needed(own) > len(is_closed):
+        raise TooShort
+    return own
+
+
+def weekday_of(calendar: Calendar, period: int) -> int:
+    return pd.Timestamp(calendar.dates(np.array([period]))[0]).weekday()
+
+
+def _daily_demand(found: SeriesForecast) -> np.ndarray:
+    return np.asarray(np.add.reduceat(found.paths.demand, day_starts(found.dates, found.shelf.calendar), axis=1))
+
+
+def _notes_on_stock(position: Position, at: int, on_hand: float) -> list[str]:
+    notes = []
+    if position.expired[at]:
+        notes.append(f"{position.expired[at]:,.0f} of its units have expired, and do not count.")
+    if position.overdue[at]:
+        notes.append(f"{position.overdue[at]:,.0f} units on order are overdue, and are taken to come next. Chase them.")
+    if position.reserved[at] > on_hand:
+        notes.append(f"{position.reserved[at] - on_hand:,.0f} more are reserved than on hand. Order those besides.")
+    return notes
 
 
 def order_row(found: SeriesForecast, stock: Stock, policy: Policy, listed: float, notes: list[str]) -> dict[str, Any]:
-    """Give the order for this `stock`. `listed` is the user's word on the product: 1, 0 or NaN."""
+    """Give the order for this `stock`, under the policy `for_tonight`. `listed` is the user's word: 1, 0 or NaN."""
     shelf = found.shelf
-    starts = day_starts(found.dates, shelf.calendar)
-    demand = np.add.reduceat(found.paths.demand, starts, axis=1)[:, : policy.horizon]
-    arrives = pd.Timestamp(found.dates[starts[policy.lead_time]]).normalize()
+    demand = _daily_demand(found)[:, : policy.horizon]
+    arrives = pd.Timestamp(found.dates[day_starts(found.dates, shelf.calendar)[policy.lead_time]]).normalize()
+    tonight = weekday_of(shelf.calendar, shelf.last)
+    if listed != 0 and not is_order_day(policy, tonight):
+        return {"order": 0.0, "note": f"Its next order is on {next_order_day(policy, tonight)}."}
     if listed == 0:
         none = outcome(0, stock, demand, policy)
         return {**none._asdict(), "arrives": arrives, "note": "The stock says that it is no longer listed."}
@@ -93,8 +137,8 @@ def _roll_forward(shelf: ShelfNow, position: Position, at: int) -> float:
 
     if shelf.missed_days(day + 1):
         problem = "the fits do not have all the sales since then"
-    elif any(units[at] for units in (*position.due.values(), *position.expiring.values())):
-        problem = "it is unclear from which day its units that are due or expiring count"
+    elif any(units[at] for units in (position.expired, *position.due.values(), *position.expiring.values())):
+        problem = "it is unclear how many of its units that are due or expiring have come or gone"
     else:
         return float(max(left, 0))
     name = "{product!r} in {store!r}".format_map(position.series.iloc[at])
