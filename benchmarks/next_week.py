@@ -95,7 +95,8 @@ if __name__ == "__main__":
         options = {"origins": pd.date_range(first, periods=4, freq=f"{step}D"), "refit": "--no-refit" not in sys.argv}
         with warnings.catch_warnings(action="ignore", category=sw.DataWarning):  # of prices beyond those fitted
             model = sw.ShelfHMM(terms=[sw.terms.Covariate(x) for x in added])
-            found = sw.backtest(model, sales, history=HISTORY, inspections=shelves, seed=0, progress=False, **options)
+            options |= {"history": HISTORY, "known": known, "inspections": shelves}
+            found = sw.backtest(model, sales, seed=0, progress=False, **options)
         ours = found.rows.query("method == 'shelfwise'")
         peers = [] if "--no-peers" in sys.argv else [by_peer(x, sales, known, ours) for x in (auto_ets, chronos)]
         found = Backtest(pd.concat([found.rows, *peers], ignore_index=True), found.converged)

@@ -47,7 +47,7 @@ INTERNAL = {
     *("observed_quantity", "prior_predictive", "predictive", "restore", "saved_parts", "share_draws", "unconstrained"),
     *("density", "fit_data", "group_draws", "labels", "sample", "sampling"),
     *("read", "scored_draws", "standalone", "with_element", "predictive_of_prior"),
-    *("adjusted", "adjustment", "store", "point", "parameters", "paths"),
+    *("adjusted", "adjustment", "store", "point", "pooled_ranges", "parameters", "paths"),
     *("competence", "dist", "facts", "file_contents", "from_json", "of_folder", "parts", "sampled", "size", "to_json"),
     *("require_oos_state", "summary_row", "warn_if_at_prior", "warn_if_unconverged"),
     *("fit_of_draws", "sampled_fit", "changes_in", "detected", "tables", "moments", "prior_model"),

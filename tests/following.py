@@ -21,8 +21,7 @@ def follow_orders(shop, *, history, days, refit_every=7, model=None, seed=0, **s
         stock = shop.stock()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*series have a negative 'on_hand'", sw.DataWarning)
-            packs = {"pack": stock[["store", "product", "pack"]]} if "pack" in stock else {}
-            orders.append(fits.orders(stock, lead_time=1, **packs, **settings, seed=seed + day))
+            orders.append(fits.orders(stock, lead_time=1, **settings, seed=seed + day))
         shop.order(orders[-1])
         tonight, truth = shop.run(1)
         fits.score(tonight, progress=False)

@@ -199,6 +199,16 @@ def build_parser() -> argparse.ArgumentParser:
     undo = command("undo", "take back the last night that was scored")
     undo.add_argument("fits", type=_path, metavar="FITS", help="the fits folder, or saved fit, that score was given")
 
+    for own in (detect, score):
+        own.add_argument(
+            "--products", type=_path, metavar="FILE", help="descriptions and aisles for today.html; they are kept"
+        )
+
+    plan = command("plan", "keep coming promotions and prices with the fits, for forecasts and orders")
+    plan.set_defaults(module="forecasting")
+    plan.add_argument("fits", type=_path, metavar="FITS", help="the fits folder that detect wrote")
+    plan.add_argument("plan", type=_path, metavar="FILE", help="dates, with any of store, product, promotion and price")
+
     forecast = command("forecast", "forecast demand, sales and empty shelves from saved fits")
     order = command("order", "say how much to order tonight for each shelf, from saved fits and the stock")
     for own in (forecast, order):
@@ -207,7 +217,7 @@ def build_parser() -> argparse.ArgumentParser:
         own.add_argument("--out", type=_path, required=True, metavar="DIR", help="the folder to write to")
         own.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
         _add_running(own)
-    for own in (score, undo, forecast, order):
+    for own in (score, undo, plan, forecast, order):
         own.add_argument(
             "--import", dest="modules", action="append", metavar="MODULE", help="has your own terms' classes"
         )
@@ -290,7 +300,8 @@ def _add_backtest(command: argparse.ArgumentParser) -> None:
     command.add_argument("--origins", type=int, default=4, metavar="N", help="how many forecasts (default: 4)")
     command.add_argument("--history", type=int, metavar="N", help="the most periods to fit (default: all)")
     command.add_argument("--no-refit", dest="refit", action="store_false", help="fit once, as between weekly refits")
-    command.add_argument("--known", type=_names, metavar="A,B", help="covariates that are known ahead (default: all)")
+    command.add_argument("--known", type=_names, metavar="A,B", help="covariates that are known ahead (default: none)")
+    command.add_argument("--plan", type=_path, metavar="FILE", help="promotions and prices, as they were planned")
     command.add_argument("--inspections", type=_path, metavar="FILE", help="score demand, where these show stock")
     _add_method(command, "fast")
     _add_running(command)

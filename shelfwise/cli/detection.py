@@ -6,7 +6,7 @@ Each imports only what it uses, since start-up counts in a nightly run.
 import hashlib
 import sys
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, cast
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from shelfwise.data.readers.partitions import ByProduct
     from shelfwise.retail.api import ShelfHMM
     from shelfwise.retail.fit import ShelfFit
+    from shelfwise.retail.store.folder import ShelfFolder
 
 _ROWS_PER_BATCH = 100_000
 
@@ -58,15 +59,18 @@ def detect(arguments: Namespace) -> int:
     from shelfwise.reports.episodes import EPISODE, OUTAGE
     from shelfwise.reports.page import render
     from shelfwise.reports.store_lists import Unreported
+    from shelfwise.retail import kept_stock
 
     model, options, sales, inspections = _detect_inputs(arguments)
     out, stale = arguments.out, stale_stores(sales.activity, sales.calendar)
+    products = _products(arguments, sales.reading.conventions)
     margins = None
     if arguments.margin is not None:
         margins = sales.series.assign(
             margin=per_series(sales.series, "margin", arguments.margin, like=sales.reading.conventions)
         )
     digest = Digest(sales.calendar, sales.last_date, inspections, stale, margins)
+    sales = kept_stock.for_fitting(model, sales, out / "fits")
     has_book = model.uses_stock(sales.columns)
     with (
         _dask_client(arguments.scheduler) as client,
@@ -87,7 +91,8 @@ def detect(arguments: Namespace) -> int:
     write_csv(out / "fits.csv", rounded(verdicts).assign(advice=verdicts["advice"].map(as_flags)))
     today = digest.today
     unreported = Unreported(silent_on_last_day(sales.activity, sales.calendar), sales.cut_stores)
-    write_today(out, today, sales.calendar, sales.last_date, unreported)
+    _keep_products(run.folder, products)
+    write_today(out, today, run.folder, sales.last_date, unreported, list(sales.series["store"].unique()))
     write_csv(out / "stale.csv", stale, sales.calendar.date_format)
     check = None
     if inspections is not None:
@@ -175,6 +180,7 @@ def score(arguments: Namespace) -> int:
     say_assumptions(later.reading)
     if arguments.margin is not None:  # before the filters move on
         per_series(later.series, "margin", arguments.margin, like=later)
+    _keep_products(folder, _products(arguments, later.reading.conventions))
     fits = ShelfFits.of_folder(folder)
     scored = fits.score(later, **options)
     with writing_tables(arguments.out, calendar, "cause" in scored.detections) as tables:
@@ -182,7 +188,7 @@ def score(arguments: Namespace) -> int:
         write_csv(arguments.out / "events.csv", scored.events, calendar.date_format)
     today = fits.today(scored, margin=arguments.margin)
     unreported = [{*scored.events.loc[scored.events["event"] == event, "store"]} for event in UNREPORTED]
-    write_today(arguments.out, today, calendar, later.rows["date"].max(), Unreported(*unreported))
+    write_today(arguments.out, today, folder, later.rows["date"].max(), Unreported(*unreported), later.stores)
     print(f"{tables.summary}; {len(today):,} shelves to check now, in today.html. Written to {arguments.out}")
     counts = scored.events["event"].value_counts()
     for event, rows in scored.events.groupby("event"):
@@ -193,6 +199,19 @@ def score(arguments: Namespace) -> int:
     if doubtful := scored.detections.loc[~scored.detections["converged"], "product"].nunique():
         say(f"warning: {doubtful} products' fits had not converged. alerts.csv marks them.")
     return INCOMPLETE if {"unknown_product", "too_old", "outlier", "incomplete_store"} & set(counts.index) else 0
+
+
+def _products(arguments: Namespace, like: Mapping[str, Any]) -> pd.DataFrame | None:
+    from shelfwise.data.readers.products import read_products
+
+    return None if arguments.products is None else read_products(arguments.products, like)
+
+
+def _keep_products(folder: "ShelfFolder", products: pd.DataFrame | None) -> None:
+    from shelfwise.retail.store.folder import PRODUCTS
+
+    if products is not None:
+        folder.write_table(PRODUCTS, products)
 
 
 def undo(arguments: Namespace) -> int:

@@ -5,6 +5,7 @@ from argparse import Namespace
 from shelfwise.cli.arguments import reading_options
 from shelfwise.cli.inputs import model_and_sampling, read_beside_sales, running, shelf_fits, whole_sales
 from shelfwise.cli.messages import INCOMPLETE, LOWER_BOUND, say
+from shelfwise.data.errors import InputError
 from shelfwise.data.output import write_csv
 from shelfwise.data.readers.inspections import read_inspections
 from shelfwise.retail.orders.all_shelves import order_tonight
@@ -28,6 +29,14 @@ def forecast(arguments: Namespace) -> int:
     return 0
 
 
+def plan(arguments: Namespace) -> int:
+    if not arguments.fits.is_dir():
+        raise InputError(f"{arguments.fits}: a plan is kept in a folder. Give the 'fits' folder of detect.")
+    shelf_fits(arguments.fits, arguments.fits).keep_plan(arguments.plan)
+    print(f"The plan is kept in {arguments.fits}. Forecasts and orders from there will follow it.")
+    return 0
+
+
 def order(arguments: Namespace) -> int:
     fits, settings = shelf_fits(arguments.fits, arguments.out), {x: getattr(arguments, x) for x in SETTINGS}
     if arguments.replay is not None:
@@ -46,14 +55,16 @@ def order(arguments: Namespace) -> int:
     write_csv(path := arguments.out / "orders.csv", rounded, "%Y-%m-%d")
     sums = table[["order", "demand", "lost", "waste", "cost"]].sum(min_count=1)
     print(f"Order {table['order'].sum():,.0f} units, for {(table['order'] > 0).sum():,} of {len(table):,} shelves.")
-    if sums["demand"] > 0:
+    is_blind = table["lower_bound"].any()
+    if sums["demand"] > 0 and not is_blind:
         waste, cost = f", waste {sums['waste']:,.0f} units" * bool(sums["waste"]), f", and cost {sums['cost']:,.2f}"
         met = f"That should meet {1 - sums['lost'] / sums['demand']:.1%} of demand until the next order arrives"
         print(f"{met}{waste}{cost * (arguments.holding is not None)}.")
     if size := fits.store.like.reading.conventions.get("unit_size"):
         print(f"A unit is a step of {size:g}.")
-    if table["lower_bound"].any():
-        print(f"{LOWER_BOUND} The orders may then be too small.")
+    if is_blind:
+        print(f"{LOWER_BOUND} The orders may then be too small, so no fill rate is promised.")
+        print("Each night's stock is kept in the fits' folder, and the next detect into that folder learns from it.")
     if noted := (table["note"] != "").sum():
         print(f"{noted:,} shelves have a note. Read it before ordering.")
     if doubtful := table.loc[~table["converged"] & table["order"].notna(), "product"].nunique():
@@ -69,7 +80,9 @@ def backtest(arguments: Namespace) -> int:
     from shelfwise.diagnostics import backtests
 
     (model, sampling), sales = model_and_sampling(arguments), whole_sales(arguments)
-    options = {x: getattr(arguments, x) for x in ("periods", "origins", "history", "refit", "known", "seed", "cores")}
+    options = {
+        x: getattr(arguments, x) for x in ("periods", "origins", "history", "refit", "known", "plan", "seed", "cores")
+    }
     if arguments.inspections is not None:
         options["inspections"] = read_beside_sales(read_inspections, arguments.inspections, sales.reading)
     found = backtests.backtest(model, sales, **options, **sampling, progress=not arguments.quiet)

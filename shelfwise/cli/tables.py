@@ -12,6 +12,7 @@ from shelfwise.data.output import print_csv, replacing, rounded, write_bytes, wr
 from shelfwise.data.tables import KEYS
 from shelfwise.models.shelf_hmm.states.today import OF_A_BOOK, with_units_to_save
 from shelfwise.reports.store_lists import Unreported, render_lists
+from shelfwise.retail.store.folder import PRODUCTS, ShelfFolder
 
 _COLUMNS = {
     "probabilities": [*KEYS, "p_oos", "alert", "status"],
@@ -67,7 +68,13 @@ def writing_tables(out: Path, calendar: Calendar, has_book: bool, **others: list
 
 
 def write_today(
-    out: Path, today: pd.DataFrame, calendar: Calendar, last_date: pd.Timestamp, unreported: Unreported
+    out: Path,
+    today: pd.DataFrame,
+    folder: ShelfFolder,
+    last_date: pd.Timestamp,
+    unreported: Unreported,
+    stores: list[str],
 ) -> None:
+    calendar, products = folder.calendar, folder.read_table(PRODUCTS)
     write_csv(out / "today.csv", rounded(today), calendar.date_format)
-    write_bytes(out / "today.html", render_lists(today, calendar, last_date, unreported).encode())
+    write_bytes(out / "today.html", render_lists(today, calendar, last_date, unreported, stores, products).encode())

@@ -9,6 +9,7 @@ import pandas as pd
 
 from shelfwise.data.availability.sell_outs import units_to_sell
 from shelfwise.data.errors import InputError
+from shelfwise.data.files.sources import Source
 from shelfwise.data.readers.inspections import InspectionSource, read_inspections
 from shelfwise.data.readers.joining import matched
 from shelfwise.data.readers.sales import SalesSource, read_sales
@@ -90,6 +91,7 @@ def backtest(
     history: int | None = None,
     refit: bool = True,
     known: Sequence[str] | None = None,
+    plan: Source | None = None,
     inspections: InspectionSource | None = None,
     seed: int | None = None,
     progress: bool = True,
@@ -107,7 +109,8 @@ def backtest(
         origins: The last date to fit for each forecast; or how many, which then follow one another up to the end.
         history: The most periods to fit. By default all.
         refit: False fits once, and takes later sales in as nightly scoring does.
-        known: The covariates that are known ahead. By default all that the model uses, except `store_tickets`.
+        known: The covariates that are known ahead. By default none is, as in `forecast`.
+        plan: Promotions and prices as they were planned, in a table like that of `keep_plan`.
         inspections: With these, forecasts of demand are scored, in the periods whose shelves were seen stocked.
         seed: The same whole number gives the same result. None takes a fresh one.
         progress: Whether to show a progress bar.
@@ -142,6 +145,8 @@ def backtest(
         if fits is None or refit:
             training, fitted_until = past if history is None else past.after(date(last - history)), last
             fits = model.fit_each(training, seed=seed, progress=progress, **{"method": "fast", **fitting})
+            if plan is not None:
+                fits.keep_plan(plan)
         later = past.after(date(fitted_until)) if last > fitted_until else None
         converged &= fits.converged
         ours = _forecasts(fits, later, past, coming, known, "sales" if stocked is None else "demand", seed, progress)
@@ -190,8 +195,7 @@ def _forecasts(
     if later is None:  # a series may have sold only before the fitted history
         selling = selling.merge(pd.concat([block.sales.series for block in blocks]))
     coming = coming.merge(selling[selling["product"].isin(list(fits))])
-    used = {x for block in blocks for x in block.encoding.sources} | {"open", "listed"}
-    future = Table(in_order(coming.filter([*KEYS, *(sorted(used) if known is None else known)])))
+    future = Table(in_order(coming.filter([*KEYS, *(known or ())])))
     has_stock = {name: bool(block.encoding.stock_columns) for block in blocks for name in block.products}
     by_series = coming.groupby(["store", "product"]).indices
     parts = [pd.DataFrame(columns=[*KEYS, "quantity", "mean", *QUANTILES])] * coming.empty

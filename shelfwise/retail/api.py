@@ -24,6 +24,7 @@ from shelfwise.models.shelf_hmm.fitting import NeedsPaper, ShelfModel
 from shelfwise.models.shelf_hmm.joint import joint_data, joint_prior_predictive
 from shelfwise.models.shelf_hmm.simulate import ShelfSimulation, simulate
 from shelfwise.models.shelf_hmm.states.filters import AlertRule
+from shelfwise.retail import kept_stock
 from shelfwise.retail.collection import ShelfFits
 from shelfwise.retail.detection_run import DetectionRun
 from shelfwise.retail.fit import ShelfFit
@@ -314,6 +315,7 @@ class ShelfHMM(ShelfModel, kind="shelf_hmm"):
         self._check(sampling)
         rule = AlertRule.checked(threshold, delisted_after, budget)
         products = sales if isinstance(sales, ByProduct) else by_product(sales)
+        products = kept_stock.for_fitting(self, products, as_path(folder))
         job = Job(self, self._for_table(sampling, products, train_until), resolve_seed(seed), train_until)
         found = None if inspections is None else read_inspections(inspections, like=products.reading.conventions)
         return DetectionRun(job, rule, products, found, as_path(folder), cores=cores, client=client, progress=progress)

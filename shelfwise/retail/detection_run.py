@@ -16,6 +16,7 @@ from shelfwise.models.shelf_hmm.states.demand import DemandTables
 from shelfwise.models.shelf_hmm.states.filters import AlertRule, Filters, stacked
 from shelfwise.models.shelf_hmm.states.history import History
 from shelfwise.models.shelf_hmm.states.thresholds import daily_peaks, for_budget
+from shelfwise.retail.kept_stock import WithKeptStock
 from shelfwise.retail.pipeline import Job, Plan, fit_or_reuse
 from shelfwise.retail.store.files import sole_use
 from shelfwise.retail.store.folder import ShelfFolder, anchor_before
@@ -111,6 +112,7 @@ class DetectionRun:
         self.sales, self.inspections = sales, inspections
         self.cores, self.client, self.progress = cores, client, progress
         self.folder = ShelfFolder.new(path, sales.calendar, sales.lasting_options)
+        self.folder.index["kept_stock"] = isinstance(sales, WithKeptStock)
         self.failures: dict[str, str] = self.folder.index["failures"]
         self.failures.update(sales.unreadable)
         self._fitted_now: set[str] = set()

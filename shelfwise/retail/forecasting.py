@@ -10,20 +10,22 @@ import pandas as pd
 from shelfwise.batch.workers import Workers
 from shelfwise.data.availability.schedule import with_flags
 from shelfwise.data.availability.sell_outs import warn_of_ceilings
+from shelfwise.data.calendar import Calendar
 from shelfwise.data.cleaning.cut_short import last_day_beside_usual, last_week
 from shelfwise.data.errors import DataWarning
 from shelfwise.data.options import option
 from shelfwise.data.progress import tracked
-from shelfwise.data.readers.future import every_label
+from shelfwise.data.readers.future import Columns, every_label
 from shelfwise.data.readers.joining import concerned, of_products, read_later, with_cut_stores
 from shelfwise.data.readers.sales import SalesSource
 from shelfwise.data.tables import Sales, with_text_keys
 from shelfwise.models.shelf_hmm.forecast import forecasts
+from shelfwise.models.shelf_hmm.forecast.closures import with_closures
 from shelfwise.models.shelf_hmm.forecast.forecasts import SeriesForecast, Simulating
-from shelfwise.models.shelf_hmm.forecast.holidays import with_closures
 from shelfwise.models.shelf_hmm.states.blocks import FittedBlock, require_oos_state
 from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, stacked
-from shelfwise.retail.store.folder import ShelfFolder
+from shelfwise.retail.plans import with_plan
+from shelfwise.retail.store.folder import PLAN, ShelfFolder
 from shelfwise.retail.store.parts import FitStore
 
 _SERIES_A_PROCESS = 150  # fewer do not repay the seconds in which it starts
@@ -43,12 +45,17 @@ def forecast_fits(
 ) -> Iterator[SeriesForecast]:
     """Start from where the `folder`'s filters stand, unless there are `sales`."""
     series = sum(summary.get("stores", 1) for summary in fits.summaries.values())
+    plan = None if folder is None else folder.read_table(PLAN)
+
+    def planned(calendar: Calendar, last: int, known: pd.DataFrame, used: Columns) -> pd.DataFrame:
+        return with_plan(coming(calendar, last, known, used), plan, calendar, last)
+
     with Workers(series // _SERIES_A_PROCESS, cores, None) as workers:
         simulating = simulating._replace(workers=workers)
         if sales is None and folder is not None:
-            yield from _from_folder(folder.current(), coming, simulating, progress)
+            yield from _from_folder(folder.current(), planned, simulating, progress)
         else:
-            yield from _from_histories(fits, coming, sales, simulating, progress)
+            yield from _from_histories(fits, planned, sales, simulating, progress)
 
 
 def later_sales(fits: FitStore, sales: SalesSource) -> Sales:

@@ -6,18 +6,20 @@ import pandas as pd
 
 from shelfwise.data.errors import InputError
 from shelfwise.data.files.sources import Source
+from shelfwise.data.options import ReadOptions
 from shelfwise.data.output import PathLike, as_path
 from shelfwise.data.readers.amounts import PerSeries, Weekdays
-from shelfwise.data.readers.future import FutureSource
+from shelfwise.data.readers.future import FutureSource, every_label, read_coming_rows
 from shelfwise.data.readers.joining import read_later
 from shelfwise.data.readers.sales import SalesSource
+from shelfwise.data.tables import COUNTS
 from shelfwise.inference.sampling import resolve_seed
 from shelfwise.models.shelf_hmm.states.filters import AlertRule
 from shelfwise.retail.nightly import scoring
 from shelfwise.retail.nightly.unreported import shelves_to_check
 from shelfwise.retail.orders.all_shelves import order_tonight, replay_shelves
 from shelfwise.retail.orders.replay import Replay
-from shelfwise.retail.store.folder import FolderInMemory, ShelfFolder, write_folder
+from shelfwise.retail.store.folder import PLAN, FolderInMemory, ShelfFolder, write_folder
 from shelfwise.retail.store.parts import FitStore
 
 
@@ -109,6 +111,27 @@ class ShelfOperations:
         with self.folder.undoing() as night:
             return night
 
+    def keep_plan(self, plan: Source) -> None:
+        """Keep coming promotions, prices and holidays with the fits, as `shelfwise plan` does.
+
+        Every later forecast and order follows them, unless its own `future` says otherwise. They replace any earlier
+        plan, and last as long as the fits' folder does, or else as long as these fits.
+
+        Args:
+            plan: A table or a file with `date`, and any of `store`, `product`, the covariates and `open`.
+
+        >>> sales = sw.ShelfHMM().simulate(stores=2, periods=90, seed=1).sales
+        >>> fit = sw.ShelfHMM().fit(sales, method="fast", seed=1)
+        >>> fit.keep_plan(pd.DataFrame({"date": ["2024-04-01"], "open": [0]}))
+        >>> fit.forecast(2, seed=1)["status"].tolist()
+        ['on_sale', 'closed', 'on_sale', 'closed']
+        """
+        used = every_label(*(block.encoding.column_labels for block in self.store.blocks()))
+        rows, _ = read_coming_rows(plan, used, ReadOptions.of({"like": self.store.like}))
+        if self.folder is None:
+            self.folder = FolderInMemory.of(self.store)
+        self.folder.write_table(PLAN, rows.drop(columns=list(COUNTS), errors="ignore"))
+
     def to_folder(self, path: PathLike) -> None:
         """Write a fits folder, from which `shelfwise score` or `sw.load(path).score` carries on from the fitted sales.
 
@@ -118,7 +141,7 @@ class ShelfOperations:
         >>> sales = sw.ShelfHMM().simulate(stores=3, periods=90, seed=1).sales
         >>> sw.ShelfHMM().fit(sales, method="fast", seed=1).to_folder("fits")
         """
-        write_folder(self.store, as_path(path))
+        write_folder(self.store, as_path(path), None if self.folder is None else self.folder.read_table(PLAN))
 
     def orders(
         self,

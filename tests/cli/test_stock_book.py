@@ -3,6 +3,7 @@
 import base64
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -111,10 +112,8 @@ def test_nights_give_what_the_whole_history_does(shop, out, shelfwise):
     pd.testing.assert_frame_equal(nightly, whole, atol=0.011)
     last_sales = records.query("units > 0").groupby(["store", "product"])["date"].max()
     since = whole.join(last_sales.rename("last_sale"), on=["store", "product"])
-    assert (
-        len(whole)
-        and pd.to_datetime(since["since"]).eq((since["last_sale"] + pd.Timedelta(days=1)).clip(upper=last)).all()
-    )
+    first_without = (since["last_sale"] + pd.Timedelta(days=1)).where(since["last_sale"] < last)
+    assert len(whole) and pd.to_datetime(since["since"]).astype(first_without.dtype).equals(first_without)
     assert whole.groupby("store")["money_to_save"].is_monotonic_decreasing.all()
     assert not re.search(r"\.\d{4}", (out / "today.csv").read_text() + (out / "alerts.csv").read_text())
 
@@ -169,3 +168,18 @@ def test_each_stores_list_prints_on_one_page(out, browser, tmp_path):
     assert sheets() == 3 and not browser.find_elements("css selector", "i")
     browser.find_element("link text", odd).click()
     assert sheets() == 1 and [x.text for x in browser.find_elements("tag name", "h1") if x.is_displayed()] == [odd]
+
+
+def test_the_pages_give_descriptions_and_aisles_and_every_store_has_one(shelfwise):
+    rows = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=60), "units": 9})
+    rows = rows.merge(pd.DataFrame({"store": ["a", "b", "a", "b"], "product": ["007", "007", "8", "8"]}), "cross")
+    rows.loc[(rows["store"] == "a") & (rows["product"] == "007") & (rows["date"] > "2024-02-24"), "units"] = 0
+    rows[:-4].to_csv("sales.csv", index=False)
+    rows[-4:].to_csv("night.csv", index=False)
+    name = "Organic semi-skimmed milk from Jersey cows <4 pints>"
+    pd.DataFrame({"SKU": ["007"], "Item Description": name, "Aisle": "04"}).to_csv("products.csv", index=False)
+    shelfwise("detect sales.csv --out first --products products.csv --method fast --quiet")
+    shelfwise("score first/fits night.csv --out night --quiet")
+    for page in (Path(x, "today.html").read_text() for x in ("first", "night")):
+        assert "Jersey cows &lt;4 pints&gt;" in page and "<td>04</td>" in page and "Sales to save" in page
+        assert "<h1>b</h1>\n<p>No shelf has an alert" in page and ":has(" not in page

@@ -53,5 +53,6 @@ def test_a_store_that_shuts_on_holidays_is_forecast_to():
     rows = sales_of(grocer(stores=2, products=4, mean=30, days=100, cover=9, outages=0))
     rows["holiday"] = (rows["date"].dt.day == 9) * 1
     rows.loc[(rows["holiday"] == 1) & (rows["store"] == "store_0"), "units"] = 0
-    found = sw.backtest(sw.ShelfHMM(), rows, periods=3, origins=1, **QUIET).rows.query("method == 'shelfwise'")
+    found = sw.backtest(sw.ShelfHMM(), rows, periods=3, origins=1, known=["holiday"], **QUIET).rows
+    found = found.query("method == 'shelfwise'")
     assert (found["mean"] == 0).equals(found["sold"] == 0) and (found["sold"] == 0).sum() == 4

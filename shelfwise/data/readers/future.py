@@ -9,6 +9,7 @@ import pandas as pd
 
 from shelfwise.data.availability.schedule import flag_columns
 from shelfwise.data.calendar import MONTHS, Calendar
+from shelfwise.data.cleaning.holidays import HOLIDAY
 from shelfwise.data.cleaning.promotions import PROMOTION, is_promotion_heading, name_promotions
 from shelfwise.data.cleaning.repeats import resolve_repeats
 from shelfwise.data.errors import DataWarning, InputError
@@ -41,7 +42,9 @@ def read_future(
             raise InputError(f"periods must be a whole number from 1 to {most:,}, or a table, not {source!r}.")
         return series.merge(pd.DataFrame({"date": calendar.dates(last + 1 + np.arange(source))}), "cross")
     rows, name = (
-        (source.to_frame(), source.reading.source) if isinstance(source, Table) else _parsed(source, used, reading)
+        (source.to_frame(), source.reading.source)
+        if isinstance(source, Table)
+        else read_coming_rows(source, used, reading)
     )
     is_daily = (rows["date"].dt.normalize() == rows["date"]).all() and "store_tickets" not in rows
     if calendar.period == "hour" and calendar.first_hour and is_daily:
@@ -79,7 +82,8 @@ def read_future(
     return found
 
 
-def _parsed(source: Source, used: Columns, options: ReadOptions) -> tuple[pd.DataFrame, str]:
+def read_coming_rows(source: Source, used: Columns, options: ReadOptions) -> tuple[pd.DataFrame, str]:
+    """Give the rows of a table of dates and covariates, and its name."""
     parsed = parse(source, options)
     parsed.require("date")
     parsed.name_missing_keys()
@@ -96,7 +100,7 @@ def _parsed(source: Source, used: Columns, options: ReadOptions) -> tuple[pd.Dat
     for column in rows.columns.difference(known):
         message = f"column {column!r} is no covariate of the fit, so it changes nothing. Fit with it in covariates."
         warnings.warn(f"{name}: {message}", DataWarning, stacklevel=5)
-    for column in (x for x in rows if used.get(x) and rows[x].dtype.kind != "f"):
+    for column in (x for x in rows if used.get(x) and rows[x].dtype.kind != "f" and x != HOLIDAY):
         if unseen := set(rows[column].dropna()) - set(used[column]):
             problem = f"the fit saw no such label. Choose from: {', '.join(used[column])}."
             parsed.refuse(rows[column].isin(unseen), column, problem.replace("{", "{{").replace("}", "}}"))

@@ -11,6 +11,7 @@ import pandas as pd
 
 from shelfwise.data.availability.sell_outs import BOOK_COLUMNS, STOCK_COLUMNS, is_noise, units_to_sell
 from shelfwise.data.calendar import PERIODS, Calendar
+from shelfwise.data.cleaning.holidays import HOLIDAY
 from shelfwise.data.cleaning.promotions import PROMOTION, as_flags, is_promotion_heading
 from shelfwise.data.errors import DataWarning, InputError
 from shelfwise.data.tables import COUNTS, KEYS, Sales
@@ -32,13 +33,14 @@ from shelfwise.models.shelf_hmm.terms.book import TrueStock
 from shelfwise.models.shelf_hmm.terms.clock import Clock
 from shelfwise.models.shelf_hmm.terms.covariate import contrasts
 from shelfwise.models.shelf_hmm.terms.curves import DayShape, DefaultSeason
+from shelfwise.models.shelf_hmm.terms.holidays import Anniversaries, NamedHolidays
 from shelfwise.models.shelf_hmm.terms.neighbours import LIFT, NeighbourLift
 from shelfwise.models.shelf_hmm.terms.periods import CALENDAR_COLUMNS, MULTIPLE
 from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
 from shelfwise.models.shelf_hmm.terms.spell import SpellLength
 from shelfwise.models.shelf_hmm.terms.supply import QuietElsewhere
 
-_MOST_CATEGORIES = 30
+_MOST_CATEGORIES, _MOST_HOLIDAYS = 30, 100
 _WITHOUT_STOCK = "To ignore the stock, use stock=False (--no-stock-book)."
 _SEASON_DAYS = 546  # until half of the year has come round again, a season cannot be told from a moving level
 _SEASON_WAVES = 3
@@ -125,6 +127,9 @@ def choose_encoding(model: ShelfSettings, product: ProductColumns, emission: str
 
     terms = choose_terms(model, product, emission, is_moving, has_book=bool(stock_columns) and not book_is_noise)
     categories, flags, usual = _learn_columns(dict.fromkeys(x for term in terms for x in term.sources), product)
+    if NamedHolidays() in terms:  # a product borrows the effects of those that it has not seen
+        every_name = product.table.rows[HOLIDAY].astype("category").cat.categories
+        categories[HOLIDAY] = sorted({*categories[HOLIDAY], *labels_of(every_name.to_numpy()).tolist()})
     for name in flags:
         if name in _named(model):
             _follows_sales(product, name, "It is used all the same.")
@@ -160,6 +165,8 @@ def choose_terms(
     """Give those that the settings stand for, and then the user's."""
     covariates = _default_covariates(model, product) if model.covariates is None else model.covariates
     terms: list[Term] = [Covariate(name) for name in covariates]
+    if is_moving and model.covariates is None and HOLIDAY in covariates and not product.is_numeric(HOLIDAY):
+        terms[covariates.index(HOLIDAY)] = NamedHolidays()
     if model.transition_covariates is not None:
         terms += [Covariate(name, on="transition") for name in model.transition_covariates]
     elif product.has_values("price") and model.states != 1 and not is_moving:
@@ -184,6 +191,8 @@ def choose_terms(
     may_have_season = is_moving and model.drift is not False and product.days_of_history >= _SEASON_DAYS
     if may_have_season and model.covariates is None and not any(isinstance(term, Season) for term in model.terms):
         terms.append(_season(product.table.calendar))
+    if may_have_season and model.covariates is None and product.table.calendar.days <= 7:
+        terms.append(Anniversaries())
     return list(dict.fromkeys([*terms, *model.terms]))
 
 
@@ -314,6 +323,8 @@ def _mean_prices(product: ProductColumns) -> Learned:
 
 def _categories(product: ProductColumns, name: str) -> list[str]:
     labels: list[str] = np.unique(labels_of(product.columns[name])).tolist()
+    if name == HOLIDAY and len(labels) <= _MOST_HOLIDAYS:
+        return labels
     if len(labels) > _MOST_CATEGORIES or any(re.fullmatch(r"-?\d+[.,][\d.,]+", label) for label in labels):
         raise InputError(
             f"{product.source}: covariate {name!r} was read as text, with {len(labels)} values such as {labels[-1]!r}. "

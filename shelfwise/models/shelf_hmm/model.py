@@ -43,6 +43,9 @@ PRIORS = {
     "effect": Belief(0.0, 0.5, 0.2),  # of a covariate; twice as wide for a flag, such as a promotion
     "traffic_effect": Belief(0.5, 0.5, 0.2),
     "season_effect": Belief(0.0, 0.3, 0.1),
+    "any_holiday_effect": Belief(0.0, 1.0, 0.2),  # where holidays have names,
+    "named_holiday_effect": Belief(0.0, 0.5, 0.2),  # and how each differs from the others
+    "anniversaries_effect": Belief(1.0, 0.2),  # of the lift that this date had in earlier years
     # How a shelf's demand moves: each part's sd in the long run, and the days for which it lasts
     "log_slow_sd": Belief(np.log(0.2), 0.7, 0.3),
     "log_slow_days": Belief(np.log(100), 0.7),

@@ -23,7 +23,7 @@ from shelfwise.models.shelf_hmm.design.grid import FINDING
 from shelfwise.models.shelf_hmm.states.filters import SERIES, AlertRule, Filters, rewindable_periods, stacked
 from shelfwise.models.shelf_hmm.states.thresholds import daily_peaks, for_budget
 from shelfwise.models.shelf_hmm.states.today import with_prices
-from shelfwise.retail import doubts
+from shelfwise.retail import doubts, kept_stock
 from shelfwise.retail.nightly.new_products import add_new_products
 from shelfwise.retail.nightly.unreported import marked_where_cut
 from shelfwise.retail.store.folder import ShelfFolder, anchor_before
@@ -202,7 +202,7 @@ def score(
     with kept.locked() as folder:
         reached = folder.last_confirmed()
         later, omitted = _without_strays(later, reached, folder.calendar)
-        later = marked_where_cut(folder, later)
+        later = marked_where_cut(folder, kept_stock.for_scoring(folder, later))
         completed = _with_whole_stores(folder, later)
         whole = later.activity.merge(completed.activity, on=[*CELL, "units"])[CELL]
         night = _Night(completed, with_text_keys(later.rows), rule, whole, reached)

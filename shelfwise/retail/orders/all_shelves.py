@@ -20,6 +20,7 @@ from shelfwise.data.readers.stock import StockTable, read_stock
 from shelfwise.data.tables import Sales
 from shelfwise.inference.sampling import resolve_seed, seed_for
 from shelfwise.models.shelf_hmm.forecast.forecasts import SeriesForecast, Simulating
+from shelfwise.retail import kept_stock
 from shelfwise.retail.forecasting import forecast_fits
 from shelfwise.retail.orders.inputs import read_policies, require_dates
 from shelfwise.retail.orders.policy import Outcome, Policy
@@ -128,6 +129,10 @@ def order_tonight(
     )
     figures = pd.DataFrame([rows.get(at, _UNKNOWN) for at in series.index], columns=_COLUMNS)
     table = series.join(figures.astype({"order": float, "arrives": "datetime64[ns]"}))
+
+    is_blind = kept_stock.needs_kept_stock(list(like.rows), like.calendar)
+    if folder is not None and sales is None and (is_blind or folder.index.get("kept_stock")):
+        kept_stock.keep_night(folder, position(), [x.shelf_life for x in policies], table, coming.last)
 
     assert coming.known is not None
     absent = pd.concat([coming.known, coming.known.merge(series)]).drop_duplicates(keep=False)

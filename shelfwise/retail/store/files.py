@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Self
 
+import pandas as pd
 from filelock import FileLock, Timeout
 
 from shelfwise.data.calendar import Calendar
@@ -24,6 +25,7 @@ FORMAT_VERSION = 5
 NIGHTS_KEPT = 3  # that can be taken back
 POOLED = "pooled"  # the place of the blocks' fits and of the upper levels, each named after what it holds
 _CURRENT, _EARLIER, _PARTS = "scoring", "earlier", ("draws", "state")
+_GIVEN = "given"  # the place of the plan, the table of products, and each night's stock
 _ENTRIES = {"reading": dict, "products": dict, "failures": dict, "blocks": list}
 
 
@@ -85,6 +87,26 @@ class FolderFiles:
         """The `part` is "draws", which is written once, or "state", which moves on each night."""
         with replacing(self._arrays_path(name, part), like=self.index_path) as file:
             write_archive(file, arrays)
+
+    def write_table(self, name: str, rows: pd.DataFrame) -> None:
+        """Keep what the user gave, such as a plan. The index does not list it, so it outlasts a refit."""
+        write_bytes(self.path / _GIVEN / f"{name}.parquet", rows.to_parquet(index=False), like=self.index_path)
+
+    def count_tables(self, prefix: str) -> int:
+        return len(list(self.path.glob(f"{_GIVEN}/{prefix}*.parquet")))
+
+    def read_tables(self, prefix: str, products: list[str] | None = None, latest: int = 0) -> list[pd.DataFrame]:
+        """Give those whose names begin so, in order of name; or only some `products`, or the `latest` so many."""
+        tables, wanted = [], None if products is None else [("product", "in", products)]
+        for path in sorted(self.path.glob(f"{_GIVEN}/{prefix}*.parquet"))[-latest:]:
+            try:
+                tables.append(pd.read_parquet(path, filters=wanted))
+            except (ValueError, OSError):
+                raise InputError(f"{path}: this is damaged. Restore it from a copy, or remove it.") from None
+        return tables
+
+    def read_table(self, name: str) -> pd.DataFrame | None:
+        return next(iter(self.read_tables(name)), None)
 
     def successor(self, name: str) -> str:
         """Give a new name for the same draws, under which to write their next state."""

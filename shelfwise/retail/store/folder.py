@@ -27,6 +27,7 @@ from shelfwise.retail.store.files import FolderFiles, sole_use
 from shelfwise.retail.store.parts import FitStore, Part, contents_of, products_of, restore_parts, summary_of
 from shelfwise.retail.store.pooled import PooledFits
 
+PLAN, PRODUCTS, STOCK = "plan", "products", "stock-"  # the names of the tables that a folder keeps
 _FILE_BYTES = 2**26  # of a file's filters in memory. Smaller files spend more of the night in pandas.
 
 
@@ -159,11 +160,12 @@ class FolderInMemory(ShelfFolder):
     fits: FitStore
     added: dict[str, Part]  # the products that were new on some night
     arrays: dict[str, dict[str, Any]]
+    tables: dict[str, pd.DataFrame]
 
     @classmethod
     def of(cls, fits: FitStore) -> Self:
         folder = cls.new(Path(), fits.like.calendar)
-        folder.fits, folder.added, folder.arrays = fits, {}, {}
+        folder.fits, folder.added, folder.arrays, folder.tables = fits, {}, {}, {}
         folder.list_products(fits.summaries)
         folder.start_filters(fits)
         folder.commit()
@@ -194,6 +196,12 @@ class FolderInMemory(ShelfFolder):
     def read_arrays(self, name: str, only: str | None = None) -> dict[str, Any]:
         return self.arrays[name]
 
+    def write_table(self, name: str, rows: pd.DataFrame) -> None:
+        self.tables[name] = rows
+
+    def read_tables(self, prefix: str, products: list[str] | None = None, latest: int = 0) -> list[pd.DataFrame]:
+        return [rows for name, rows in sorted(self.tables.items()) if name.startswith(prefix)]
+
     def successor(self, name: str) -> str:
         self.arrays[later := uuid.uuid4().hex] = dict(self.arrays[name])
         return later
@@ -208,7 +216,7 @@ class FolderInMemory(ShelfFolder):
         self.arrays = {name: self.arrays[name] for name in (*self.index["blocks"], *self.earlier_blocks)}
 
 
-def write_folder(fits: FitStore, path: Path) -> None:
+def write_folder(fits: FitStore, path: Path, plan: pd.DataFrame | None) -> None:
     """Write fits that were made in memory, with their filters at the end of their fitted sales."""
     for part in fits.parts():
         if not isinstance(part, PooledFits) and part.data.changes == "given likelihood":
@@ -226,6 +234,8 @@ def write_folder(fits: FitStore, path: Path) -> None:
         folder.keep_calibration(fits.calibration())
         folder.keep_chain(fits.chain())
         folder.commit()
+        if plan is not None:
+            folder.write_table(PLAN, plan)
 
 
 def anchor_before(last_date: pd.Timestamp, calendar: Calendar) -> int:

@@ -69,7 +69,9 @@ class PooledFits:
         layout = dataclasses.replace(whole, encoding=dataclasses.replace(whole.encoding, learned=product.learned))
         data = ShelfData(self.model, self.sales.for_product(name), _of_products(self.block.inspections, [name]), layout)
         own = joint.for_product(name, data.as_product.category, data.stores)
-        return fit_within(data, own, cast(PointParameters, product.parameters), product.summary["converged"])
+        fit = fit_within(data, own, cast(PointParameters, product.parameters), product.summary["converged"])
+        fit.pooled_ranges = product.ranges
+        return fit
 
     def file_contents(self) -> tuple[dict[str, Any], dict[str, xr.Dataset]]:
         block, sales, layout = self.block, self.sales, cast(MovingLayout, self.block.backend.layout)

@@ -20,7 +20,7 @@ from shelfwise.inference.sampling import seed_for
 from shelfwise.inference.summaries import require_share
 from shelfwise.models.shelf_hmm.backends.base import Backend
 from shelfwise.models.shelf_hmm.design.encoding import Design, States, map_states
-from shelfwise.models.shelf_hmm.forecast.holidays import with_closures
+from shelfwise.models.shelf_hmm.forecast.closures import with_closures
 from shelfwise.models.shelf_hmm.forecast.paths import Paths, draw_paths
 from shelfwise.models.shelf_hmm.forecast.scenarios import Outlook
 from shelfwise.models.shelf_hmm.forecast.shelves import PastSales, ShelfNow, fewest_zeros, shelf_now

@@ -93,8 +93,9 @@ class Outlook:
         if not self.promotions_recur:
             self._set_promotions(j, values, past, seen)
         *columns, exposure = np.where(self.is_given[j], self.planned[j], values).swapaxes(0, 1)
-        columns = [self._within_reach(j, name, x) for name, x in zip(encoding.sources, columns, strict=True)]
-        exposure = exposure * ~np.isin(self.status[j], ["closed", "not_offered", "not_listed"])
+        has_demand = ~np.isin(self.status[j], ["closed", "not_offered", "not_listed"])
+        columns = [self._within_reach(j, *pair, has_demand) for pair in zip(encoding.sources, columns, strict=True)]
+        exposure = exposure * has_demand
         panel, periods = self.design.take(same := np.full(len(starts), j))
         periods = dataclasses.replace(
             periods, exposure=exposure, values=dict(zip(encoding.sources, columns, strict=True))
@@ -149,12 +150,13 @@ class Outlook:
         shift = (levels[-1] + changes[own % len(changes)].cumsum(axis=1) - levels[own % len(levels)])[:, weeks]
         return (borrowed * np.exp(shift)).round(0 if encoding.has_trials else 12) if is_traffic else borrowed + shift
 
-    def _within_reach(self, j: int, name: str, values: np.ndarray) -> np.ndarray:
+    def _within_reach(self, j: int, name: str, values: np.ndarray, has_demand: np.ndarray) -> np.ndarray:
         """A straight line is followed beyond the fitted values only as far again as they span."""
         if name not in (ranges := self.ranges[self.products[j]]):
             return values
         low, high = np.multiply(ranges[name], self.design.periods.usual[name][j, 0] if name == "price" else 1)
         held = values.clip(2 * low - high, 2 * high - low)
+        values = np.where(has_demand, values, held)
         if not np.allclose(held, values, rtol=0.02):
             given, taken = (x.flat[np.abs(held - values).argmax()] for x in (values, held))
             doubt = f"the fit saw {name!r} only from {low:.4g} to {high:.4g}, so the data say nothing of {given:.4g}"

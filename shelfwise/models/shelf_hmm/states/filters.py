@@ -173,7 +173,7 @@ class Filters:
         found["possibly_delisted"] = in_run
         converged = self.series["converged"].to_numpy()[series]
         table = rows[KEYS].assign(**found, inspected=rows[FINDING].notna(), converged=converged, status=status)
-        since = np.minimum(last_sale[cells] + 1, self.anchor + cells[1])
+        since = np.where(last_sale[cells] < self.anchor + cells[1], last_sale[cells] + 1, np.nan)
         table["since"] = pd.Series(calendar.dates(np.nan_to_num(since).astype(int)), table.index).where(since == since)
         table["lost_so_far"] = np.maximum(lost_so_far[cells], table["expected_lost"])
         if self.encoding.stock_columns:

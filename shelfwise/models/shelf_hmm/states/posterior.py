@@ -21,7 +21,7 @@ from shelfwise.models.shelf_hmm.states.adjustment import Adjustment
 from shelfwise.models.shelf_hmm.states.baskets import Basket
 from shelfwise.models.shelf_hmm.states.blocks import FittedBlock, FittedProduct, require_oos_state
 from shelfwise.models.shelf_hmm.states.parameters import Parameters, PointParameters
-from shelfwise.models.shelf_hmm.states.summaries import blind_to_sell_outs, ranges_by_product, summary_row
+from shelfwise.models.shelf_hmm.states.summaries import Ranges, blind_to_sell_outs, ranges_by_product, summary_row
 from shelfwise.models.shelf_hmm.states.tables import PeriodTables
 from shelfwise.models.shelf_hmm.terms import Covariate
 from shelfwise.models.shelf_hmm.terms.signals import SIGNALS
@@ -34,6 +34,7 @@ _LEAST_CONTRACTION, _LEAST_SHIFT = 0.5, 1.0
 class ShelfPosterior(Fit[ShelfData]):
     adjustment = Adjustment()  # of a fit that was saved with one
     point: PointParameters | None = None  # of a product that was fitted in a block
+    pooled_ranges: Ranges | None = None  # of its covariates, if it was fitted in a block
 
     def adjusted(self, adjustment: Adjustment) -> Self:
         other = copy.copy(self)
@@ -207,7 +208,7 @@ class ShelfPosterior(Fit[ShelfData]):
     @property
     def block(self) -> FittedBlock:
         encoding = self.data.encoding
-        ranges = ranges_by_product(self.model, encoding, self.data.design.periods)[0]
+        ranges = self.pooled_ranges or ranges_by_product(self.model, encoding, self.data.design.periods)[0]
         product = FittedProduct(encoding.learned, self.parameters, ranges, self.basket, self.summary_row())
         return FittedBlock(
             self.parameters.backend, self.sales, self.inspections, {self.product: product}, self.adjustment

@@ -27,6 +27,8 @@ def ranges_by_product(model: ShelfSettings, encoding: Encoding, periods: Periods
             values = term.inputs(periods)
             low = np.minimum.reduceat(values.min(axis=1, where=periods.has_row, initial=np.inf), firsts)
             high = np.maximum.reduceat(values.max(axis=1, where=periods.has_row, initial=-np.inf), firsts)
+            if term.name in encoding.flags:  # a product that has had no promotion borrows that effect from the others
+                low, high = np.full_like(low, low.min()), np.full_like(high, high.max())
             for own, least, most in zip(ranges, low.tolist(), high.tolist(), strict=True):
                 own[term.name] = least, most
     return list(ranges)
