@@ -11,7 +11,7 @@ import pandas as pd
 from shelfwise.data.calendar import Calendar
 from shelfwise.models.shelf_hmm.states.today import ACTIONS
 
-_MOST_LINES, _LETTERS_A_LINE = 36, 30  # of products' names, that fit on a sheet of A4 or Letter
+_MOST_LINES, _LETTERS_A_LINE = 27, 27  # of products' names, that fit on a sheet of A4 or Letter
 _MOST_ROWS = 25
 
 
