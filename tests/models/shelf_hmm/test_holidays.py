@@ -57,6 +57,12 @@ def test_one_large_order_does_not_come_again_a_year_later(seed):
     assert sw.ShelfHMM().fit(rows, **FAST).forecast(4, seed=0)["mean"].between(17, 24).all()
 
 
+def test_a_store_that_was_shut_for_some_weeks_is_not_taken_to_stay_shut():
+    rows = shop(120, 3).merge(pd.DataFrame({"store": ["a", "b"]}), "cross")
+    rows.loc[(rows["store"] == "a") & rows["date"].between("2022-04-01", "2022-04-28"), "units"] = 0
+    assert set(sw.ShelfHMM().fit(rows, **FAST).forecast(7, seed=0)["status"]) == {"on_sale"}
+
+
 def test_a_kept_plan_is_followed_until_the_future_says_otherwise(tmp_path):
     promotion = (np.arange(200) % 30 < 5) * 1
     shop(200, 2, factor=1 + promotion).assign(promotion=np.tile(promotion, 2)).to_csv(

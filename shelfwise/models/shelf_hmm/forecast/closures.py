@@ -38,10 +38,12 @@ def _past_days(sales: Sales) -> pd.DataFrame:
     """Give each store's days from its first to its last: whether it was `closed`, or `quiet`; and the `occasion`."""
     rows, activity = sales.rows, sales.activity.query("products > 0")
     units = activity.groupby([activity["date"].dt.normalize(), "store"])["units"].sum().unstack().asfreq("D")
-    is_trading = units.ffill().notna() & units.bfill().notna()
     is_open = pd.Series(statuses_of(sales).status != CLOSED, rows.index)
     is_open = is_open.groupby([rows["date"].dt.normalize(), rows["store"].astype(str)]).any().unstack()
     closed = units.isna() | is_open.reindex_like(units).eq(False)
+    # A store that was shut for a week or more, as for a refit, shows nothing of its habits.
+    spell = closed.apply(lambda own: own.groupby((~own).cumsum()).transform("sum")) * closed
+    is_trading = units.ffill().notna() & units.bfill().notna() & (spell < 7)
     usual = units.mask(closed).rolling(7, center=True, min_periods=1).median()
     quiet = closed | ((units <= _NEXT_TO_NOTHING * usual) & (usual >= _FEWEST_USUAL))
 
