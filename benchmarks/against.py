@@ -2,7 +2,8 @@
 
 python benchmarks/against.py [COMMIT [PART ...]]
 
-`m5` is run whole by this commit, and by the other on every twentieth product, whose time is scaled up.
+This commit's `detect` takes all of `m5`. The other's takes every twentieth product, and its time is scaled up. Both
+forecast and order for that twentieth.
 """
 
 import os
@@ -18,11 +19,12 @@ from common import announce, data_folder
 ROOT = Path(__file__).parents[1]
 TIMED = "import time, shelfwise as sw\n{}\nstart = time.perf_counter()\n{}\nprint(time.perf_counter() - start)"
 FAST = "--method fast --seed 0 --cores 1 --quiet"
+SAMPLED = 20
 
 
 class Version:
-    def __init__(self, code, home, every):
-        self.code, self.home, self.every = code, home, every
+    def __init__(self, code, home, takes_all):
+        self.code, self.home, self.takes_all = code, home, takes_all
         self.home.mkdir()
 
     def run(self, *arguments, **environment):
@@ -51,17 +53,19 @@ def demo(version):
 
 def m5(version):
     sales = pd.read_parquet(data_folder() / "m5/daily_sales.parquet")
-    sales = sales[sales["product"].isin(sales["product"].unique()[:: version.every])]
-    sales.to_parquet(version.home / "m5.parquet")
-    sales[["store", "product"]].drop_duplicates().assign(on_hand=3).to_csv(version.home / "stock.csv", index=False)
-    version.compile(sales)
-    commands = {
-        "detect": f"m5.parquet {FAST}",
-        "forecast": "out/fits --periods 7 --cores 1",
-        "order": "out/fits --stock stock.csv --lead-time 2 --target 0.95 --cores 1",
-    }
-    for name, arguments in commands.items():
-        yield f"m5: {name}", version.every * version.command(f"{name} {arguments} --out out")
+    sample = sales[sales["product"].isin(sales["product"].unique()[::SAMPLED])]
+    sample.to_parquet(version.home / "sample.parquet")
+    sample[["store", "product"]].drop_duplicates().assign(on_hand=3).to_csv(version.home / "stock.csv", index=False)
+    version.compile(sample)
+    seconds = version.command(f"detect sample.parquet {FAST} --out out")
+    if version.takes_all:
+        sales.to_parquet(version.home / "whole.parquet")
+        yield "m5: detect", version.command(f"detect whole.parquet {FAST} --out whole")
+    else:
+        yield "m5: detect", SAMPLED * seconds
+    yield "a twentieth of it: detect", seconds
+    yield "forecast", version.command("forecast out/fits --periods 7 --cores 1 --out out")
+    yield "order", version.command("order out/fits --stock stock.csv --lead-time 2 --target 0.95 --cores 1 --out out")
 
 
 def city(version):
@@ -88,7 +92,7 @@ if __name__ == "__main__":
         scratch = Path(name)
         subprocess.run(["git", "archive", "--output", scratch / "then.tar", commit, "shelfwise"], cwd=ROOT, check=True)
         subprocess.run(["tar", "xf", "then.tar"], cwd=scratch, check=True)
-        versions = Version(scratch, scratch / "then", every=20), Version(ROOT, scratch / "now", every=1)
+        versions = Version(scratch, scratch / "then", takes_all=False), Version(ROOT, scratch / "now", takes_all=True)
         for part in parts or ["m5", "city", "hours", "demo"]:
             for (what, then), (_, now) in zip(*map(globals()[part], versions), strict=True):
                 print(f"{what}: {then:.1f} s then, {now:.1f} s now; {then / now:.1f} times as fast", flush=True)
