@@ -27,13 +27,13 @@ def fixed_arrays(filters: Filters) -> dict[str, Any]:
 
 
 def state_arrays(filters: Filters) -> dict[str, Any]:
-    """Give what moves on each night. The Gaussians are kept in single precision, as the draws are."""
+    """Give what moves on each night. Nothing is rounded, so a night that is run again gives the same digits."""
     return {
         "anchor": filters.anchor,
         "series": as_bytes(filters.series),
         "recent": as_bytes(filters.recent),
         "activity": as_bytes(filters.activity),
-        "gaussians": filters.gaussians.astype(np.float32),
+        "gaussians": filters.gaussians,
         **filters.state._asdict(),
         **term_arrays(filters.term_states),
         **schedule_arrays(filters.schedule),
