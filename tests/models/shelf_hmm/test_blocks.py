@@ -155,3 +155,11 @@ def test_the_sds_between_products_stay_sound_when_the_first_round_overshoots():
     fits = sw.ShelfHMM().fit(sales, **FAST)
     assert fits.converged
     assert fits.chain.summary()["product_sd"].max() < 1
+
+
+def test_a_night_that_is_run_again_gives_the_same_digits(tmp_path):
+    sales = sw.ShelfHMM(drift=True).simulate(stores=4, products=3, periods=70, seed=1).sales
+    sw.ShelfHMM().fit_each(sales.until("2024-03-05"), folder=tmp_path, **FAST)
+    night = sales.after("2024-03-05").until("2024-03-06")
+    first, again = (sw.load(tmp_path).score(night, progress=False).detections for _ in range(2))
+    pd.testing.assert_frame_equal(first, again, check_exact=True)
