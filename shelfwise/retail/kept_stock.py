@@ -27,7 +27,7 @@ def keep_night(
     """Keep each shelf's `closing` stock in period number `last`, and the `opening` stock of the next."""
     calendar = folder.calendar
     tonight, tomorrow = calendar.dates(np.array([last, last + 1]))
-    for_sale = (position.on_hand - position.not_for_sale).clip(0)
+    for_sale = position.for_sale
     if position.dates is not None:
         for_sale = np.where(calendar.day_number(position.dates) >= last, for_sale, np.nan)
     ordered = orders["order"].where(orders["arrives"] == tomorrow, 0.0).to_numpy()

@@ -7,7 +7,6 @@ import numpy as np
 from shelfwise.data.raw import Column, Raw
 
 NAMES = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-EVERY_DAY = 2**7 - 1
 HOW_TO_WRITE = "Write them as in 'Mon,Thu' or 'Mon-Fri'."
 _WORDS = {"daily": "mon-sun", "everyday": "mon-sun", "every day": "mon-sun", "weekdays": "mon-fri"}
 

@@ -65,6 +65,10 @@ class Position(NamedTuple):
     def not_for_sale(self) -> np.ndarray:
         return np.asarray(self.reserved + self.expired)
 
+    @property
+    def for_sale(self) -> np.ndarray:
+        return np.asarray((self.on_hand - self.not_for_sale).clip(0))
+
 
 def series_of(stock: StockTable) -> pd.DataFrame:
     """Give each shelf's `store` and `product`. As in the sales, a key that has no column is named after itself."""
@@ -127,9 +131,7 @@ def _for_each(
         table.log.fail("no column says which product or store each stock is for. Add one.")
     position = Position.of(table, calendar, last, unit_size)
     rows = table.shelves[table.keys].assign(
-        stock=(position.on_hand - position.not_for_sale).clip(0),
-        on_order=position.undated + sum(position.due.values()),
-        listed=position.listed,
+        stock=position.for_sale, on_order=position.undated + sum(position.due.values()), listed=position.listed
     )
     rows = rows.join(supplier_terms(table, unit_size))
     return series[table.keys].astype(str).merge(rows, how="left").drop(columns=table.keys)

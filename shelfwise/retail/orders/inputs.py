@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from shelfwise.data.errors import InputError
-from shelfwise.data.parsing.weekdays import EVERY_DAY
 from shelfwise.data.readers.amounts import amounts, per_series, weekdays_per_series
 from shelfwise.data.readers.position import Position, series_of, supplier_terms
 from shelfwise.data.readers.stock import StockTable
 from shelfwise.data.tables import Sales
+from shelfwise.kernels.schedule import EVERY_DAY
 from shelfwise.models.shelf_hmm.forecast.forecasts import lookahead
 from shelfwise.retail.orders.policy import SETTINGS, Policy, Stock
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from shelfwise.data.parsing.weekdays import EVERY_DAY
+from shelfwise.kernels.schedule import EVERY_DAY
 
 _LONGEST_LIFE = 60  # periods; the waste of a unit that keeps for longer is not looked for
 # A unit that is left over may still save a lost sale, though mostly a later order would have. So such a sale is worth

@@ -70,7 +70,7 @@ class Shelves:
         )
         self.demand = np.zeros((len(self.series) + 1, self.periods))  # the last row takes shelves that are not replayed
         np.add.at(self.demand, (self.shelf, self.period), self.rows[self.quantity].fillna(0).to_numpy())
-        self.on_hand, self.listed = (position.on_hand - position.not_for_sale).clip(0), position.listed
+        self.on_hand, self.listed = position.for_sale, position.listed
         longest = self.periods + max(x.horizon for x in policies) + _SPARE_PERIODS
         self.stocks = [stock_of(position, at, x, longest, self.on_hand[at]) for at, x in enumerate(policies)]
         self.orders = np.zeros((len(self.series), self.periods))

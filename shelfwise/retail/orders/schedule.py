@@ -10,8 +10,12 @@ from shelfwise.retail.orders.policy import Policy
 _NO_CLOSURES = np.zeros(0, bool)
 
 
+def _has(weekdays: int, weekday: int) -> bool:
+    return bool(weekdays >> weekday % 7 & 1)
+
+
 def is_order_day(policy: Policy, weekday: int) -> bool:
-    return bool(policy.order_days >> weekday % 7 & 1)
+    return _has(policy.order_days, weekday)
 
 
 def next_order_day(policy: Policy, tonight: int) -> str:
@@ -24,12 +28,12 @@ def scheduled(policy: Policy, tonight: int, is_closed: np.ndarray = _NO_CLOSURES
     A delivery waits for a day of deliveries on which the store is open. Periods beyond `is_closed` count as open.
     """
 
+    def can_arrive(period: int) -> bool:
+        is_open = period >= len(is_closed) or not is_closed[period]
+        return is_open and _has(policy.delivery_days, tonight + 1 + period)
+
     def arrival(nights_later: int) -> int:
-        for period in count(nights_later + policy.lead_time):
-            is_open = period >= len(is_closed) or not is_closed[period]
-            if is_open and policy.delivery_days >> (tonight + 1 + period) % 7 & 1:
-                return period
-        raise AssertionError
+        return next(filter(can_arrive, count(nights_later + policy.lead_time)))
 
     first = arrival(0)
     later_orders = (night for night in count(policy.review) if is_order_day(policy, tonight + night))

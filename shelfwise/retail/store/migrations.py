@@ -154,7 +154,9 @@ def _encoding_with_terms(saved: Mapping[str, Any]) -> Encoding:
     if saved["has_clock"]:
         terms[Clock()] = Clock().labels(None), {}
     day = UsualDay.of(np.reshape(list(signals["usual"].values()), (-1, 3)))
-    depletion = ["last_sale", "day_so_far", "silence", "silent_days", *["early_finish"] * (calendar.period == "hour")]
+    depletion = ["last_sale", "day_so_far", "silence", "silent_days"]
+    if calendar.period == "hour":
+        depletion.append("early_finish")
     for name in signals["used"]:
         term = Drift() if name == "drift" else SIGNALS[name]
         traffic = {"traffic": np.zeros((1, calendar.periods_per_day + 7, 2))}
